@@ -1,0 +1,58 @@
+//! The JSON object that `--report` writes.
+
+use std::sync::Arc;
+use std::time::Instant;
+
+use datafusion::physical_plan::ExecutionPlan;
+use earlyjoin_datafusion::EarlyJoinExec;
+use serde_json::{Value, json};
+
+/// The timeline has a point for every batch up to this many, and is thinned out after that.
+const TIMELINE_POINTS: usize = 1 << 16;
+
+pub struct Report {
+    began: Instant,
+    rows: u64,
+    timeline: Vec<(f64, u64)>,
+}
+
+impl Report {
+    pub fn start() -> Self {
+        Self { began: Instant::now(), rows: 0, timeline: Vec::new() }
+    }
+
+    pub fn note_rows(&mut self, rows: usize) {
+        if rows == 0 {
+            return;
+        }
+        if self.timeline.len() == TIMELINE_POINTS {
+            self.timeline = self.timeline.iter().copied().step_by(2).collect();
+        }
+        self.rows += rows as u64;
+        self.timeline.push((self.began.elapsed().as_secs_f64(), self.rows));
+    }
+
+    pub fn finish(self, plan: &Arc<dyn ExecutionPlan>) -> String {
+        let seconds = self.began.elapsed().as_secs_f64();
+        let mut joins = Vec::new();
+        collect_joins(plan, &mut joins);
+        format!(
+            "{}\n",
+            json!({"rows": self.rows, "seconds": seconds, "timeline": self.timeline, "joins": joins})
+        )
+    }
+}
+
+fn collect_joins(plan: &Arc<dyn ExecutionPlan>, joins: &mut Vec<Value>) {
+    if let Some(join) = plan.downcast_ref::<EarlyJoinExec>() {
+        let metrics = plan.metrics().unwrap_or_default();
+        let named = |name| metrics.sum_by_name(name).map_or(0, |value| value.as_usize());
+        joins.push(json!({
+            "algorithm": join.algorithm().name(),
+            "peak_memory_bytes": named("peak_memory_bytes"),
+            "spill_bytes_written": metrics.spilled_bytes().unwrap_or(0),
+            "spill_bytes_read": named("spill_bytes_read"),
+        }));
+    }
+    plan.children().into_iter().for_each(|child| collect_joins(child, joins));
+}

@@ -1,0 +1,63 @@
+//! Sets up DataFusion from the command line: memory, spill folder, partitions and our rule.
+
+use std::sync::Arc;
+
+use datafusion::execution::SessionStateBuilder;
+use datafusion::execution::disk_manager::{DiskManagerBuilder, DiskManagerMode};
+use datafusion::execution::memory_pool::FairSpillPool;
+use datafusion::execution::runtime_env::RuntimeEnvBuilder;
+use datafusion::prelude::{SessionConfig, SessionContext};
+use earlyjoin_datafusion::{Choice, EarlyJoinOptions, SessionStateBuilderExt};
+
+use crate::args::Query;
+use crate::cleanup;
+use crate::failure::{Failure, Outcome};
+
+pub fn create(query: &Query, partitions: usize) -> Outcome<SessionContext> {
+    let mut runtime = RuntimeEnvBuilder::new().with_disk_manager_builder(disk(query)?);
+    if let Some(bytes) = query.memory_limit {
+        runtime = runtime.with_memory_pool(Arc::new(FairSpillPool::new(bytes)));
+    }
+
+    let mut options = EarlyJoinOptions::default();
+    options.algorithm = query.algorithm;
+    let mut config =
+        SessionConfig::new().with_target_partitions(partitions).with_option_extension(options);
+    let execution = &mut config.options_mut().execution;
+    execution.listing_table_ignore_subdirectory = false;
+    if let Some(bytes) = query.memory_limit {
+        // Each partition of a sort sets this much aside at once; the default would fill a small pool.
+        execution.sort_spill_reservation_bytes =
+            execution.sort_spill_reservation_bytes.min(bytes / 16 / partitions);
+    }
+
+    let mut state = SessionStateBuilder::new()
+        .with_default_features()
+        .with_config(config)
+        .with_runtime_env(runtime.build_arc()?);
+    if query.algorithm != Choice::Stock {
+        state = state.with_earlyjoin();
+    }
+    Ok(SessionContext::new_with_state(state.build()))
+}
+
+/// Spill files go to a private folder of their own, which [`cleanup`] removes.
+fn disk(query: &Query) -> Outcome<DiskManagerBuilder> {
+    let builder = DiskManagerBuilder::default().with_max_temp_directory_size(u64::MAX);
+    if query.memory_limit.is_none() && query.spill_dir.is_none() {
+        return Ok(builder.with_mode(DiskManagerMode::Disabled));
+    }
+    let parent = query.spill_dir.clone().unwrap_or_else(std::env::temp_dir);
+    let mut folder = tempfile::Builder::new();
+    #[cfg(unix)]
+    folder.permissions(std::os::unix::fs::PermissionsExt::from_mode(0o700));
+    let unusable = |cause: std::io::Error| {
+        Failure::during(
+            format_args!("cannot write to the spill folder {}", parent.display()),
+            cause.kind(),
+        )
+    };
+    let folder = folder.prefix("earlyjoin-").tempdir_in(&parent).map_err(unusable)?.keep();
+    cleanup::remove_at_exit(folder.clone());
+    Ok(builder.with_mode(DiskManagerMode::Directories(vec![folder])))
+}

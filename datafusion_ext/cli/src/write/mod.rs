@@ -1,0 +1,151 @@
+//! Writes batches in the chosen format, and flushes each one.
+
+mod csv;
+mod destination;
+mod table;
+
+use std::collections::HashSet;
+use std::io::Write;
+use std::sync::Arc;
+
+use datafusion::arrow::array::{RecordBatch, RecordBatchOptions};
+use datafusion::arrow::datatypes::{Schema, SchemaRef};
+use datafusion::arrow::ipc::writer::StreamWriter;
+use datafusion::arrow::json::WriterBuilder;
+use datafusion::arrow::json::writer::LineDelimited;
+use datafusion::common::DFSchema;
+use datafusion::parquet::arrow::ArrowWriter;
+use datafusion::parquet::basic::Compression;
+use datafusion::parquet::file::properties::WriterProperties;
+
+pub use self::destination::Destination;
+use self::table::Table;
+use crate::args::{Format, Query};
+use crate::failure::Outcome;
+
+type Encoded<T = ()> = Result<T, Box<dyn std::error::Error>>;
+
+/// A Parquet row group is closed at this size, which bounds the writer's memory.
+const ROW_GROUP_BYTES: usize = 32 << 20;
+
+enum Encoder {
+    Table(Table),
+    Csv { escape_formulas: bool, header: bool },
+    Json,
+    Arrow(Box<StreamWriter<Vec<u8>>>),
+    Parquet(Box<ArrowWriter<Vec<u8>>>),
+    None,
+}
+
+pub struct RowWriter {
+    schema: SchemaRef,
+    encoder: Encoder,
+    destination: Destination,
+}
+
+impl RowWriter {
+    pub fn new(query: &Query, schema: &DFSchema, destination: Destination) -> Outcome<Self> {
+        let schema = distinct_names(schema);
+        let encoder = || -> Encoded<Encoder> {
+            Ok(match query.format() {
+                Format::Table => Encoder::Table(Table::new(&schema)),
+                Format::Csv => {
+                    Encoder::Csv { escape_formulas: query.escape_formulas, header: true }
+                }
+                Format::Json => Encoder::Json,
+                Format::Arrow => {
+                    Encoder::Arrow(Box::new(StreamWriter::try_new(Vec::new(), &schema)?))
+                }
+                Format::Parquet => {
+                    let properties =
+                        WriterProperties::builder().set_compression(Compression::SNAPPY).build();
+                    Encoder::Parquet(Box::new(ArrowWriter::try_new(
+                        Vec::new(),
+                        Arc::clone(&schema),
+                        Some(properties),
+                    )?))
+                }
+                Format::None => Encoder::None,
+            })
+        };
+        let encoder = encoder().map_err(|cause| destination.failure(cause))?;
+        Ok(Self { schema, encoder, destination })
+    }
+
+    pub fn write(&mut self, batch: &RecordBatch) -> Outcome {
+        if batch.num_rows() == 0 || matches!(self.encoder, Encoder::None) {
+            return Ok(());
+        }
+        self.encode(batch).map_err(|cause| self.destination.failure(cause))
+    }
+
+    pub fn finish(mut self) -> Outcome {
+        self.close().map_err(|cause| self.destination.failure(cause))?;
+        self.destination.commit()
+    }
+
+    fn encode(&mut self, batch: &RecordBatch) -> Encoded {
+        let fields = self.schema.fields().iter().zip(batch.columns());
+        let columns = fields
+            .map(|(field, column)| datafusion::arrow::compute::cast(column, field.data_type()));
+        let options = RecordBatchOptions::new().with_row_count(Some(batch.num_rows()));
+        let columns = columns.collect::<Result<_, _>>()?;
+        let batch = RecordBatch::try_new_with_options(Arc::clone(&self.schema), columns, &options)?;
+        let out = &mut self.destination;
+        match &mut self.encoder {
+            Encoder::Table(table) => table.write(&batch, out)?,
+            Encoder::Csv { escape_formulas, header } => {
+                out.write_all(&csv::encode(&batch, std::mem::take(header), *escape_formulas)?)?;
+            }
+            Encoder::Json => {
+                WriterBuilder::new()
+                    .with_explicit_nulls(true)
+                    .build::<_, LineDelimited>(&mut *out)
+                    .write(&batch)?;
+            }
+            Encoder::Arrow(writer) => {
+                writer.write(&batch)?;
+                out.write_all(&std::mem::take(writer.get_mut()))?;
+            }
+            Encoder::Parquet(writer) => {
+                writer.write(&batch)?;
+                if writer.memory_size() > ROW_GROUP_BYTES {
+                    writer.flush()?;
+                }
+                out.write_all(&std::mem::take(writer.inner_mut()))?;
+            }
+            Encoder::None => {}
+        }
+        Ok(out.flush()?)
+    }
+
+    fn close(&mut self) -> Encoded {
+        let out = &mut self.destination;
+        match std::mem::replace(&mut self.encoder, Encoder::None) {
+            Encoder::Table(table) => table.finish(out)?,
+            Encoder::Csv { escape_formulas, header: true } => {
+                let no_rows = RecordBatch::new_empty(Arc::clone(&self.schema));
+                out.write_all(&csv::encode(&no_rows, true, escape_formulas)?)?;
+            }
+            Encoder::Arrow(writer) => out.write_all(&writer.into_inner()?)?,
+            Encoder::Parquet(writer) => out.write_all(&writer.into_inner()?)?,
+            Encoder::Csv { .. } | Encoder::Json | Encoder::None => {}
+        }
+        Ok(())
+    }
+}
+
+/// A name that two columns share gets its table in front, since a JSON object or a Parquet file
+/// would otherwise lose one of them.
+fn distinct_names(schema: &DFSchema) -> SchemaRef {
+    let mut seen = HashSet::new();
+    let names = schema.fields().iter().map(|field| field.name());
+    let repeated: HashSet<_> = names.filter(|name| !seen.insert(*name)).collect();
+    let fields = schema.iter().map(|(table, field)| match table {
+        Some(table) if repeated.contains(field.name()) => {
+            field.as_ref().clone().with_name(format!("{table}.{}", field.name()))
+        }
+        _ => field.as_ref().clone(),
+    });
+    Arc::new(Schema::new(fields.map(|field| field.with_nullable(true)).collect::<Vec<_>>()))
+}

@@ -1,0 +1,46 @@
+//! The core's counters as DataFusion metrics.
+
+use std::sync::Arc;
+
+use datafusion::physical_plan::metrics::{
+    ExecutionPlanMetricsSet, MetricBuilder, MetricType, MetricsSet,
+};
+use earlyjoin::{Metrics, Phase};
+use parking_lot::Mutex;
+
+/// The counters of every execution of one plan node; a recursive query has many.
+#[derive(Clone, Default)]
+pub(super) struct RunMetrics(Arc<Mutex<Vec<Metrics>>>);
+
+impl RunMetrics {
+    pub fn add(&self, run: Metrics) {
+        self.0.lock().push(run);
+    }
+
+    pub fn snapshot(&self) -> MetricsSet {
+        let (runs, set) = (self.0.lock(), ExecutionPlanMetricsSet::new());
+        let metric = || MetricBuilder::new(&set).with_type(MetricType::Summary);
+        let total = |value: &dyn Fn(&Metrics) -> u64| runs.iter().map(value).sum::<u64>() as usize;
+
+        let output_rows = metric().output_rows(0);
+        let phases = [
+            ("rows_arriving", Phase::Arriving),
+            ("rows_stalled", Phase::Stalled),
+            ("rows_finishing", Phase::Finishing),
+        ];
+        for (name, phase) in phases {
+            let rows = total(&|run| run.rows(phase));
+            metric().counter(name, 0).add(rows);
+            output_rows.add(rows);
+        }
+        metric().elapsed_compute(0).add_duration(runs.iter().map(Metrics::busy_time).sum());
+        if let Some(time) = runs.iter().find_map(Metrics::time_to_first_row) {
+            metric().subset_time("time_to_first_row", 0).add_duration(time);
+        }
+        let peak = runs.iter().map(Metrics::peak_memory_bytes).max().unwrap_or(0);
+        metric().gauge("peak_memory_bytes", 0).set(peak as usize);
+        metric().spilled_bytes(0).add(total(&Metrics::spill_bytes_written));
+        metric().counter("spill_bytes_read", 0).add(total(&Metrics::spill_bytes_read));
+        set.clone_inner()
+    }
+}

@@ -1,0 +1,96 @@
+//! A join's share of DataFusion's memory pool.
+//!
+//! The joins on one pool divide three quarters of it evenly, and the share changes as joins come
+//! and go. The last quarter is left to other operators, some of which cannot spill.
+
+use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
+use std::sync::{Arc, Weak};
+
+use datafusion::execution::memory_pool::{
+    MemoryConsumer, MemoryLimit, MemoryPool, MemoryReservation,
+};
+use parking_lot::Mutex;
+
+/// A pool, and how many joins are using it.
+struct Tenancy {
+    pool: Arc<dyn MemoryPool>,
+    joins: AtomicUsize,
+}
+
+static TENANCIES: Mutex<Vec<Weak<Tenancy>>> = Mutex::new(Vec::new());
+
+pub(super) struct PoolShare {
+    tenancy: Arc<Tenancy>,
+    limit: Option<usize>,
+    /// The bytes held, spread evenly over one consumer a partition: a fair pool then gives the join
+    /// as much as it gives any other operator.
+    held: Mutex<(usize, Vec<MemoryReservation>)>,
+}
+
+impl PoolShare {
+    pub fn register(pool: &Arc<dyn MemoryPool>, partitions: usize) -> Arc<Self> {
+        let mut tenancies = TENANCIES.lock();
+        tenancies.retain(|tenancy| tenancy.strong_count() > 0);
+        let known = tenancies
+            .iter()
+            .filter_map(Weak::upgrade)
+            .find(|tenancy| Arc::ptr_eq(&tenancy.pool, pool));
+        let tenancy = known.unwrap_or_else(|| {
+            let tenancy = Arc::new(Tenancy { pool: Arc::clone(pool), joins: AtomicUsize::new(0) });
+            tenancies.push(Arc::downgrade(&tenancy));
+            tenancy
+        });
+        drop(tenancies);
+        tenancy.joins.fetch_add(1, Relaxed);
+
+        let limit =
+            if let MemoryLimit::Finite(bytes) = pool.memory_limit() { Some(bytes) } else { None };
+        let consumer = |partition| {
+            MemoryConsumer::new(format!("EarlyJoinExec[{partition}]"))
+                .with_can_spill(true)
+                .register(pool)
+        };
+        Arc::new(Self {
+            tenancy,
+            limit,
+            held: Mutex::new((0, (0..partitions).map(consumer).collect())),
+        })
+    }
+}
+
+fn resize(held: &mut (usize, Vec<MemoryReservation>), total: usize) {
+    held.0 = total;
+    held.1.iter().for_each(|reservation| reservation.resize(total.div_ceil(held.1.len())));
+}
+
+impl earlyjoin::MemoryPool for PoolShare {
+    fn limit(&self) -> Option<usize> {
+        self.limit.map(|bytes| bytes / 4 * 3 / self.tenancy.joins.load(Relaxed))
+    }
+
+    fn try_grow(&self, bytes: usize) -> bool {
+        let mut held = self.held.lock();
+        let (before, each) = (held.0, (held.0 + bytes).div_ceil(held.1.len()));
+        let granted = held.1.iter().all(|reservation| reservation.try_resize(each).is_ok());
+        resize(&mut held, if granted { before + bytes } else { before });
+        granted
+    }
+
+    fn grow(&self, bytes: usize) {
+        let mut held = self.held.lock();
+        let total = held.0 + bytes;
+        resize(&mut held, total);
+    }
+
+    fn shrink(&self, bytes: usize) {
+        let mut held = self.held.lock();
+        let total = held.0 - bytes;
+        resize(&mut held, total);
+    }
+}
+
+impl Drop for PoolShare {
+    fn drop(&mut self) {
+        self.tenancy.joins.fetch_sub(1, Relaxed);
+    }
+}

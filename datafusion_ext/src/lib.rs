@@ -1,0 +1,32 @@
+//! Early joins for DataFusion: one line makes large joins return rows at once, keep working
+//! through stalls, and spill when the memory pool is full.
+//!
+//! ```
+//! use earlyjoin_datafusion::SessionStateBuilderExt;
+//! use earlyjoin_datafusion::datafusion::execution::SessionStateBuilder;
+//! use earlyjoin_datafusion::datafusion::prelude::SessionContext;
+//!
+//! # #[tokio::main] async fn main() -> earlyjoin_datafusion::datafusion::error::Result<()> {
+//! let state = SessionStateBuilder::new().with_default_features().with_earlyjoin().build();
+//! let context = SessionContext::new_with_state(state);
+//!
+//! // `auto`, the default, would leave inputs as small as these to DataFusion.
+//! context.sql("SET earlyjoin.algorithm = 'progressive-hash'").await?;
+//! let sql = "SELECT * FROM range(100) a JOIN range(50, 200) b ON a.value = b.value";
+//! assert_eq!(context.sql(sql).await?.count().await?, 50);
+//! # Ok(()) }
+//! ```
+
+#![warn(missing_docs)]
+
+mod exec;
+mod install;
+mod options;
+mod rule;
+
+pub use datafusion;
+pub use earlyjoin;
+pub use exec::EarlyJoinExec;
+pub use install::SessionStateBuilderExt;
+pub use options::{Choice, EarlyJoinOptions};
+pub use rule::EarlyJoinRule;

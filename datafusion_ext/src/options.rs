@@ -1,0 +1,125 @@
+//! The settings under `earlyjoin.`.
+
+use std::any::Any;
+use std::fmt;
+use std::str::FromStr;
+
+use datafusion::common::config::{ConfigEntry, ConfigExtension, ConfigOptions, ExtensionOptions};
+use datafusion::error::{DataFusionError, Result};
+use earlyjoin::Algorithm;
+
+/// The value of `earlyjoin.algorithm`.
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum Choice {
+    /// Replace a join where that helps.
+    #[default]
+    Auto,
+    /// Replace no join.
+    Stock,
+    /// Use this algorithm for every join that it can run, and `Auto` for the others.
+    Named(Algorithm),
+}
+
+impl fmt::Display for Choice {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(match self {
+            Self::Auto => "auto",
+            Self::Stock => "stock",
+            Self::Named(algorithm) => algorithm.name(),
+        })
+    }
+}
+
+impl FromStr for Choice {
+    type Err = DataFusionError;
+
+    fn from_str(name: &str) -> Result<Self> {
+        match name.trim().to_ascii_lowercase().as_str() {
+            "auto" => Ok(Self::Auto),
+            "stock" => Ok(Self::Stock),
+            other => other.parse().map(Self::Named).map_err(|_| {
+                let names: Vec<_> =
+                    Algorithm::ALL.iter().map(|algorithm| algorithm.name()).collect();
+                let names = names.join(", ");
+                DataFusionError::Configuration(format!(
+                    "no algorithm is called '{name}'; use auto, stock, {names}"
+                ))
+            }),
+        }
+    }
+}
+
+/// The settings that `SET earlyjoin.… = …` changes.
+#[derive(Debug, Clone)]
+#[non_exhaustive]
+pub struct EarlyJoinOptions {
+    /// Which joins to replace, and with what.
+    pub algorithm: Choice,
+    /// `auto` keeps DataFusion's join when one input is known to have at most this many rows.
+    pub small_input_rows: usize,
+}
+
+impl Default for EarlyJoinOptions {
+    fn default() -> Self {
+        Self { algorithm: Choice::Auto, small_input_rows: 128 << 10 }
+    }
+}
+
+impl EarlyJoinOptions {
+    pub(crate) fn of(config: &ConfigOptions) -> Self {
+        config.extensions.get::<Self>().cloned().unwrap_or_default()
+    }
+}
+
+impl ConfigExtension for EarlyJoinOptions {
+    const PREFIX: &'static str = "earlyjoin";
+}
+
+impl ExtensionOptions for EarlyJoinOptions {
+    fn as_any(&self) -> &dyn Any {
+        self
+    }
+
+    fn as_any_mut(&mut self) -> &mut dyn Any {
+        self
+    }
+
+    fn cloned(&self) -> Box<dyn ExtensionOptions> {
+        Box::new(self.clone())
+    }
+
+    fn set(&mut self, key: &str, value: &str) -> Result<()> {
+        let invalid = DataFusionError::Configuration;
+        match key {
+            "algorithm" => self.algorithm = value.parse()?,
+            "small_input_rows" => {
+                let wrong =
+                    |_| invalid(format!("earlyjoin.{key} takes a number of rows, not '{value}'"));
+                self.small_input_rows = value.parse().map_err(wrong)?;
+            }
+            _ => return Err(invalid(format!("there is no setting earlyjoin.{key}"))),
+        }
+        Ok(())
+    }
+
+    fn entries(&self) -> Vec<ConfigEntry> {
+        let entry = |key: &str, value: String, description| ConfigEntry {
+            key: format!("earlyjoin.{key}"),
+            value: Some(value),
+            description,
+        };
+        vec![
+            entry(
+                "algorithm",
+                self.algorithm.to_string(),
+                "auto, stock, or the name of a join algorithm",
+            ),
+            entry(
+                "small_input_rows",
+                self.small_input_rows.to_string(),
+                "auto keeps the stock join when one input is known to have at most this many rows",
+            ),
+        ]
+    }
+}

@@ -1,0 +1,133 @@
+//! The rule for users who place it themselves. It cannot know which rules have run, so it keeps
+//! every property of a join that the plan above may already rely on.
+
+use std::sync::Arc;
+
+use datafusion::common::config::ConfigOptions;
+use datafusion::common::tree_node::TreeNode;
+use datafusion::error::Result;
+use datafusion::physical_expr::AcrossPartitions;
+use datafusion::physical_expr::expressions::UnKnownColumn;
+use datafusion::physical_optimizer::PhysicalOptimizerRule;
+use datafusion::physical_plan::coalesce_partitions::CoalescePartitionsExec;
+use datafusion::physical_plan::execution_plan::replace_children_if_necessary;
+use datafusion::physical_plan::joins::{HashJoinExec, PartitionMode};
+use datafusion::physical_plan::limit::LocalLimitExec;
+use datafusion::physical_plan::repartition::RepartitionExec;
+use datafusion::physical_plan::union::InterleaveExec;
+use datafusion::physical_plan::{Distribution, ExecutionPlanProperties, Partitioning};
+
+use super::choose::choose;
+use super::{KeepRowsMoving, Plan, guard};
+use crate::exec::EarlyJoinExec;
+use crate::options::EarlyJoinOptions;
+
+/// Replaces DataFusion's joins with [`EarlyJoinExec`], from any position in the rule list.
+///
+/// Prefer [`with_earlyjoin`](crate::SessionStateBuilderExt::with_earlyjoin), which also registers
+/// the settings. Placed by hand, the rule leaves alone any join whose output is ordered.
+///
+/// ```
+/// use std::sync::Arc;
+///
+/// use earlyjoin_datafusion::datafusion::execution::SessionStateBuilder;
+/// use earlyjoin_datafusion::datafusion::prelude::SessionConfig;
+/// use earlyjoin_datafusion::{EarlyJoinOptions, EarlyJoinRule};
+///
+/// let state = SessionStateBuilder::new()
+///     .with_config(SessionConfig::new().with_option_extension(EarlyJoinOptions::default()))
+///     .with_physical_optimizer_rule(Arc::new(EarlyJoinRule::new()))
+///     .build();
+/// ```
+#[derive(Debug, Default)]
+#[non_exhaustive]
+pub struct EarlyJoinRule {}
+
+impl EarlyJoinRule {
+    /// The rule. It reads its settings from the session.
+    pub fn new() -> Self {
+        Self {}
+    }
+}
+
+impl PhysicalOptimizerRule for EarlyJoinRule {
+    fn optimize(&self, plan: Plan, config: &ConfigOptions) -> Result<Plan> {
+        let plan = replace(plan, false, &EarlyJoinOptions::of(config))?;
+        let plan = KeepRowsMoving.optimize(plan, config)?;
+        guard::insert(guard::disconnect_unsafe_filters(plan)?)
+    }
+
+    fn name(&self) -> &str {
+        "EarlyJoinRule"
+    }
+
+    fn schema_check(&self) -> bool {
+        true
+    }
+}
+
+/// `keyed` says that something above relies on which partition each row of `node` is in.
+fn replace(node: Plan, keyed: bool, options: &EarlyJoinOptions) -> Result<Plan> {
+    let node = replacement(&node, keyed, options)?.unwrap_or(node);
+    let mixes_partitions = node.is::<EarlyJoinExec>()
+        || node.is::<RepartitionExec>()
+        || node.is::<CoalescePartitionsExec>();
+    let inherited = (keyed && !mixes_partitions) || node.is::<InterleaveExec>();
+    let required = node.input_distribution_requirements().into_per_child();
+    let children = node.children().into_iter().zip(required).map(|(child, required)| {
+        let free = matches!(
+            required,
+            Distribution::UnspecifiedDistribution | Distribution::SinglePartition
+        );
+        replace(Arc::clone(child), inherited || !free, options)
+    });
+    let children = children.collect::<Result<_>>()?;
+    replace_children_if_necessary(node, children)
+}
+
+fn replacement(node: &Plan, keyed: bool, options: &EarlyJoinOptions) -> Result<Option<Plan>> {
+    let Some((mut join, algorithm)) = choose(node, options)? else { return Ok(None) };
+    let constants = node.equivalence_properties().constants();
+    let constant_per_partition = constants
+        .iter()
+        .any(|constant| constant.across_partitions == AcrossPartitions::Heterogeneous);
+    if node.output_ordering().is_some() || constant_per_partition {
+        return Ok(None);
+    }
+    let partitioning = node.output_partitioning();
+    let undecided =
+        node.downcast_ref::<HashJoinExec>().is_some_and(|join| join.mode == PartitionMode::Auto);
+    let exchange = match partitioning {
+        _ if !keyed || undecided => false,
+        Partitioning::UnknownPartitioning(_) | Partitioning::RoundRobinBatch(_) => false,
+        Partitioning::Hash(keys, _) => {
+            for key in keys {
+                if key.exists(|part| Ok(part.is::<UnKnownColumn>()))? {
+                    return Ok(None);
+                }
+            }
+            true
+        }
+        _ => return Ok(None),
+    };
+
+    join.inputs = join.inputs.map(without_exchange);
+    let mut plan: Plan =
+        Arc::new(EarlyJoinExec::try_new(join, algorithm, partitioning.partition_count())?);
+    if let Some(rows) = node.fetch() {
+        plan = Arc::new(LocalLimitExec::new(plan, rows));
+    }
+    if exchange {
+        plan = Arc::new(RepartitionExec::try_new(plan, partitioning.clone())?);
+    }
+    Ok(Some(plan))
+}
+
+fn without_exchange(mut input: Plan) -> Plan {
+    while (input.is::<RepartitionExec>() || input.is::<CoalescePartitionsExec>())
+        && input.fetch().is_none()
+    {
+        input = Arc::clone(input.children()[0]);
+    }
+    input
+}

@@ -1,0 +1,200 @@
+//! `progressive-hash`: radix partitions, joined in rounds that grow with the input.
+//!
+//! Workers sort arriving rows into immutable chunks and append them to a shared [`store`]. A
+//! *region* of partitions remembers how much of each input it has joined, and a *round* extends
+//! that rectangle to all that has arrived: new × all and old × new. Rectangles only grow and a
+//! region has one round at a time, so every pair comes out exactly once. The doubling of the joined
+//! sample follows Dittrich, Seeger, Taylor and Widmayer, "On Producing Join Results Early" (2003).
+//!
+//! When one input has ended and is small or dense, it is *sealed* into one table. Later rows of the
+//! other input probe it as they arrive and are never stored, so they are in no round.
+
+mod policy;
+mod scheduler;
+mod store;
+
+use std::collections::VecDeque;
+use std::sync::Arc;
+
+use parking_lot::Mutex;
+
+use self::scheduler::{Job, Scheduler, Sealed};
+use self::store::{Chunk, Flush};
+use super::{Machine, Progress};
+use crate::error::Result;
+use crate::kernel::rows::Rows;
+use crate::output::Output;
+use crate::spec::{Both, Side};
+use crate::task::{BlockJoin, Context, Probe};
+
+/// Steps of a round between two looks at the input. Decoding input evicts the round's table.
+const STEPS_PER_LOOK: u32 = 16;
+/// The most rows in a chunk: its partitioning should stay in the second-level cache.
+const CHUNK_ROWS: usize = 96 << 10;
+
+pub(super) fn machines(context: &Arc<Context>) -> Vec<Box<dyn Machine>> {
+    let scheduler = Scheduler::new(context);
+    let bits = scheduler.bits;
+    let scheduler = Arc::new(Mutex::new(scheduler));
+    let worker = |_| {
+        Box::new(Worker {
+            context: Arc::clone(context),
+            scheduler: Arc::clone(&scheduler),
+            bits,
+            pending: Both::default(),
+            ending: Vec::new(),
+            sealed: None,
+            probes: VecDeque::new(),
+            task: None,
+        }) as Box<dyn Machine>
+    };
+    (0..context.workers).map(worker).collect()
+}
+
+/// Rows that have arrived but are too few for a chunk.
+#[derive(Default)]
+struct Pending {
+    parts: Vec<Rows>,
+    rows: usize,
+    bytes: usize,
+}
+
+enum Task {
+    Round { region: usize, join: Box<BlockJoin>, steps: u32 },
+    Flush(Flush),
+}
+
+struct Worker {
+    context: Arc<Context>,
+    scheduler: Arc<Mutex<Scheduler>>,
+    bits: u32,
+    pending: Both<Pending>,
+    /// Inputs that have ended, but not yet been reported to the scheduler.
+    ending: Vec<Side>,
+    sealed: Option<Arc<Sealed>>,
+    /// Rows on their way past the sealed table.
+    probes: VecDeque<Probe>,
+    task: Option<Task>,
+}
+
+impl Machine for Worker {
+    fn push(&mut self, side: Side, rows: Rows) -> Result<()> {
+        let stored = self.scheduler.lock().note_arrival(side, rows.len());
+        if self.sealed.is_some() {
+            self.probes.push_back(Probe::new(rows, 0));
+            return Ok(());
+        }
+        let bytes = rows.bytes();
+        let rows = if rows.pinned_bytes() > 4 * bytes { rows.compact()? } else { rows };
+        if self.pending[side].bytes + bytes > self.context.unit {
+            self.publish(side)?;
+        }
+        let pending = &mut self.pending[side];
+        pending.rows += rows.len();
+        pending.bytes += bytes;
+        pending.parts.push(rows);
+        // Chunks start small, so that the first rounds come at once.
+        if pending.rows >= (stored / 8).min(CHUNK_ROWS as u64) as usize {
+            self.publish(side)?;
+        }
+        Ok(())
+    }
+
+    fn end(&mut self, side: Side) -> Result<()> {
+        self.ending.push(side);
+        self.publish(side)
+    }
+
+    fn step(&mut self, stalled: bool, out: &mut Output) -> Result<Progress> {
+        if let (Some(sealed), Some(probe)) = (&self.sealed, self.probes.front_mut()) {
+            probe.step(&sealed.index, None, out)?;
+            if probe.is_done() {
+                out.settle(sealed.index.side.other(), &probe.rows);
+                self.probes.pop_front();
+            }
+            return Ok(Progress::Busy);
+        }
+        for side in self.ending.drain(..) {
+            self.scheduler.lock().end(side);
+        }
+        match self.task.take() {
+            Some(task) => self.continue_task(task, stalled, out),
+            None => self.find_task(stalled, out),
+        }
+    }
+}
+
+impl Worker {
+    /// Makes the pending rows of `side` visible to all workers, or sends them past the sealed table.
+    fn publish(&mut self, side: Side) -> Result<()> {
+        let parts = std::mem::take(&mut self.pending[side]).parts;
+        if self.sealed.is_some() {
+            self.probes.extend(parts.into_iter().map(|rows| Probe::new(rows, 0)));
+        } else if !parts.is_empty() {
+            let chunk = Chunk::new(&self.context, side, parts, self.bits)?;
+            if let Some((sealed, rows)) = self.scheduler.lock().publish(side, chunk) {
+                self.sealed = Some(sealed);
+                self.probes.push_back(Probe::new(rows, 0));
+            }
+        }
+        Ok(())
+    }
+
+    fn welcome(&self) -> Progress {
+        self.scheduler.lock().wanted().map_or(Progress::Busy, Progress::Open)
+    }
+
+    fn continue_task(&mut self, task: Task, stalled: bool, out: &mut Output) -> Result<Progress> {
+        match task {
+            Task::Round { region, mut join, steps } => {
+                join.step(out)?;
+                if join.is_done() {
+                    drop(join);
+                    self.scheduler.lock().finish_round(region);
+                    return Ok(self.welcome());
+                }
+                self.task = Some(Task::Round { region, join, steps: steps + 1 });
+                let look = stalled || (steps + 1).is_multiple_of(STEPS_PER_LOOK);
+                Ok(if look { self.welcome() } else { Progress::Busy })
+            }
+            Task::Flush(mut flush) => {
+                flush.step(&self.context)?;
+                match flush.is_done() {
+                    true => self.scheduler.lock().finish_flush(flush),
+                    false => self.task = Some(Task::Flush(flush)),
+                }
+                Ok(Progress::Busy)
+            }
+        }
+    }
+
+    fn find_task(&mut self, stalled: bool, out: &mut Output) -> Result<Progress> {
+        let mut scheduler = self.scheduler.lock();
+        if self.sealed.is_none() {
+            self.sealed = scheduler.sealed();
+        }
+        let hurry = self.sealed.is_some() || (stalled && scheduler.wanted().is_some());
+        if hurry && self.pending.iter().any(|pending| pending.rows > 0) {
+            drop(scheduler);
+            self.publish(Side::Left)?;
+            self.publish(Side::Right)?;
+            return Ok(Progress::Busy);
+        }
+        let job = scheduler.next_job(stalled);
+        drop(scheduler);
+        match job {
+            Job::None(progress) => return Ok(progress),
+            Job::Round(region, operands) => {
+                let join = Box::new(BlockJoin::new(&self.context, operands));
+                self.task = Some(Task::Round { region, join, steps: 0 });
+            }
+            Job::Flush(flush) => self.task = Some(Task::Flush(flush)),
+            Job::Seal(seal) => {
+                let sealed = seal.build(&self.context)?;
+                self.scheduler.lock().finish_seal(sealed);
+            }
+            Job::Settle(side, rows) => out.settle(side, &rows),
+        }
+        Ok(Progress::Busy)
+    }
+}

@@ -1,0 +1,416 @@
+//! Hands out work to the workers of one join. It runs under a lock, so it only moves references.
+//!
+//! A flush starts only while no round runs, and no round starts during one. No input is welcome
+//! while a chunk lacks its memory, so each worker overdraws by at most what its workspace covers.
+
+use std::ops::Range;
+use std::sync::Arc;
+
+use super::policy::{self, Inputs};
+use super::store::{Chunk, Flush, Store};
+use crate::algorithm::Progress;
+use crate::error::Result;
+use crate::kernel::rows::Rows;
+use crate::kernel::table::Table;
+use crate::spec::{Both, Side};
+use crate::storage::{Block, Reservation};
+use crate::task::{BlockJoin, Context, Indexed, Operand};
+
+/// Rows of a sealed input that are settled in one step.
+const SETTLE_ROWS: usize = 1 << 16;
+
+pub(super) enum Job {
+    None(Progress),
+    /// A round of the region that starts at this partition.
+    Round(usize, Both<Operand>),
+    Flush(Flush),
+    Seal(Seal),
+    Settle(Side, Rows),
+}
+
+/// An ended input as one table.
+pub(super) struct Sealed {
+    pub index: Indexed,
+    _memory: Reservation,
+}
+
+/// The order to build a [`Sealed`].
+pub(super) struct Seal {
+    side: Side,
+    chunks: Arc<[Chunk]>,
+    dense: bool,
+    memory: Reservation,
+}
+
+impl Seal {
+    pub fn build(self, context: &Context) -> Result<Sealed> {
+        let parts: Vec<_> = self.chunks.iter().map(|chunk| chunk.held.rows.clone()).collect();
+        let rows = Rows::concat(&parts)?;
+        let table =
+            if self.dense { Table::dense(rows.codes()) } else { Table::hashed(rows.codes()) };
+        Ok(Sealed {
+            index: Indexed::new(&context.plan, self.side, rows, table),
+            _memory: self.memory,
+        })
+    }
+}
+
+enum Sealing {
+    Undecided,
+    Declined,
+    Building(Side),
+    /// The table, and how many of its rows have been settled.
+    Ready(Arc<Sealed>, usize),
+}
+
+/// Consecutive partitions whose rounds run together.
+#[derive(Clone)]
+struct Region {
+    partitions: Range<usize>,
+    /// The chunks, and the rows of the whole input, that were stored at its last round.
+    seen: Both<usize>,
+    rows: Both<u64>,
+    /// Whether the rows that it has seen are finished with.
+    settled: Both<bool>,
+    busy: bool,
+}
+
+struct Flushing {
+    side: Side,
+    chunks: Arc<[Chunk]>,
+    end: usize,
+    /// The first partition that no worker has taken, and how many shares are being written.
+    next: usize,
+    running: usize,
+    written: Vec<(usize, Block)>,
+}
+
+pub(super) struct Scheduler {
+    context: Arc<Context>,
+    pub bits: u32,
+    inputs: Inputs,
+    /// How many workers have stored their last row of each input.
+    ended: Both<usize>,
+    stores: Both<Store>,
+    regions: Vec<Region>,
+    /// Where the search for a due region starts, so that regions take turns.
+    turn: usize,
+    /// Every region must see this many chunks before anything is flushed.
+    catch_up: Both<usize>,
+    flushing: Option<Flushing>,
+    sealing: Sealing,
+}
+
+impl Scheduler {
+    pub fn new(context: &Arc<Context>) -> Self {
+        let bits = policy::partition_bits(context);
+        let (seen, rows, settled) = Default::default();
+        let (arrived, complete) = Default::default();
+        Self {
+            context: Arc::clone(context),
+            bits,
+            inputs: Inputs { expected: context.expected_rows, arrived, complete, spilled: false },
+            ended: Both::default(),
+            stores: Both::from_fn(|_| Store::new(bits)),
+            regions: vec![Region { partitions: 0..1 << bits, seen, rows, settled, busy: false }],
+            turn: 0,
+            catch_up: Both::default(),
+            flushing: None,
+            sealing: Sealing::Undecided,
+        }
+    }
+
+    /// Counts arriving rows, and says how many of that input are stored.
+    pub fn note_arrival(&mut self, side: Side, rows: usize) -> u64 {
+        self.inputs.arrived[side] += rows as u64;
+        self.stores[side].rows
+    }
+
+    /// Stores a chunk, or hands its rows back if the other input was sealed in the meantime.
+    pub fn publish(&mut self, side: Side, chunk: Chunk) -> Option<(Arc<Sealed>, Rows)> {
+        if let Some(sealed) = self.sealed() {
+            return Some((sealed, chunk.held.rows.clone()));
+        }
+        self.stores[side].push(chunk, &self.context);
+        None
+    }
+
+    pub fn end(&mut self, side: Side) {
+        self.ended[side] += 1;
+        self.inputs.complete[side] = self.ended[side] == self.context.workers;
+    }
+
+    pub fn sealed(&self) -> Option<Arc<Sealed>> {
+        match &self.sealing {
+            Sealing::Ready(sealed, _) => Some(Arc::clone(sealed)),
+            _ => None,
+        }
+    }
+
+    /// The input to read next, if any is welcome.
+    pub fn wanted(&self) -> Option<Side> {
+        (!self.is_overdrawn() && !self.all_complete()).then(|| self.inputs.preferred())
+    }
+
+    pub fn finish_round(&mut self, start: usize) {
+        let index = self.regions.partition_point(|region| region.partitions.start < start);
+        self.regions[index].busy = false;
+        self.release_finished();
+    }
+
+    pub fn finish_flush(&mut self, mut share: Flush) {
+        let written = std::mem::take(&mut share.written);
+        drop(share);
+        if let Some(flushing) = &mut self.flushing {
+            flushing.written.extend(written);
+            flushing.running -= 1;
+        }
+        let partitions = 1 << self.bits;
+        if let Some(done) = self.flushing.take_if(|f| f.running == 0 && f.next == partitions) {
+            self.stores[done.side].commit(done.end, done.written);
+            self.inputs.spilled = true;
+        }
+    }
+
+    pub fn finish_seal(&mut self, sealed: Sealed) {
+        self.sealing = Sealing::Ready(Arc::new(sealed), 0);
+    }
+
+    pub fn next_job(&mut self, stalled: bool) -> Job {
+        if self.nothing_can_come_out() {
+            return Job::None(Progress::Done);
+        }
+        if self.flushing.is_none() {
+            self.stores.0.iter_mut().for_each(|store| store.retry_funding(&self.context));
+            if let Some(seal) = self.try_seal() {
+                return Job::Seal(seal);
+            }
+            self.relieve_pressure();
+        }
+        if let Some(flushing) = &mut self.flushing {
+            let count = 1_usize << self.bits;
+            let share =
+                flushing.next..count.min(flushing.next + count.div_ceil(8 * self.context.workers));
+            if share.is_empty() {
+                return Job::None(Progress::Blocked);
+            }
+            (flushing.next, flushing.running) = (share.end, flushing.running + 1);
+            return Job::Flush(Flush::new(flushing.side, Arc::clone(&flushing.chunks), share));
+        }
+
+        let count = self.regions.len();
+        let turns = (0..count).map(|i| (self.turn + i) % count);
+        if let Some(index) = turns.into_iter().find(|&i| self.is_due(&self.regions[i], stalled)) {
+            return self.start_round(index);
+        }
+        if let Some(side) = self.wanted() {
+            return Job::None(Progress::Starved(side));
+        }
+        if !self.all_complete() || self.any_busy() {
+            return Job::None(Progress::Blocked);
+        }
+        match &mut self.sealing {
+            Sealing::Building(_) => Job::None(Progress::Blocked),
+            Sealing::Ready(sealed, settled)
+                if *settled < sealed.index.rows.len()
+                    && self.context.plan.join_type.returns_unmatched(sealed.index.side) =>
+            {
+                let range = *settled
+                    ..sealed
+                        .index
+                        .rows
+                        .len()
+                        .min(*settled + SETTLE_ROWS.min(self.context.unit / 4));
+                *settled = range.end;
+                Job::Settle(sealed.index.side, sealed.index.rows.slice(range))
+            }
+            _ => Job::None(Progress::Done),
+        }
+    }
+
+    fn all_complete(&self) -> bool {
+        self.inputs.complete == Both([true; 2])
+    }
+
+    fn any_busy(&self) -> bool {
+        self.regions.iter().any(|region| region.busy)
+    }
+
+    fn is_overdrawn(&self) -> bool {
+        self.stores.iter().any(Store::is_overdrawn)
+    }
+
+    fn sealed_side(&self) -> Option<Side> {
+        match &self.sealing {
+            Sealing::Building(side) => Some(*side),
+            Sealing::Ready(sealed, _) => Some(sealed.index.side),
+            _ => None,
+        }
+    }
+
+    /// One input has ended without a row, and the rows of the other only come out with a match.
+    fn nothing_can_come_out(&self) -> bool {
+        Side::BOTH.into_iter().any(|side| {
+            self.inputs.complete[side]
+                && self.inputs.arrived[side] == 0
+                && !self.context.plan.join_type.returns_unmatched(side.other())
+        })
+    }
+
+    /// Whether a round that starts now is the last for its rows of `side`. The sealed table, not a
+    /// round, settles the rows in it.
+    fn settles(&self, side: Side) -> bool {
+        self.inputs.complete[side.other()] && self.sealed_side() != Some(side)
+    }
+
+    fn try_seal(&mut self) -> Option<Seal> {
+        let side = Side::BOTH.into_iter().find(|&side| self.inputs.complete[side])?;
+        if !matches!(self.sealing, Sealing::Undecided) {
+            return None;
+        }
+        self.sealing = Sealing::Declined;
+        let store = &self.stores[side];
+        if self.all_complete()
+            || store.spilled
+            || store.rows == 0
+            || !self.inputs.worth_sealing(side)
+        {
+            return None;
+        }
+        let exact = self.context.plan.layout.is_exact();
+        let (bytes, dense) = policy::sealing(exact, store.rows, store.bytes, store.codes)?;
+        let memory = self.context.budget.try_reserve(bytes)?;
+        self.sealing = Sealing::Building(side);
+        Some(Seal { side, chunks: store.chunks(), dense, memory })
+    }
+
+    fn is_behind(&self, region: &Region) -> bool {
+        Side::BOTH.iter().any(|&side| region.seen[side] < self.catch_up[side])
+    }
+
+    /// Whether a round of `region` would do anything.
+    fn has_work(&self, region: &Region) -> bool {
+        Side::BOTH.into_iter().any(|side| {
+            region.seen[side] < self.stores[side].end()
+                || (self.settles(side) && !region.settled[side])
+        })
+    }
+
+    /// Whether memory must be freed: for a chunk, or for the blocks of the last rounds.
+    fn is_under_pressure(&self) -> bool {
+        let smaller = &self.stores[self.stores.least(|store| store.bytes)];
+        let block = BlockJoin::memory_for(
+            (smaller.rows >> self.bits) as usize,
+            (smaller.bytes >> self.bits) as usize,
+        );
+        let held: usize = self.stores.iter().map(|store| store.memory_bytes).sum();
+        self.is_overdrawn()
+            || (self.all_complete()
+                && self.inputs.spilled
+                && held > 0
+                && block > BlockJoin::assured_memory(&self.context)
+                && held + block * self.context.workers > self.context.budget.limit() / 3 * 2)
+    }
+
+    fn is_due(&self, region: &Region, stalled: bool) -> bool {
+        if region.busy || !self.has_work(region) {
+            return false;
+        }
+        if self.is_behind(region) || self.is_under_pressure() {
+            return self.is_behind(region);
+        }
+        let unmatched_are_certain = |&side: &Side| {
+            self.settles(side)
+                && !region.settled[side]
+                && self.context.plan.join_type.returns_unmatched(side)
+        };
+        stalled
+            || self.all_complete()
+            || matches!(self.sealing, Sealing::Ready(..))
+            || Side::BOTH.iter().any(unmatched_are_certain)
+            || self.inputs.round_is_due(region.rows, Both::from_fn(|side| self.stores[side].rows))
+    }
+
+    /// Joins what is in memory where that is worth it, and otherwise starts a flush.
+    fn relieve_pressure(&mut self) {
+        if !self.is_under_pressure()
+            || self.any_busy()
+            || self.regions.iter().any(|r| self.is_behind(r))
+        {
+            return;
+        }
+        let held = Both::from_fn(|side| self.stores[side].memory_bytes);
+        // Rows that only probe are cheaper to join and drop than to spill, if they are many.
+        let drains = |&side: &Side| {
+            self.settles(side)
+                && !self.stores[side].spilled
+                && held[side] > 0
+                && held[side] as u64 * 4 >= self.stores[side.other()].bytes
+        };
+        let last_chance = !self.inputs.spilled && self.catch_up == Both::default();
+        let ends = Both::from_fn(|side| self.stores[side].end());
+        if (last_chance || Side::BOTH.iter().any(drains))
+            && self.regions.iter().any(|r| r.seen != ends)
+        {
+            self.catch_up = ends;
+            return;
+        }
+        let larger = self.inputs.smaller().other();
+        let side = if held[larger] > 0 && held[larger] * 4 >= held[larger.other()] {
+            larger
+        } else {
+            larger.other()
+        };
+        let (chunks, end) = (self.stores[side].chunks(), ends[side]);
+        self.flushing =
+            Some(Flushing { side, chunks, end, next: 0, running: 0, written: Vec::new() });
+    }
+
+    fn start_round(&mut self, index: usize) -> Job {
+        loop {
+            let Range { start, end } = self.regions[index].partitions;
+            let rows = Both::from_fn(|side| self.stores[side].rows_in(&(start..end)));
+            if end - start == 1 || !policy::should_split(rows) {
+                break;
+            }
+            let middle = start.midpoint(end);
+            self.regions[index].partitions.end = middle;
+            let upper = Region { partitions: middle..end, ..self.regions[index].clone() };
+            self.regions.insert(index + 1, upper);
+        }
+        self.turn = index + 1;
+
+        let last = Both::from_fn(|side| self.settles(side));
+        let (region, stores) = (&mut self.regions[index], &mut self.stores);
+        let operands = Both::from_fn(|side| {
+            let settles = last[side] && self.context.plan.join_type.returns_unmatched(side);
+            let wanted = settles || stores[side.other()].has_new_rows(&region.partitions);
+            let with_old = wanted && !region.settled[side];
+            Operand {
+                last: last[side],
+                ..stores[side].operand(&region.partitions, region.seen[side], with_old)
+            }
+        });
+        for side in Side::BOTH {
+            stores[side].note_round(&region.partitions, last[side]);
+            (region.seen[side], region.rows[side]) = (stores[side].end(), stores[side].rows);
+        }
+        (region.settled, region.busy) = (last, true);
+        Job::Round(region.partitions.start, operands)
+    }
+
+    /// Frees the chunks that no round will read again.
+    fn release_finished(&mut self) {
+        for side in Side::BOTH {
+            let finished =
+                |region: &Region| if region.settled[side] { region.seen[side] } else { 0 };
+            let mut end = self.regions.iter().map(finished).min().unwrap_or(0);
+            if matches!(&self.sealing, Sealing::Ready(sealed, _) if sealed.index.side == side)
+                && !self.regions.iter().any(|region| self.has_work(region))
+            {
+                end = self.stores[side].end();
+            }
+            self.stores[side].release(end);
+        }
+    }
+}

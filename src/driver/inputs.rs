@@ -1,0 +1,110 @@
+//! The input streams of a running join. Any worker polls any stream, and never waits for one.
+
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, AtomicU64, AtomicUsize, Ordering::SeqCst};
+use std::task::{Context, Poll, Wake, Waker};
+
+use arrow::array::RecordBatch;
+use futures::StreamExt;
+use futures::stream::BoxStream;
+use parking_lot::Mutex;
+use tokio::sync::Notify;
+
+use crate::error::Result;
+use crate::spec::{Both, Side};
+
+pub(super) type Input = BoxStream<'static, Result<RecordBatch>>;
+
+/// Whether a stream is worth polling. Its waker sets that, and rouses the workers.
+struct Readiness {
+    ready: AtomicBool,
+    signal: Arc<Notify>,
+}
+
+impl Wake for Readiness {
+    fn wake(self: Arc<Self>) {
+        self.ready.store(true, SeqCst);
+        self.signal.notify_waiters();
+    }
+}
+
+struct Slot {
+    stream: Mutex<Option<Input>>,
+    readiness: Arc<Readiness>,
+}
+
+pub(super) struct Inputs {
+    slots: Both<Vec<Slot>>,
+    open: Both<AtomicUsize>,
+    /// Batches with rows so far: it stands still in a stall.
+    arrivals: AtomicU64,
+}
+
+/// What a look at the inputs found.
+pub(super) enum Found {
+    Batch(Side, RecordBatch),
+    /// A stream ended.
+    End,
+    Nothing,
+}
+
+impl Inputs {
+    pub fn new(streams: Both<Vec<Input>>, signal: &Arc<Notify>) -> Self {
+        let slot = |stream| Slot {
+            stream: Mutex::new(Some(stream)),
+            readiness: Arc::new(Readiness {
+                ready: AtomicBool::new(true),
+                signal: Arc::clone(signal),
+            }),
+        };
+        let open = Both::from_fn(|side| AtomicUsize::new(streams[side].len()));
+        let slots = Both(streams.0.map(|streams| streams.into_iter().map(slot).collect()));
+        Self { slots, open, arrivals: AtomicU64::new(0) }
+    }
+
+    pub fn has_ended(&self, side: Side) -> bool {
+        self.open[side].load(SeqCst) == 0
+    }
+
+    pub fn arrivals(&self) -> u64 {
+        self.arrivals.load(SeqCst)
+    }
+
+    /// Polls the ready streams, those of `preferred` first. Worker `worker` of `workers` starts at
+    /// a stream of its own, so that few streams are open and each stays on one core.
+    pub fn poll(&self, preferred: Side, worker: usize, workers: usize) -> Result<Found> {
+        for side in [preferred, preferred.other()] {
+            let slots = &self.slots[side];
+            let (before, after) = slots.split_at(slots.len() * worker / workers);
+            for slot in after.iter().chain(before).filter(|slot| slot.readiness.ready.load(SeqCst))
+            {
+                let Some(mut guard) = slot.stream.try_lock() else { continue };
+                slot.readiness.ready.store(false, SeqCst);
+                let Some(stream) = guard.as_mut() else { continue };
+                let waker = Waker::from(Arc::clone(&slot.readiness));
+                match stream.poll_next_unpin(&mut Context::from_waker(&waker)) {
+                    Poll::Ready(Some(batch)) => {
+                        let batch = batch?;
+                        slot.readiness.ready.store(true, SeqCst);
+                        self.arrivals.fetch_add(u64::from(batch.num_rows() > 0), SeqCst);
+                        return Ok(Found::Batch(side, batch));
+                    }
+                    Poll::Ready(None) => {
+                        *guard = None;
+                        self.open[side].fetch_sub(1, SeqCst);
+                        return Ok(Found::End);
+                    }
+                    Poll::Pending => {}
+                }
+            }
+        }
+        Ok(Found::Nothing)
+    }
+
+    /// Drops every stream, which stops the work behind it.
+    pub fn close(&self) {
+        for slot in self.slots.iter().flatten() {
+            *slot.stream.lock() = None;
+        }
+    }
+}

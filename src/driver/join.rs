@@ -1,0 +1,272 @@
+//! Describes a join, checks the description, and starts it.
+
+use std::path::PathBuf;
+use std::sync::Arc;
+
+use arrow::array::RecordBatch;
+use arrow::datatypes::SchemaRef;
+use futures::{Stream, StreamExt, TryStreamExt};
+use tokio::runtime::Handle;
+
+use super::inputs::Input;
+use super::push::PushJoin;
+use super::stream::{self, JoinStream};
+use super::worker::Worker;
+use crate::algorithm;
+use crate::error::{Error, Result};
+use crate::metrics::Metrics;
+use crate::output::{Bounds, Plan};
+use crate::spec::{Algorithm, Both, JoinType, Residual, Side, Spec};
+use crate::storage::{FixedPool, Folder, MemoryPool, SpillStore};
+use crate::task::Resources;
+
+type BoxError = Box<dyn std::error::Error + Send + Sync>;
+
+/// The settings of a [`Join`].
+#[must_use]
+pub struct JoinBuilder {
+    spec: Spec,
+    algorithm: Algorithm,
+    resources: Resources,
+    threads: Option<usize>,
+}
+
+impl JoinBuilder {
+    /// Requires left column `left` to equal right column `right`. Call it again for a composite key.
+    pub fn on(mut self, left: usize, right: usize) -> Self {
+        self.spec.keys.push(Both([left, right]));
+        self
+    }
+
+    /// Which rows to return. The default is an inner join.
+    pub fn join_type(mut self, join_type: JoinType) -> Self {
+        self.spec.join_type = join_type;
+        self
+    }
+
+    /// Whether a null key matches a null key. By default it matches nothing.
+    pub fn null_equals_null(mut self, equal: bool) -> Self {
+        self.spec.null_equals_null = equal;
+        self
+    }
+
+    /// A further condition on the pairs.
+    pub fn residual(mut self, residual: Residual) -> Self {
+        self.spec.residual = Some(residual);
+        self
+    }
+
+    /// The output columns, as positions in the full output: the left columns and then the right
+    /// ones, or for a semi, anti or mark join those of its one side and then the mark. It may be empty.
+    pub fn projection(mut self, columns: impl IntoIterator<Item = usize>) -> Self {
+        self.spec.projection = Some(columns.into_iter().collect());
+        self
+    }
+
+    /// The algorithm. The default is `progressive-hash`.
+    pub fn algorithm(mut self, algorithm: Algorithm) -> Self {
+        self.algorithm = algorithm;
+        self
+    }
+
+    /// The most memory to hold, at least 64 KiB. By default there is no limit.
+    pub fn memory_limit(self, bytes: usize) -> Self {
+        self.memory_pool(Arc::new(FixedPool(Some(bytes))))
+    }
+
+    /// Takes memory from a shared pool, in place of a [limit](Self::memory_limit).
+    pub fn memory_pool(mut self, pool: Arc<dyn MemoryPool>) -> Self {
+        self.resources.pool = pool;
+        self
+    }
+
+    /// The folder for spill files. The default is the system's temporary folder.
+    pub fn spill_dir(self, folder: impl Into<PathBuf>) -> Self {
+        self.spill_store(Arc::new(Folder(folder.into())))
+    }
+
+    /// Takes spill files from `store`, in place of a [folder](Self::spill_dir).
+    pub fn spill_store(mut self, store: Arc<dyn SpillStore>) -> Self {
+        self.resources.store = store;
+        self
+    }
+
+    /// The most rows in an output batch. The default is 8,192.
+    pub fn batch_rows(mut self, rows: usize) -> Self {
+        self.resources.bounds.rows = rows;
+        self
+    }
+
+    /// The most bytes of values in an output batch, unless it has one row. The default is 4 MiB,
+    /// and less under a tight memory limit.
+    pub fn batch_bytes(mut self, bytes: usize) -> Self {
+        self.resources.bounds.bytes = bytes;
+        self
+    }
+
+    /// About how many rows an input has. It steers the order of work, and may be wrong.
+    pub fn expected_rows(mut self, side: Side, rows: u64) -> Self {
+        self.resources.expected_rows[side] = Some(rows);
+        self
+    }
+
+    /// The most tasks that a streaming join runs. The default is one for each thread of the runtime.
+    pub fn threads(mut self, threads: usize) -> Self {
+        self.threads = Some(threads);
+        self
+    }
+
+    /// Checks the settings.
+    pub fn build(self) -> Result<Join> {
+        let Self { spec, algorithm, resources, threads } = self;
+        if spec.keys.is_empty() {
+            return Err(Error::Invalid(format!("{algorithm} needs a pair of key columns")));
+        }
+        if resources.bounds.rows == 0 || resources.bounds.bytes == 0 || threads == Some(0) {
+            return Err(Error::Invalid("batch sizes and the thread count must not be zero".into()));
+        }
+        Ok(Join { plan: Arc::new(Plan::new(&spec)?), algorithm, resources, threads })
+    }
+}
+
+/// A checked join, ready to run once.
+///
+/// ```
+/// use earlyjoin::arrow::array::record_batch;
+/// use earlyjoin::{Join, JoinType};
+///
+/// let users = record_batch!(("id", Int64, [1]), ("name", Utf8, ["Ada"]))?;
+/// let visits = record_batch!(("user", Int64, [1]))?;
+/// let join = Join::builder(users.schema(), visits.schema())
+///     .on(0, 0)
+///     .join_type(JoinType::LeftSemi)
+///     .projection([1])
+///     .memory_limit(128 << 20)
+///     .build()?;
+/// assert_eq!(join.schema().field(0).name(), "name");
+/// # Ok::<(), earlyjoin::Error>(())
+/// ```
+pub struct Join {
+    plan: Arc<Plan>,
+    algorithm: Algorithm,
+    resources: Resources,
+    threads: Option<usize>,
+}
+
+impl Join {
+    /// Starts to describe a join of inputs with these schemas.
+    pub fn builder(left: SchemaRef, right: SchemaRef) -> JoinBuilder {
+        JoinBuilder {
+            spec: Spec {
+                schemas: Both([left, right]),
+                keys: Vec::new(),
+                join_type: JoinType::Inner,
+                null_equals_null: false,
+                residual: None,
+                projection: None,
+            },
+            algorithm: Algorithm::default(),
+            resources: Resources {
+                pool: Arc::new(FixedPool(None)),
+                store: Arc::new(Folder(std::env::temp_dir())),
+                metrics: Metrics::default(),
+                bounds: Bounds { rows: 8192, bytes: 4 << 20 },
+                expected_rows: Both::default(),
+            },
+            threads: None,
+        }
+    }
+
+    /// The schema of the output.
+    pub fn schema(&self) -> SchemaRef {
+        Arc::clone(&self.plan.schema)
+    }
+
+    /// The counters that the join will update as it runs.
+    pub fn metrics(&self) -> Metrics {
+        self.resources.metrics.clone()
+    }
+
+    /// Runs the join on the caller's thread. See [`PushJoin`] for an example.
+    pub fn start(self) -> Result<PushJoin> {
+        Ok(PushJoin::new(self.workers(1)?.swap_remove(0)))
+    }
+
+    /// Runs the join over two streams, on the current Tokio runtime. A stalled input never blocks
+    /// the other, and dropping the result stops the work.
+    ///
+    /// ```
+    /// use earlyjoin::Join;
+    /// use earlyjoin::arrow::array::record_batch;
+    /// use futures::{StreamExt, stream};
+    ///
+    /// # #[tokio::main] async fn main() -> Result<(), earlyjoin::Error> {
+    /// let left = record_batch!(("k", Int64, [1, 2]));
+    /// let right = record_batch!(("k", Int64, [2, 3]));
+    /// let schema = left.as_ref().unwrap().schema();
+    /// let join = Join::builder(schema.clone(), schema).on(0, 0).build()?;
+    ///
+    /// // Neither input ever ends, and the match comes out all the same.
+    /// let endless = |batch| stream::iter([batch]).chain(stream::pending());
+    /// let mut rows = join.stream(endless(left), endless(right))?;
+    /// assert_eq!(rows.next().await.unwrap()?.num_rows(), 1);
+    /// # Ok(()) }
+    /// ```
+    pub fn stream<L, R, E, F>(self, left: L, right: R) -> Result<JoinStream>
+    where
+        L: Stream<Item = Result<RecordBatch, E>> + Send + 'static,
+        R: Stream<Item = Result<RecordBatch, F>> + Send + 'static,
+        E: Into<BoxError> + 'static,
+        F: Into<BoxError> + 'static,
+    {
+        Ok(self.stream_partitions([left], [right], 1)?.swap_remove(0))
+    }
+
+    /// Like [`Self::stream`], for inputs that come in any number of partitions, split in any way.
+    /// Each batch goes to whichever of the `outputs` asks first, so it is fine to read only some.
+    pub fn stream_partitions<L, R, E, F>(
+        self,
+        left: impl IntoIterator<Item = L>,
+        right: impl IntoIterator<Item = R>,
+        outputs: usize,
+    ) -> Result<Vec<JoinStream>>
+    where
+        L: Stream<Item = Result<RecordBatch, E>> + Send + 'static,
+        R: Stream<Item = Result<RecordBatch, F>> + Send + 'static,
+        E: Into<BoxError> + 'static,
+        F: Into<BoxError> + 'static,
+    {
+        let runtime = Handle::try_current().map_err(|_| {
+            Error::Invalid("a streaming join must start inside a Tokio runtime".into())
+        })?;
+        let (schema, threads) =
+            (self.schema(), self.threads.unwrap_or(runtime.metrics().num_workers()));
+        let inputs =
+            Both([left.into_iter().map(input).collect(), right.into_iter().map(input).collect()]);
+        Ok(stream::spawn(&runtime, &schema, self.workers(threads)?, inputs, outputs))
+    }
+
+    fn workers(self, most: usize) -> Result<Vec<Worker>> {
+        let (context, machines) =
+            algorithm::start(self.algorithm, self.plan, self.resources, most)?;
+        Ok(machines.into_iter().map(|machine| Worker::new(&context, machine)).collect())
+    }
+}
+
+fn input<E: Into<BoxError> + 'static>(
+    stream: impl Stream<Item = Result<RecordBatch, E>> + Send + 'static,
+) -> Input {
+    stream.map_err(Error::external).boxed()
+}
+
+impl std::fmt::Debug for Join {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        f.debug_struct("Join").field("algorithm", &self.algorithm).finish_non_exhaustive()
+    }
+}
+
+impl std::fmt::Debug for JoinBuilder {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        f.debug_struct("JoinBuilder").field("spec", &self.spec).finish_non_exhaustive()
+    }
+}

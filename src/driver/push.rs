@@ -1,0 +1,119 @@
+//! The synchronous API: the caller delivers events and asks for steps, all on its own thread.
+
+use arrow::array::RecordBatch;
+
+use super::worker::{Turn, Worker};
+use crate::error::{Error, Result};
+use crate::spec::Side;
+
+/// What a [`PushJoin`] did in one step.
+#[derive(Debug)]
+#[non_exhaustive]
+pub enum Step {
+    /// Some rows of the result.
+    Output(RecordBatch),
+    /// It did a bounded amount of work. Step again; it is also a good moment to push.
+    Working,
+    /// It can do nothing until a batch arrives, an input ends or a stall is reported. It would
+    /// rather have a batch of this side, but takes either.
+    Input(Side),
+    /// The result is complete. This can happen before an input has ended.
+    Done,
+}
+
+/// A join that is driven by its caller, as an operator of a dataflow engine is.
+///
+/// ```
+/// use earlyjoin::arrow::array::record_batch;
+/// use earlyjoin::{Join, Side, Step};
+///
+/// let users = record_batch!(("id", Int64, [1, 2]), ("name", Utf8, ["Ada", "Bo"]))?;
+/// let visits = record_batch!(("user", Int64, [2, 2, 3]))?;
+/// let mut join = Join::builder(users.schema(), visits.schema()).on(0, 0).build()?.start()?;
+///
+/// join.push(Side::Left, users)?;
+/// join.push(Side::Right, visits)?;
+/// join.stall(); // Neither input has ended, but nothing more is here yet.
+///
+/// let mut rows = 0;
+/// loop {
+///     match join.step()? {
+///         Step::Output(batch) => rows += batch.num_rows(),
+///         Step::Input(_) | Step::Done => break,
+///         _ => {}
+///     }
+/// }
+/// assert_eq!(rows, 2);
+/// # Ok::<(), earlyjoin::Error>(())
+/// ```
+pub struct PushJoin {
+    state: State,
+}
+
+/// Memory and files are released on leaving `Running`.
+enum State {
+    Running(Box<Worker>),
+    Done,
+    Failed(Error),
+}
+
+impl PushJoin {
+    pub(super) fn new(worker: Worker) -> Self {
+        Self { state: State::Running(Box::new(worker)) }
+    }
+
+    /// Delivers a batch. It waits outside the memory budget until [`Self::step`] has taken it, so
+    /// step until [`Self::wants_input`] before pushing another.
+    pub fn push(&mut self, side: Side, batch: RecordBatch) -> Result<()> {
+        match &mut self.state {
+            State::Running(worker) => worker
+                .push(side, batch)
+                .inspect_err(|error| self.state = State::Failed(error.clone())),
+            State::Done => Ok(()),
+            State::Failed(error) => Err(error.clone()),
+        }
+    }
+
+    /// Says that `side` has delivered its last batch.
+    pub fn end(&mut self, side: Side) {
+        if let State::Running(worker) = &mut self.state {
+            worker.end(side);
+        }
+    }
+
+    /// Says that nothing is arriving. Until the next batch, steps go to the work that was put off.
+    pub fn stall(&mut self) {
+        if let State::Running(worker) = &mut self.state {
+            worker.stalled = true;
+        }
+    }
+
+    /// Whether the next step would take a batch, although there may be other work to do.
+    pub fn wants_input(&self) -> bool {
+        matches!(&self.state, State::Running(worker) if worker.wants().is_some())
+    }
+
+    /// Does a bounded amount of work. After an error, every call returns that error.
+    pub fn step(&mut self) -> Result<Step> {
+        let turn = match &mut self.state {
+            State::Running(worker) => worker.step(),
+            State::Done => return Ok(Step::Done),
+            State::Failed(error) => return Err(error.clone()),
+        };
+        Ok(match turn.inspect_err(|error| self.state = State::Failed(error.clone()))? {
+            Turn::Output(batch) => Step::Output(batch),
+            Turn::Worked | Turn::Blocked => Step::Working,
+            Turn::Starved(side) => Step::Input(side),
+            Turn::Done => {
+                self.state = State::Done;
+                Step::Done
+            }
+        })
+    }
+}
+
+impl std::fmt::Debug for PushJoin {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        f.debug_struct("PushJoin").finish_non_exhaustive()
+    }
+}

@@ -1,0 +1,232 @@
+//! The async API: workers run as Tokio tasks, and feed one short queue that all outputs drain.
+//!
+//! An output ends cleanly only after every worker has finished, so a failure can never look like a
+//! complete result. When the last output is dropped, the join's memory, files and inputs are
+//! released before the drop returns.
+
+use std::panic::{AssertUnwindSafe, catch_unwind};
+use std::pin::{Pin, pin};
+use std::sync::atomic::{AtomicUsize, Ordering::SeqCst};
+use std::sync::{Arc, OnceLock};
+use std::task::{Context, Poll, ready};
+use std::time::{Duration, Instant};
+
+use arrow::array::RecordBatch;
+use arrow::datatypes::SchemaRef;
+use async_channel::{Receiver, Sender};
+use futures::future::{Either, select};
+use futures::{Stream, StreamExt};
+use futures_timer::Delay;
+use parking_lot::Mutex;
+use tokio::runtime::Handle;
+use tokio::sync::Notify;
+
+use super::inputs::{Found, Input, Inputs};
+use super::worker::{Turn, Worker};
+use crate::error::{Error, Result};
+use crate::spec::{Both, Side};
+
+/// Inputs count as stalled after this long without a row. Shorter gaps are the ordinary waits of a
+/// scan, and work done in them would take the processor from that scan.
+const STALL_AFTER: Duration = Duration::from_millis(3);
+/// A worker lets other tasks run at least this often.
+const YIELD_EVERY: Duration = Duration::from_micros(500);
+
+/// The result of a join, or one share of it, as a stream of batches in no particular order.
+pub struct JoinStream {
+    schema: SchemaRef,
+    /// `None` once the stream has ended.
+    running: Option<(Queue, Arc<Owner>)>,
+}
+
+type Queue = Pin<Box<Receiver<RecordBatch>>>;
+
+struct Shared {
+    inputs: Inputs,
+    workers: Vec<Mutex<Option<Worker>>>,
+    /// Notified whenever a waiting worker may have something to do.
+    signal: Arc<Notify>,
+    unfinished: AtomicUsize,
+    failure: OnceLock<Error>,
+}
+
+impl Shared {
+    fn close(&self) {
+        for worker in &self.workers {
+            *worker.lock() = None;
+        }
+        self.inputs.close();
+        self.signal.notify_waiters();
+    }
+}
+
+/// Shared by the outputs alone.
+struct Owner(Arc<Shared>);
+
+impl Drop for Owner {
+    fn drop(&mut self) {
+        self.0.close();
+    }
+}
+
+pub(super) fn spawn(
+    runtime: &Handle,
+    schema: &SchemaRef,
+    workers: Vec<Worker>,
+    inputs: Both<Vec<Input>>,
+    outputs: usize,
+) -> Vec<JoinStream> {
+    let signal = Arc::new(Notify::new());
+    let (sender, receiver) = async_channel::bounded(workers.len());
+    let shared = Arc::new(Shared {
+        inputs: Inputs::new(inputs, &signal),
+        unfinished: AtomicUsize::new(workers.len()),
+        workers: workers.into_iter().map(|worker| Mutex::new(Some(worker))).collect(),
+        signal,
+        failure: OnceLock::new(),
+    });
+    for index in 0..shared.workers.len() {
+        let mut task = Task {
+            shared: Arc::clone(&shared),
+            index,
+            sender: sender.clone(),
+            arrivals: 0,
+            stalled: false,
+        };
+        runtime.spawn(async move {
+            if let Err(error) = task.run().await {
+                task.shared.failure.get_or_init(|| error);
+                task.shared.close();
+                task.sender.close();
+            }
+        });
+    }
+    let owner = Arc::new(Owner(shared));
+    let output = |_| JoinStream {
+        schema: Arc::clone(schema),
+        running: Some((Box::pin(receiver.clone()), Arc::clone(&owner))),
+    };
+    (0..outputs).map(output).collect()
+}
+
+struct Task {
+    shared: Arc<Shared>,
+    index: usize,
+    sender: Sender<RecordBatch>,
+    /// The count of arrivals when this worker last looked.
+    arrivals: u64,
+    stalled: bool,
+}
+
+impl Task {
+    async fn run(&mut self) -> Result<()> {
+        let shared = Arc::clone(&self.shared);
+        let mut yielded = Instant::now();
+        let mut quiet: Option<(u64, Delay)> = None;
+        loop {
+            // Made before the turn, so that it catches what happens during the turn.
+            let signalled = shared.signal.notified();
+            let turn = catch_unwind(AssertUnwindSafe(|| self.turn())).map_err(panic_error)??;
+            match turn {
+                None => return Ok(()),
+                Some(Turn::Done) => break,
+                Some(Turn::Output(batch)) => {
+                    shared.signal.notify_waiters();
+                    if self.sender.send(batch).await.is_err() {
+                        return Ok(());
+                    }
+                    // The consumer now runs on this core, while the batch is in its cache.
+                    tokio::task::yield_now().await;
+                    yielded = Instant::now();
+                }
+                Some(Turn::Worked) => {
+                    shared.signal.notify_waiters();
+                    if yielded.elapsed() > YIELD_EVERY {
+                        tokio::task::yield_now().await;
+                        yielded = Instant::now();
+                    }
+                }
+                Some(Turn::Starved(_) | Turn::Blocked) if self.stalled => signalled.await,
+                Some(Turn::Starved(_) | Turn::Blocked) => {
+                    quiet.take_if(|(arrivals, _)| *arrivals != self.arrivals);
+                    let (_, timer) =
+                        quiet.get_or_insert_with(|| (self.arrivals, Delay::new(STALL_AFTER)));
+                    self.stalled = matches!(select(pin!(signalled), timer).await, Either::Right(_));
+                }
+            }
+        }
+        *shared.workers[self.index].lock() = None;
+        if shared.unfinished.fetch_sub(1, SeqCst) == 1 {
+            shared.inputs.close();
+        }
+        shared.signal.notify_waiters();
+        Ok(())
+    }
+
+    /// Takes a batch if one is welcome and ready, and steps. `None` when the join was closed.
+    fn turn(&mut self) -> Result<Option<Turn>> {
+        let Shared { inputs, workers, .. } = &*self.shared;
+        let mut worker = workers[self.index].lock();
+        let Some(worker) = worker.as_mut() else { return Ok(None) };
+        let mut nothing_ready = false;
+        let mut found = false;
+        if let Some(preferred) = worker.wants() {
+            match inputs.poll(preferred, self.index, workers.len())? {
+                Found::Batch(side, batch) => {
+                    found = true;
+                    worker.push(side, batch)?;
+                }
+                Found::End => found = true,
+                Found::Nothing => nothing_ready = true,
+            }
+        }
+        for side in Side::BOTH {
+            if inputs.has_ended(side) && !worker.ended[side] {
+                worker.end(side);
+                found = true;
+            }
+        }
+        let arrivals = inputs.arrivals();
+        self.stalled &= std::mem::replace(&mut self.arrivals, arrivals) == arrivals;
+        worker.stalled = self.stalled;
+        Ok(Some(match worker.step()? {
+            Turn::Starved(_) if !nothing_ready => Turn::Worked,
+            Turn::Starved(_) | Turn::Blocked if found => Turn::Worked,
+            turn => turn,
+        }))
+    }
+}
+
+fn panic_error(panic: Box<dyn std::any::Any + Send>) -> Error {
+    let text = panic.downcast_ref::<String>().map(String::as_str).or(panic.downcast_ref().copied());
+    Error::Interrupted(format!("a worker panicked: {}", text.unwrap_or("no message")))
+}
+
+impl JoinStream {
+    /// The schema of every batch.
+    pub fn schema(&self) -> SchemaRef {
+        Arc::clone(&self.schema)
+    }
+}
+
+impl Stream for JoinStream {
+    type Item = Result<RecordBatch>;
+
+    fn poll_next(mut self: Pin<&mut Self>, context: &mut Context<'_>) -> Poll<Option<Self::Item>> {
+        let Some((receiver, owner)) = &mut self.running else { return Poll::Ready(None) };
+        if let Some(batch) = ready!(receiver.poll_next_unpin(context)) {
+            return Poll::Ready(Some(Ok(batch)));
+        }
+        let cut_short = || Error::Interrupted("its runtime shut down".into());
+        let failure = owner.0.failure.get().cloned();
+        let failure = failure.or_else(|| (owner.0.unfinished.load(SeqCst) > 0).then(cut_short));
+        self.running = None;
+        Poll::Ready(failure.map(Err))
+    }
+}
+
+impl std::fmt::Debug for JoinStream {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        f.debug_struct("JoinStream").field("schema", &self.schema).finish_non_exhaustive()
+    }
+}

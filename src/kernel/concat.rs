@@ -1,0 +1,70 @@
+//! Joins ranges of many columns end to end, without making an array of each range.
+
+use std::ops::Range;
+use std::sync::Arc;
+
+use arrow::array::{
+    Array, ArrayRef, ArrowPrimitiveType, AsArray, NullBufferBuilder, PrimitiveArray,
+    downcast_primitive,
+};
+use arrow::buffer::NullBuffer;
+use arrow::error::ArrowError;
+
+use super::strings::{Packed, Packer};
+
+/// Some consecutive rows of a column.
+pub type Part<'a> = (&'a ArrayRef, Range<usize>);
+
+/// The rows of one or more `parts`, all of one type, in order.
+pub fn concat_ranges(parts: &[Part<'_>]) -> Result<ArrayRef, ArrowError> {
+    if let [(column, range)] = parts {
+        return Ok(column.slice(range.start, range.len()));
+    }
+    let rows = parts.iter().map(|(_, range)| range.len()).sum();
+    macro_rules! fixed {
+        ($type:ty) => {
+            Ok(concat_fixed::<$type>(parts, rows))
+        };
+    }
+    downcast_primitive! {
+        parts[0].0.data_type() => (fixed),
+        _ => concat_varying(parts, rows),
+    }
+}
+
+fn concat_fixed<T: ArrowPrimitiveType>(parts: &[Part<'_>], rows: usize) -> ArrayRef {
+    // Finding every slice first lets the misses on the arrays' headers overlap.
+    let slices: Vec<&[T::Native]> = parts
+        .iter()
+        .map(|(column, range)| &column.as_primitive::<T>().values()[range.clone()])
+        .collect();
+    let array = PrimitiveArray::<T>::new(slices.concat().into(), concat_nulls(parts, rows));
+    Arc::new(array.with_data_type(parts[0].0.data_type().clone()))
+}
+
+fn concat_varying(parts: &[Part<'_>], rows: usize) -> Result<ArrayRef, ArrowError> {
+    let packed: Option<Vec<_>> =
+        parts.iter().map(|(column, range)| Some((Packed::of(column.as_ref())?, range))).collect();
+    let Some(packed) = packed else {
+        let slices: Vec<_> =
+            parts.iter().map(|(c, range)| c.slice(range.start, range.len())).collect();
+        return arrow::compute::concat(&slices.iter().map(AsRef::as_ref).collect::<Vec<_>>());
+    };
+    let bytes = packed.iter().map(|(p, r)| (p.offsets[r.end] - p.offsets[r.start]) as usize).sum();
+    let mut packer = Packer::new(parts[0].0.data_type(), rows, bytes)?;
+    for (column, range) in packed {
+        packer.extend_range(column, range.clone());
+    }
+    Ok(packer.finish(concat_nulls(parts, rows)))
+}
+
+fn concat_nulls(parts: &[Part<'_>], rows: usize) -> Option<NullBuffer> {
+    let mut builder = NullBufferBuilder::new(rows);
+    for (column, range) in parts {
+        match column.nulls() {
+            Some(nulls) => builder.append_buffer(&nulls.slice(range.start, range.len())),
+            None => builder.append_n_non_nulls(range.len()),
+        }
+    }
+    builder.finish()
+}

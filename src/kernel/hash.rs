@@ -1,0 +1,40 @@
+//! Hashes a column of 64-bit key codes, with vector instructions chosen at run time.
+//!
+//! Each use takes a seed of its own, so that rows which share a partition still spread over a table.
+
+use multiversion::multiversion;
+
+/// Two multiplications, each after a fold: one alone leaves arithmetic progressions clustered.
+#[inline(always)]
+pub fn mix(code: u64, seed: u64) -> u64 {
+    let x = code ^ seed;
+    let x = (x ^ (x >> 32)).wrapping_mul(0x9E37_79B9_7F4A_7C15);
+    (x ^ (x >> 29)).wrapping_mul(0xD6E8_FEB8_6659_FD93)
+}
+
+/// Writes the top `bits` (at most 32) of each code's hash.
+#[multiversion(targets("x86_64+avx512f+avx512dq+avx512vl", "x86_64+avx2"))]
+pub fn hash_codes(codes: &[u64], seed: u64, bits: u32, out: &mut [u32]) {
+    for (out, &code) in out.iter_mut().zip(codes) {
+        *out = ((mix(code, seed) >> 32) >> (32 - bits)) as u32;
+    }
+}
+
+/// Folds one more key column into running hashes.
+#[multiversion(targets("x86_64+avx512f+avx512dq+avx512vl", "x86_64+avx2"))]
+pub fn fold_words(words: &[u64], hashes: &mut [u64]) {
+    for (hash, &word) in hashes.iter_mut().zip(words) {
+        *hash = mix(*hash, 0x243F_6A88_85A3_08D3).rotate_left(32) ^ word;
+    }
+}
+
+/// The least and greatest code, read as signed integers.
+#[multiversion(targets("x86_64+avx512f+avx512dq+avx512vl", "x86_64+avx2"))]
+pub fn code_range(codes: &[u64]) -> (i64, i64) {
+    let (mut least, mut greatest) = (i64::MAX, i64::MIN);
+    for &code in codes {
+        least = least.min(code as i64);
+        greatest = greatest.max(code as i64);
+    }
+    (least, greatest)
+}

@@ -1,0 +1,156 @@
+//! Turns key columns of any type into one 64-bit code a row.
+//!
+//! Equal keys always get equal codes. Keys that pack into 64 bits are their own code, so equal
+//! codes prove a match. Other keys are hashed, and their columns are kept in a canonical form
+//! (64-bit words, or bytes) for [`super::equal`] to confirm candidates.
+
+use std::hash::{BuildHasher, Hasher};
+use std::sync::Arc;
+
+use arrow::array::{Array, ArrayRef, AsArray, BinaryArray, UInt64Array, make_array};
+use arrow::buffer::{NullBuffer, ScalarBuffer};
+use arrow::datatypes::{
+    ArrowNativeType, DataType, Float16Type, Float32Type, Float64Type, UInt64Type,
+};
+use arrow::error::ArrowError;
+use arrow::row::{RowConverter, SortField};
+
+use super::hash::fold_words;
+use super::stored::{convert, stored_type};
+use super::strings::{views_of, with_strings};
+
+type Result<T> = std::result::Result<T, ArrowError>;
+
+/// The canonical form of a key column.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Form {
+    /// A `UInt64` column, of which this many low bits matter.
+    Word(u32),
+    /// Strings or binary values, as they are.
+    Bytes,
+    /// A `Binary` column in Arrow's row format, for wide and nested types.
+    Encoded,
+}
+
+impl Form {
+    pub fn of(data_type: &DataType) -> Self {
+        match stored_type(data_type) {
+            DataType::Null | DataType::Boolean => Self::Word(1),
+            DataType::Utf8 | DataType::Binary => Self::Bytes,
+            other => match other.primitive_width() {
+                Some(bytes @ ..=8) => Self::Word(8 * bytes as u32),
+                _ => Self::Encoded,
+            },
+        }
+    }
+
+    /// `column` in this form, null where it is null.
+    pub fn canonical(self, column: &ArrayRef) -> Result<ArrayRef> {
+        if self == Self::Bytes && views_of(column).is_some() {
+            return Ok(Arc::clone(column));
+        }
+        let column = merge_zeros(convert(column, &stored_type(column.data_type()))?)?;
+        let nulls = column.logical_nulls();
+        Ok(match self {
+            Self::Bytes => column,
+            Self::Word(_) => Arc::new(UInt64Array::new(words(&column), nulls)),
+            Self::Encoded => {
+                let converter =
+                    RowConverter::new(vec![SortField::new(column.data_type().clone())])?;
+                let rows = converter.convert_columns(&[column])?.try_into_binary()?;
+                let (offsets, bytes, _) = rows.into_parts();
+                Arc::new(BinaryArray::try_new(offsets, bytes, nulls)?)
+            }
+        })
+    }
+}
+
+/// Narrow values are sign-extended, so that small integers stay close together around zero.
+fn words(column: &dyn Array) -> ScalarBuffer<u64> {
+    fn widen<T: ArrowNativeType + Into<i64>>(column: &dyn Array) -> ScalarBuffer<u64> {
+        let values = column.to_data();
+        values.buffer::<T>(0)[..column.len()].iter().map(|&value| value.into() as u64).collect()
+    }
+    match column.data_type().primitive_width() {
+        Some(1) => widen::<i8>(column),
+        Some(2) => widen::<i16>(column),
+        Some(4) => widen::<i32>(column),
+        Some(_) => {
+            let data = column.to_data();
+            let bytes = data.buffers()[0].slice_with_length(8 * data.offset(), 8 * data.len());
+            if bytes.as_ptr().cast::<u64>().is_aligned() {
+                return bytes.into();
+            }
+            bytes.as_chunks().0.iter().map(|&word| u64::from_ne_bytes(word)).collect()
+        }
+        None => match column.as_boolean_opt() {
+            Some(flags) => flags.values().iter().map(u64::from).collect(),
+            None => vec![0; column.len()].into(),
+        },
+    }
+}
+
+/// Replaces `-0.0` by `0.0` at any depth, and leaves the bits of NaNs alone.
+fn merge_zeros(column: ArrayRef) -> Result<ArrayRef> {
+    macro_rules! floats {
+        ($type:ty) => {{
+            let zero = Default::default();
+            let merge = |value| if value == zero { zero } else { value };
+            Arc::new(column.as_primitive::<$type>().unary::<_, $type>(merge))
+        }};
+    }
+    Ok(match column.data_type() {
+        DataType::Float16 => floats!(Float16Type),
+        DataType::Float32 => floats!(Float32Type),
+        DataType::Float64 => floats!(Float64Type),
+        nested if nested.is_nested() => {
+            let data = column.to_data();
+            let merged = |child| Ok(merge_zeros(make_array(child))?.to_data());
+            let children = data.child_data().iter().cloned().map(merged).collect::<Result<_>>()?;
+            make_array(data.into_builder().child_data(children).build()?)
+        }
+        _ => column,
+    })
+}
+
+/// Packs canonical word columns, of `forms` that add up to at most 64 bits, into exact codes.
+pub fn pack(columns: &[ArrayRef], forms: &[Form], rows: usize) -> ScalarBuffer<u64> {
+    if let [column] = columns {
+        return column.as_primitive::<UInt64Type>().values().clone();
+    }
+    let mut codes = vec![0_u64; rows];
+    for (column, form) in columns.iter().zip(forms) {
+        let Form::Word(bits) = *form else { continue };
+        for (code, word) in codes.iter_mut().zip(column.as_primitive::<UInt64Type>().values()) {
+            *code = *code << bits | word & (u64::MAX >> (64 - bits));
+        }
+    }
+    codes.into()
+}
+
+/// Hashes canonical columns into codes. All nulls of a column hash alike.
+pub fn hash(columns: &[ArrayRef], rows: usize) -> ScalarBuffer<u64> {
+    let state = foldhash::fast::FixedState::with_seed(0x1319_8A2E_0370_7344);
+    let hash_bytes = |bytes: &[u8]| {
+        let mut hasher = state.build_hasher();
+        hasher.write(bytes);
+        hasher.finish()
+    };
+    let mut codes = vec![0; rows];
+    for column in columns {
+        let words: ScalarBuffer<u64> = with_strings!(
+            column.as_ref(),
+            |value| (0..rows).map(|row| hash_bytes(value(row))).collect(),
+            column.as_primitive::<UInt64Type>().values().clone()
+        );
+        match column.nulls() {
+            Some(nulls) => fold_words(&blank_nulls(&words, nulls), &mut codes),
+            None => fold_words(&words, &mut codes),
+        }
+    }
+    codes.into()
+}
+
+fn blank_nulls(words: &[u64], nulls: &NullBuffer) -> Vec<u64> {
+    words.iter().zip(nulls).map(|(&word, valid)| if valid { word } else { u64::MAX }).collect()
+}

@@ -1,0 +1,189 @@
+//! Decides which columns of an input a join keeps, and turns its batches into [`Rows`].
+//!
+//! Only columns that the output or the residual filter reads are kept, each once. Rows hold, in
+//! order: the code, the canonical keys unless the code is exact, and the payload. An algorithm
+//! that stores them may append an identity (see `output::Marks`) and then a stamp of its own.
+
+use std::sync::Arc;
+
+use arrow::array::{ArrayRef, RecordBatch, UInt64Array};
+use arrow::buffer::NullBuffer;
+use arrow::datatypes::{DataType, SchemaRef};
+
+use super::equal::retain_equal;
+use super::key::{self, Form};
+use super::measure::range_bytes;
+use super::pairs::Pairs;
+use super::rows::Rows;
+use super::stored::{convert, stored_type};
+use super::strings::views_of;
+use crate::error::{Error, Result};
+use crate::spec::{Both, Side, Spec};
+
+/// Where each needed column of the two inputs is kept.
+#[derive(Debug)]
+pub struct Layout {
+    forms: Vec<Form>,
+    /// Whether equal codes prove equal keys.
+    exact: bool,
+    null_equals_null: bool,
+    inputs: Both<Input>,
+}
+
+#[derive(Debug)]
+struct Input {
+    schema: SchemaRef,
+    keys: Vec<usize>,
+    /// Input columns kept beside the keys, with their stored types.
+    payload: Vec<(usize, DataType)>,
+}
+
+impl Layout {
+    pub fn new(spec: &Spec) -> Result<Self> {
+        let mut forms = Vec::new();
+        for key in &spec.keys {
+            let left = spec.field(Side::Left, key[Side::Left])?;
+            let right = spec.field(Side::Right, key[Side::Right])?;
+            if !comparable(&stored_type(left.data_type()), &stored_type(right.data_type())) {
+                return Err(Error::Invalid(format!(
+                    "key types differ: '{}' is {} and '{}' is {}; cast one to the other",
+                    left.name(),
+                    left.data_type(),
+                    right.name(),
+                    right.data_type()
+                )));
+            }
+            forms.push(Form::of(left.data_type()));
+        }
+        let bits = forms.iter().map(|form| if let Form::Word(bits) = form { *bits } else { 65 });
+        let exact = !spec.null_equals_null && bits.sum::<u32>() <= 64;
+        let inputs = Both::from_fn(|side| Input {
+            schema: Arc::clone(&spec.schemas[side]),
+            keys: spec.keys.iter().map(|key| key[side]).collect(),
+            payload: Vec::new(),
+        });
+        Ok(Self { forms, exact, null_equals_null: spec.null_equals_null, inputs })
+    }
+
+    /// Whether equal codes prove equal keys.
+    pub fn is_exact(&self) -> bool {
+        self.exact
+    }
+
+    fn payload_start(&self) -> usize {
+        if self.exact { 1 } else { 1 + self.forms.len() }
+    }
+
+    /// How many columns the rows of `side` have before an algorithm adds its own.
+    pub fn width(&self, side: Side) -> usize {
+        self.payload_start() + self.inputs[side].payload.len()
+    }
+
+    /// Keeps input column `index`, and says at which column of the rows it will be.
+    ///
+    /// A key that loses nothing in its canonical form serves as payload too. For a 64-bit key the
+    /// column is then `UInt64`, with the same bits.
+    pub fn keep(&mut self, side: Side, index: usize) -> usize {
+        let (start, input) = (self.payload_start(), &mut self.inputs[side]);
+        let data_type = input.schema.field(index).data_type();
+        if let Some(key) = input.keys.iter().position(|&key| key == index) {
+            let word = self.forms[key] == Form::Word(64)
+                && (data_type.is_integer() || matches!(data_type, DataType::Timestamp(..)));
+            if word || self.forms[key] == Form::Bytes {
+                return if self.exact { 0 } else { 1 + key };
+            }
+        }
+        let known = input.payload.iter().position(|(kept, _)| *kept == index);
+        start
+            + known.unwrap_or_else(|| {
+                input.payload.push((index, stored_type(data_type)));
+                input.payload.len() - 1
+            })
+    }
+
+    /// Fails unless `batch` has the column types that were declared for `side`.
+    pub fn check(&self, side: Side, batch: &RecordBatch) -> Result<()> {
+        let fields = self.inputs[side].schema.fields();
+        if batch.num_columns() != fields.len() {
+            let (got, expected) = (batch.num_columns(), fields.len());
+            return Err(Error::Invalid(format!(
+                "a {side} batch has {got} columns, not {expected}"
+            )));
+        }
+        for (field, column) in fields.iter().zip(batch.columns()) {
+            let (name, expected, got) = (field.name(), field.data_type(), column.data_type());
+            if expected != got && !comparable(&stored_type(expected), &stored_type(got)) {
+                let message = format!("column '{name}' of a {side} batch is {got}, not {expected}");
+                return Err(Error::Invalid(message));
+            }
+        }
+        Ok(())
+    }
+
+    /// About how many bytes the first `rows` of `batch` take once admitted.
+    pub fn admitted_bytes(&self, side: Side, batch: &RecordBatch, rows: usize) -> usize {
+        let input = &self.inputs[side];
+        let keys = input.keys.iter().filter(|_| !self.exact);
+        let kept = keys.chain(input.payload.iter().map(|(index, _)| index));
+        let columns: Vec<_> = kept.map(|&index| batch.column(index).slice(0, rows)).collect();
+        8 * rows + range_bytes(&columns, 0..rows)
+    }
+
+    /// The rows of `batch`, and which of them have a key that can match. Top-level views are not
+    /// copied yet, since rows that only probe never need to be.
+    pub fn admit(&self, side: Side, batch: &RecordBatch) -> Result<(Rows, Option<NullBuffer>)> {
+        let (input, rows) = (&self.inputs[side], batch.num_rows());
+        let keys = input.keys.iter().zip(&self.forms);
+        let keys: Vec<_> = keys
+            .map(|(&index, form)| form.canonical(batch.column(index)))
+            .collect::<Result<_, _>>()?;
+        let nullable = keys.iter().filter(|_| !self.null_equals_null);
+        let valid = nullable
+            .fold(None, |valid, key| NullBuffer::union(valid.as_ref(), key.nulls()))
+            .filter(|valid| valid.null_count() > 0);
+
+        let codes =
+            if self.exact { key::pack(&keys, &self.forms, rows) } else { key::hash(&keys, rows) };
+        let mut columns: Vec<ArrayRef> = vec![Arc::new(UInt64Array::new(codes, valid.clone()))];
+        if !self.exact {
+            columns.extend(keys);
+        }
+        for (index, stored) in &input.payload {
+            let column = batch.column(*index);
+            columns.push(match views_of(column) {
+                Some(_) => Arc::clone(column),
+                None => convert(column, stored)?,
+            });
+        }
+        Ok((Rows::new(columns), valid))
+    }
+
+    /// Drops the pairs whose codes are equal although their keys are not.
+    pub fn confirm_keys(&self, rows: Both<&Rows>, pairs: &mut Pairs) {
+        for key in 1..self.payload_start() {
+            retain_equal(
+                &rows[Side::Left].columns()[key],
+                &rows[Side::Right].columns()[key],
+                pairs,
+            );
+        }
+    }
+}
+
+/// Whether two stored types hold the same kind of value; names and nullability do not count.
+fn comparable(a: &DataType, b: &DataType) -> bool {
+    use DataType::*;
+    match (a, b) {
+        (List(a), List(b)) | (LargeList(a), LargeList(b)) | (Map(a, _), Map(b, _)) => {
+            comparable(a.data_type(), b.data_type())
+        }
+        (FixedSizeList(a, n), FixedSizeList(b, m)) => {
+            n == m && comparable(a.data_type(), b.data_type())
+        }
+        (Struct(a), Struct(b)) => {
+            a.len() == b.len()
+                && a.iter().zip(b).all(|(a, b)| comparable(a.data_type(), b.data_type()))
+        }
+        _ => a == b,
+    }
+}

@@ -1,0 +1,15 @@
+//! Pure, vectorised building blocks. Each matches on a column's type once a batch, outside its loop.
+
+pub mod concat;
+pub mod equal;
+pub mod gather;
+pub mod hash;
+pub mod key;
+pub mod layout;
+pub mod measure;
+pub mod pairs;
+pub mod partition;
+pub mod rows;
+pub mod stored;
+pub mod strings;
+pub mod table;

@@ -1,0 +1,30 @@
+//! Candidate matches as two parallel lists of row numbers: what every algorithm produces.
+
+use crate::spec::Both;
+
+/// Pair `i` is row `self[Left][i]` of the left rows with row `self[Right][i]` of the right rows.
+pub type Pairs = Both<Vec<u32>>;
+
+impl Pairs {
+    pub fn len(&self) -> usize {
+        self.0[0].len()
+    }
+
+    pub fn is_empty(&self) -> bool {
+        self.0[0].is_empty()
+    }
+
+    /// Keeps the pairs that `keep(left, right)` accepts, asking once for each, in order.
+    #[inline]
+    pub fn retain(&mut self, mut keep: impl FnMut(usize, usize) -> bool) {
+        let [left, right] = &mut self.0;
+        let mut kept = 0;
+        for i in 0..left.len() {
+            let (l, r) = (left[i], right[i]);
+            (left[kept], right[kept]) = (l, r);
+            kept += usize::from(keep(l as usize, r as usize));
+        }
+        left.truncate(kept);
+        right.truncate(kept);
+    }
+}

@@ -1,0 +1,252 @@
+//! A chained table from key codes to row numbers, probed a block of rows at a time.
+//!
+//! A probe advances a whole block one link a pass, without branches on the data, so cache misses
+//! overlap. Chains run from the newest row to the oldest, so one comparison both ends a chain and
+//! skips the rows that an earlier round has covered.
+
+use super::hash::{code_range, hash_codes};
+
+const SEED: u64 = 0x8EBC_6AF0_9C88_C6E3;
+/// Rows hashed and probed together; their working lists fit the first-level cache.
+const BLOCK: usize = 1024;
+/// Links followed in one call to [`Table::probe`], which bounds its time.
+const WORK: usize = 1 << 17;
+/// Codes index the table directly when they span at most this many values a row.
+const DENSE_SPAN: u64 = 6;
+
+/// A link is a row number plus one; zero ends a chain.
+#[derive(Clone, Copy, Default)]
+#[repr(C, packed(4))]
+struct Entry {
+    code: u64,
+    next: u32,
+}
+
+#[derive(Clone, Copy)]
+enum Slots {
+    Hashed {
+        bits: u32,
+    },
+    /// The slot is `code - least`. The last slot stays empty, for codes out of range.
+    Dense {
+        least: u64,
+    },
+}
+
+/// An index over the codes of a set of rows.
+pub struct Table {
+    slots: Slots,
+    heads: Vec<u32>,
+    /// Indexed by link. Empty when the slots are dense and no code repeats: a head is then a match.
+    entries: Vec<Entry>,
+}
+
+impl Default for Table {
+    fn default() -> Self {
+        Self { slots: Slots::Hashed { bits: 0 }, heads: vec![0], entries: vec![Entry::default()] }
+    }
+}
+
+impl Table {
+    /// The most memory that a table over `rows` rows takes.
+    pub fn bytes_for(rows: usize) -> usize {
+        rows * size_of::<Entry>() + (4 << Self::bits_for(rows)) + 64
+    }
+
+    /// The most memory that a dense table takes, if codes in `range` are dense enough for one.
+    pub fn dense_bytes_for(rows: usize, (least, greatest): (i64, i64)) -> Option<usize> {
+        let span = greatest.abs_diff(least);
+        (rows > 0 && span < DENSE_SPAN * rows as u64 && span < u64::from(u32::MAX) - 2)
+            .then(|| span as usize * 4 + rows * size_of::<Entry>() + 64)
+    }
+
+    fn bits_for(rows: usize) -> u32 {
+        (rows * 2).next_power_of_two().trailing_zeros().min(31)
+    }
+
+    /// A hashed table, which can take more rows later.
+    pub fn hashed(codes: &[u64]) -> Self {
+        let mut table = Self::default();
+        table.extend(codes);
+        table
+    }
+
+    /// A table indexed by code, for codes that [`Self::dense_bytes_for`] accepts.
+    pub fn dense(codes: &[u64]) -> Self {
+        let (least, greatest) = code_range(codes);
+        let mut heads = vec![0; greatest.abs_diff(least) as usize + 2];
+        let least = least as u64;
+        let mut repeats = 0;
+        for (row, &code) in codes.iter().enumerate() {
+            let head = &mut heads[code.wrapping_sub(least) as usize];
+            repeats |= *head;
+            *head = row as u32 + 1;
+        }
+        let mut table = Self { slots: Slots::Dense { least }, heads, entries: Vec::new() };
+        if repeats != 0 {
+            table.heads.fill(0);
+            table.entries.reserve_exact(codes.len() + 1);
+            table.entries.push(Entry::default());
+            table.insert(codes);
+        }
+        table
+    }
+
+    /// Adds rows to a hashed table, numbered after those that it holds.
+    pub fn extend(&mut self, codes: &[u64]) {
+        let bits = Self::bits_for(self.entries.len() - 1 + codes.len());
+        if self.heads.len() < 1 << bits {
+            let old: Vec<u64> = self.entries.drain(1..).map(|entry| entry.code).collect();
+            self.slots = Slots::Hashed { bits };
+            self.heads = vec![0; 1 << bits];
+            self.insert(&old);
+        }
+        self.insert(codes);
+    }
+
+    fn insert(&mut self, codes: &[u64]) {
+        self.entries.reserve(codes.len());
+        let mut slots = [0; BLOCK];
+        for codes in codes.chunks(BLOCK) {
+            self.find_slots(codes, &mut slots);
+            let (first, heads) = (self.entries.len() as u32, self.heads.as_mut_slice());
+            self.entries.extend(codes.iter().zip(&slots).enumerate().map(|(i, (&code, &slot))| {
+                Entry { code, next: std::mem::replace(&mut heads[slot as usize], first + i as u32) }
+            }));
+        }
+    }
+
+    fn find_slots(&self, codes: &[u64], slots: &mut [u32; BLOCK]) {
+        match self.slots {
+            Slots::Hashed { bits } => hash_codes(codes, SEED, bits, slots),
+            Slots::Dense { least } => {
+                let empty = self.heads.len() as u64 - 1;
+                for (slot, &code) in slots.iter_mut().zip(codes) {
+                    *slot = code.wrapping_sub(least).min(empty) as u32;
+                }
+            }
+        }
+    }
+
+    /// Appends pairs of rows with equal codes to `found` (the table's) and `probing` (of `codes`),
+    /// until there are about `limit` or the call has done its share of work.
+    pub fn probe(
+        &self,
+        codes: &[u64],
+        cursor: &mut Cursor,
+        limit: usize,
+        found: &mut Vec<u32>,
+        probing: &mut Vec<u32>,
+    ) {
+        let mut work = 0;
+        while work < WORK && !cursor.is_done(codes.len()) {
+            if cursor.live == 0 {
+                self.start_block(codes, cursor);
+                work += BLOCK;
+            } else if !found.is_empty() && found.len() + cursor.live > limit {
+                return;
+            } else {
+                work += cursor.live + 8;
+                self.follow_links(codes, cursor, found, probing);
+            }
+        }
+    }
+
+    fn start_block(&self, codes: &[u64], cursor: &mut Cursor) {
+        let start = cursor.next_row;
+        let codes = &codes[start..codes.len().min(start + BLOCK)];
+        let mut slots = [0; BLOCK];
+        self.find_slots(codes, &mut slots);
+        let (mut live, floor, lists) = (0, cursor.floor, &mut *cursor.lists);
+        let slots = &mut slots[..codes.len()];
+        for slot in slots.iter_mut() {
+            *slot = self.heads[*slot as usize];
+        }
+        for (i, &link) in slots.iter().enumerate() {
+            lists.rows[live % BLOCK] = (start + i) as u32;
+            lists.links[live % BLOCK] = link;
+            live += usize::from(link > floor);
+        }
+        cursor.next_row += codes.len();
+        cursor.live = live;
+    }
+
+    fn follow_links(
+        &self,
+        codes: &[u64],
+        cursor: &mut Cursor,
+        found: &mut Vec<u32>,
+        probing: &mut Vec<u32>,
+    ) {
+        let (count, floor, lists) = (cursor.live.min(BLOCK), cursor.floor, &mut *cursor.lists);
+        if self.entries.is_empty() {
+            found.extend(lists.links[..count].iter().map(|link| link - 1));
+            probing.extend_from_slice(&lists.rows[..count]);
+            cursor.live = 0;
+            return;
+        }
+        // Loading apart from compacting keeps the misses independent of each other.
+        for (entry, &link) in lists.entries.iter_mut().zip(&lists.links[..count]) {
+            *entry = self.entries[link as usize];
+        }
+        let (mut live, mut hits) = (0, 0);
+        for i in 0..count {
+            let (row, entry) = (lists.rows[i], lists.entries[i]);
+            lists.hit_rows[hits % BLOCK] = row;
+            lists.hit_found[hits % BLOCK] = lists.links[i] - 1;
+            hits += usize::from(entry.code == codes[row as usize]);
+            lists.rows[live % BLOCK] = row;
+            lists.links[live % BLOCK] = entry.next;
+            live += usize::from(entry.next > floor);
+        }
+        found.extend_from_slice(&lists.hit_found[..hits]);
+        probing.extend_from_slice(&lists.hit_rows[..hits]);
+        cursor.live = live;
+    }
+}
+
+struct Lists {
+    rows: [u32; BLOCK],
+    links: [u32; BLOCK],
+    entries: [Entry; BLOCK],
+    hit_rows: [u32; BLOCK],
+    hit_found: [u32; BLOCK],
+}
+
+/// How far a probe has come.
+pub struct Cursor {
+    floor: u32,
+    next_row: usize,
+    /// How many rows of the current block are part way down a chain.
+    live: usize,
+    lists: Box<Lists>,
+}
+
+impl Cursor {
+    /// A probe that passes over the table's first `skip` rows.
+    pub fn new(skip: usize) -> Self {
+        let lists = Box::new(Lists {
+            rows: [0; BLOCK],
+            links: [0; BLOCK],
+            entries: [Entry::default(); BLOCK],
+            hit_rows: [0; BLOCK],
+            hit_found: [0; BLOCK],
+        });
+        Self { floor: skip as u32, next_row: 0, live: 0, lists }
+    }
+
+    pub fn is_done(&self, rows: usize) -> bool {
+        self.live == 0 && self.next_row == rows
+    }
+
+    /// Gives up the rest of the chain for each probing row that `keep` rejects.
+    pub fn retain(&mut self, keep: impl Fn(u32) -> bool) {
+        let (mut live, lists) = (0, &mut *self.lists);
+        for i in 0..self.live {
+            let row = lists.rows[i];
+            (lists.rows[live], lists.links[live]) = (row, lists.links[i]);
+            live += usize::from(keep(row));
+        }
+        self.live = live;
+    }
+}

@@ -1,0 +1,45 @@
+//! Joins for Apache Arrow that return rows while their inputs are still arriving, keep working
+//! while a source stalls, and stay inside a memory limit by spilling Arrow IPC files.
+//!
+//! ```
+//! use earlyjoin::Join;
+//! use earlyjoin::arrow::array::record_batch;
+//! use futures::{TryStreamExt, stream};
+//!
+//! # #[tokio::main] async fn main() -> Result<(), earlyjoin::Error> {
+//! let users = record_batch!(("id", Int64, [1, 2]), ("name", Utf8, ["Ada", "Bo"]))?;
+//! let visits = record_batch!(("user", Int64, [2, 3]), ("page", Utf8, ["/", "/docs"]))?;
+//!
+//! let join = Join::builder(users.schema(), visits.schema())
+//!     .on(0, 0)
+//!     .projection([1, 3])
+//!     .memory_limit(128 << 20)
+//!     .build()?;
+//! let source = |batch| stream::iter([Ok::<_, std::io::Error>(batch)]);
+//! let rows: Vec<_> = join.stream(source(users), source(visits))?.try_collect().await?;
+//!
+//! assert_eq!(rows, [record_batch!(("name", Utf8, ["Bo"]), ("page", Utf8, ["/"]))?]);
+//! # Ok(()) }
+//! ```
+//!
+//! [`Join::stream`] runs on all threads of a Tokio runtime. [`Join::start`] gives a [`PushJoin`],
+//! which needs no runtime. For SQL, see the `earlyjoin-datafusion` crate.
+
+#![warn(missing_docs)]
+
+mod algorithm;
+mod driver;
+mod error;
+mod kernel;
+mod metrics;
+mod output;
+mod spec;
+mod storage;
+mod task;
+
+pub use arrow;
+pub use driver::{Join, JoinBuilder, JoinStream, PushJoin, Step};
+pub use error::{Error, Result};
+pub use metrics::{Metrics, Phase};
+pub use spec::{Algorithm, JoinType, Residual, Side};
+pub use storage::{MemoryPool, SpillFile, SpillStore};

@@ -1,0 +1,75 @@
+//! Remembers which rows have matched, for outer, semi, anti and mark joins.
+//!
+//! A stored row carries an identity through every copy and spill, and has one bit here. Setting a
+//! bit is atomic, so exactly one worker sees a row's first match.
+
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+
+use parking_lot::{RwLock, RwLockReadGuard};
+
+use crate::error::{Error, Result};
+use crate::kernel::rows::Rows;
+use crate::storage::{Reservation, size_text};
+
+/// One bit for each identity handed out.
+pub(crate) struct Marks(RwLock<Inner>);
+
+struct Inner {
+    bits: Bits,
+    len: u64,
+    reservation: Reservation,
+}
+
+impl Marks {
+    pub fn new(reservation: Reservation) -> Self {
+        Self(RwLock::new(Inner { bits: Bits::new(0), len: 0, reservation }))
+    }
+
+    /// `rows` with a column of new identities. The bits may take up to `most` bytes.
+    pub fn label(&self, rows: &Rows, most: usize) -> Result<Rows> {
+        let mut inner = self.0.write();
+        let ids = inner.len..inner.len + rows.len() as u64;
+        let words = ids.end.div_ceil(64) as usize;
+        if words > inner.bits.0.len() {
+            if words * 8 > most {
+                return Err(Error::Memory(format!(
+                    "remembering which of {} rows have matched takes more than {}; raise the memory limit",
+                    ids.end,
+                    size_text(most)
+                )));
+            }
+            let (have, words) = (inner.bits.0.len(), words + words / 32);
+            inner.bits.0.reserve_exact(words - have);
+            inner.bits.0.resize_with(words, AtomicU64::default);
+            inner.reservation.resize(words * 8);
+        }
+        inner.len = ids.end;
+        drop(inner);
+        Ok(rows.with_words(ids.collect()))
+    }
+
+    pub fn bits(&self) -> parking_lot::MappedRwLockReadGuard<'_, Bits> {
+        RwLockReadGuard::map(self.0.read(), |inner| &inner.bits)
+    }
+}
+
+/// Bits that any thread can set.
+pub(crate) struct Bits(Vec<AtomicU64>);
+
+impl Bits {
+    pub fn new(len: usize) -> Self {
+        Self(std::iter::repeat_with(AtomicU64::default).take(len.div_ceil(64)).collect())
+    }
+
+    #[inline]
+    pub fn get(&self, index: u64) -> bool {
+        self.0[(index / 64) as usize].load(Relaxed) >> (index % 64) & 1 == 1
+    }
+
+    /// Sets a bit, and says whether this call was the one that changed it.
+    #[inline]
+    pub fn set(&self, index: u64) -> bool {
+        let bit = 1 << (index % 64);
+        !self.get(index) && self.0[(index / 64) as usize].fetch_or(bit, Relaxed) & bit == 0
+    }
+}

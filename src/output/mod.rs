@@ -1,0 +1,241 @@
+//! From candidate pairs to batches. Join types, residual filters and projections live here alone.
+//!
+//! An algorithm owes this layer two things: every pair of rows with equal codes once, through
+//! [`Output::candidates`], and every row once through [`Output::settle`], after all its pairs.
+//! Semi, anti and mark joins tolerate repeated pairs, since a row's mark is set only once.
+
+mod marks;
+mod shape;
+
+use std::collections::VecDeque;
+use std::sync::Arc;
+
+use arrow::array::{Array, BooleanBufferBuilder, RecordBatch, RecordBatchOptions};
+use arrow::compute::prep_null_mask_filter;
+use arrow::datatypes::SchemaRef;
+
+pub(crate) use marks::{Bits, Marks};
+pub(crate) use shape::Bounds;
+use shape::{Selection, Shape};
+
+use crate::error::{Error, Result};
+use crate::kernel::layout::Layout;
+use crate::kernel::pairs::Pairs;
+use crate::kernel::rows::Rows;
+use crate::spec::{Both, JoinType, Residual, Side, Source, Spec};
+
+/// A checked [`Spec`], with the place of every column worked out.
+#[derive(Debug)]
+pub(crate) struct Plan {
+    pub join_type: JoinType,
+    pub layout: Layout,
+    pub schema: SchemaRef,
+    shape: Shape,
+    residual: Option<(Residual, Shape)>,
+}
+
+impl Plan {
+    pub fn new(spec: &Spec) -> Result<Self> {
+        let mut layout = Layout::new(spec)?;
+        let (schema, sources) = spec.output()?;
+        let shape = Shape::new(spec, &mut layout, &sources)?;
+        let residual = spec.residual.as_ref().map(|residual| {
+            let sources: Vec<_> =
+                residual.columns.iter().map(|&(s, i)| Source::Input(s, i)).collect();
+            Ok::<_, Error>((residual.clone(), Shape::new(spec, &mut layout, &sources)?))
+        });
+        Ok(Self {
+            join_type: spec.join_type,
+            residual: residual.transpose()?,
+            layout,
+            schema,
+            shape,
+        })
+    }
+
+    /// Whether equal keys alone make a match.
+    pub fn keys_decide(&self) -> bool {
+        self.residual.is_none()
+    }
+}
+
+/// One worker's way out.
+pub(crate) struct Output {
+    plan: Arc<Plan>,
+    marks: Arc<Both<Marks>>,
+    bounds: Bounds,
+    /// The marks of rows that only probe, and so were given no identity. One set is open at a time.
+    passing: Option<Bits>,
+    ready: VecDeque<Selection>,
+}
+
+/// The marks of one set of rows, by row number.
+pub(crate) struct RowMarks<'a> {
+    bits: &'a Bits,
+    ids: Option<&'a [u64]>,
+}
+
+impl RowMarks<'_> {
+    #[inline]
+    fn id(&self, row: u32) -> u64 {
+        self.ids.map_or(u64::from(row), |ids| ids[row as usize])
+    }
+
+    #[inline]
+    pub fn has_matched(&self, row: u32) -> bool {
+        self.bits.get(self.id(row))
+    }
+
+    /// Marks a row, and says whether this was its first match.
+    #[inline]
+    fn mark(&self, row: u32) -> bool {
+        self.bits.set(self.id(row))
+    }
+}
+
+impl Output {
+    pub fn new(plan: Arc<Plan>, marks: Arc<Both<Marks>>, bounds: Bounds) -> Self {
+        Self { plan, marks, bounds, passing: None, ready: VecDeque::new() }
+    }
+
+    pub fn plan(&self) -> &Plan {
+        &self.plan
+    }
+
+    /// How many pairs to gather before calling [`Self::candidates`].
+    pub fn pairs_at_once(&self) -> usize {
+        self.bounds.rows.min(self.bounds.bytes / 16).max(1)
+    }
+
+    /// Runs `read` on the marks of `rows`, which belong to a side that the join type tracks.
+    pub fn with_marks<T>(
+        &mut self,
+        side: Side,
+        rows: &Rows,
+        read: impl FnOnce(RowMarks<'_>) -> T,
+    ) -> T {
+        let width = self.plan.layout.width(side);
+        if rows.columns().len() > width {
+            read(RowMarks { bits: &self.marks[side].bits(), ids: Some(rows.words(width)) })
+        } else {
+            read(RowMarks {
+                bits: self.passing.get_or_insert_with(|| Bits::new(rows.len())),
+                ids: None,
+            })
+        }
+    }
+
+    /// Takes pairs with equal codes.
+    pub fn candidates(&mut self, rows: Both<&Rows>, mut pairs: Pairs) -> Result<()> {
+        self.plan.layout.confirm_keys(rows, &mut pairs);
+        self.equal_keys(rows, pairs)
+    }
+
+    /// Takes pairs whose keys are known to be equal.
+    pub fn equal_keys(&mut self, rows: Both<&Rows>, mut pairs: Pairs) -> Result<()> {
+        if pairs.is_empty() {
+            return Ok(());
+        }
+        let join_type = self.plan.join_type;
+        let Some(side) = join_type.tested() else {
+            self.filter(rows, &mut pairs)?;
+            for side in Side::BOTH.into_iter().filter(|&side| join_type.tracks(side)) {
+                self.with_marks(side, rows[side], |marks| {
+                    for &row in &pairs[side] {
+                        marks.mark(row);
+                    }
+                });
+            }
+            self.enqueue(Selection::pairs(rows, pairs));
+            return Ok(());
+        };
+
+        if !self.plan.keys_decide() {
+            self.with_marks(side, rows[side], |marks| {
+                pairs.retain(|l, r| !marks.has_matched(Both([l, r])[side] as u32));
+            });
+            self.filter(rows, &mut pairs)?;
+        }
+        let mut first = std::mem::take(&mut pairs[side]);
+        self.with_marks(side, rows[side], |marks| first.retain(|&row| marks.mark(row)));
+        if join_type.returns_first_match() {
+            self.enqueue(Selection::alone(side, rows[side], first, true));
+        }
+        Ok(())
+    }
+
+    /// Takes rows that will be in no more pairs.
+    pub fn settle(&mut self, side: Side, rows: &Rows) {
+        if self.plan.join_type.returns_unmatched(side) {
+            let unmatched = self.with_marks(side, rows, |marks| {
+                let (mut unmatched, mut count) = (vec![0; rows.len()], 0);
+                for row in 0..rows.len() as u32 {
+                    unmatched[count] = row;
+                    count += usize::from(!marks.has_matched(row));
+                }
+                unmatched.truncate(count);
+                unmatched
+            });
+            self.enqueue(Selection::alone(side, rows, unmatched, false));
+        }
+        if self.plan.join_type.tracks(side) && rows.columns().len() == self.plan.layout.width(side)
+        {
+            self.passing = None;
+        }
+    }
+
+    /// Takes the `chosen` rows, which can match nothing.
+    pub fn unmatchable(&mut self, side: Side, rows: &Rows, chosen: impl Iterator<Item = u32>) {
+        if self.plan.join_type.returns_unmatched(side) {
+            self.enqueue(Selection::alone(side, rows, chosen.collect(), false));
+        }
+    }
+
+    fn enqueue(&mut self, selection: Selection) {
+        if !selection.is_empty() {
+            self.ready.push_back(selection);
+        }
+    }
+
+    fn filter(&self, rows: Both<&Rows>, pairs: &mut Pairs) -> Result<()> {
+        let Some((residual, shape)) = &self.plan.residual else { return Ok(()) };
+        let mut selection = Selection::pairs(rows, pairs.clone());
+        let mut passed = BooleanBufferBuilder::new(pairs.len());
+        while !selection.is_empty() {
+            let (columns, len) = shape.next(&mut selection, self.bounds)?;
+            let verdicts = (residual.predicate)(&columns, len)?;
+            if verdicts.len() != len {
+                let message =
+                    format!("the residual filter gave {} values for {len} pairs", verdicts.len());
+                return Err(Error::Invalid(message));
+            }
+            match verdicts.null_count() {
+                0 => passed.append_buffer(verdicts.values()),
+                _ => passed.append_buffer(prep_null_mask_filter(&verdicts).values()),
+            }
+        }
+        let passed = passed.finish();
+        let mut passed = passed.iter();
+        pairs.retain(|_, _| passed.next() == Some(true));
+        Ok(())
+    }
+
+    pub fn has_batch(&self) -> bool {
+        !self.ready.is_empty()
+    }
+
+    /// The next batch, if any rows are ready. Nothing is ever held back to fill a batch.
+    pub fn next_batch(&mut self) -> Result<Option<RecordBatch>> {
+        let Some(selection) = self.ready.front_mut() else { return Ok(None) };
+        let (columns, len) = self.plan.shape.next(selection, self.bounds)?;
+        if selection.is_empty() {
+            self.ready.pop_front();
+        }
+        let options = RecordBatchOptions::new().with_row_count(Some(len));
+        Ok(Some(RecordBatch::try_new_with_options(
+            Arc::clone(&self.plan.schema),
+            columns,
+            &options,
+        )?))
+    }
+}

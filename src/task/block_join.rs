@@ -1,0 +1,271 @@
+//! Joins two piles of stored rows of any size inside the budget.
+//!
+//! The smaller pile is indexed and the other streams past it. One that does not fit is split with
+//! a fresh hash; one that no hash can split, such as a single huge key, is joined in block nested
+//! loops. Every pair comes out once, except those of two old rows, which have met before.
+
+use std::sync::Arc;
+
+use super::context::Context;
+use super::probe::{Indexed, PairFilter, Probe};
+use super::split::Split;
+use crate::error::Result;
+use crate::kernel::table::Table;
+use crate::output::Output;
+use crate::spec::{Both, Side};
+use crate::storage::{Piece, Pile, Reservation};
+
+/// The most memory for one indexed block. A larger one would miss every cache.
+const GREATEST_BLOCK: usize = 64 << 20;
+/// Probing rows are loaded this many bytes at a time, to leave the cache to the index.
+const PROBE_BYTES: usize = 256 << 10;
+/// Splitting writes and reads both piles once more, which only pays when it saves more passes.
+const PASSES_BEFORE_SPLIT: usize = 3;
+
+/// One input of a [`BlockJoin`].
+#[derive(Clone, Default)]
+pub(crate) struct Operand {
+    /// Rows that have already met the other operand's old rows.
+    pub old: Pile,
+    pub new: Pile,
+    /// Whether these rows will meet no others afterwards.
+    pub last: bool,
+}
+
+impl Operand {
+    fn rows(&self) -> usize {
+        self.old.rows() + self.new.rows()
+    }
+
+    fn cost(&self) -> usize {
+        BlockJoin::memory_for(self.rows(), self.old.bytes() + self.new.bytes())
+    }
+}
+
+/// Two operands, after `pass` splits. `None` when the last split left them nearly whole.
+struct Job {
+    operands: Both<Operand>,
+    pass: Option<u32>,
+}
+
+enum Stage {
+    Idle,
+    Split(Split, Box<Job>),
+    Loops(Box<Loops>),
+}
+
+pub(crate) struct BlockJoin {
+    context: Arc<Context>,
+    filter: Option<PairFilter>,
+    jobs: Vec<Job>,
+    stage: Stage,
+}
+
+impl BlockJoin {
+    pub fn new(context: &Arc<Context>, operands: Both<Operand>) -> Self {
+        let jobs = vec![Job { operands, pass: Some(0) }];
+        Self { context: Arc::clone(context), filter: None, jobs, stage: Stage::Idle }
+    }
+
+    /// The memory to load and index a block: its pieces and their copy, or the copy and its table.
+    pub fn memory_for(rows: usize, bytes: usize) -> usize {
+        bytes + bytes.max(Table::bytes_for(rows))
+    }
+
+    /// The memory for a block that the workspace always has.
+    pub fn assured_memory(context: &Context) -> usize {
+        3 * context.unit
+    }
+
+    pub fn is_done(&self) -> bool {
+        self.jobs.is_empty() && matches!(self.stage, Stage::Idle)
+    }
+
+    pub fn step(&mut self, out: &mut Output) -> Result<()> {
+        self.stage = match std::mem::replace(&mut self.stage, Stage::Idle) {
+            Stage::Idle => self.jobs.pop().map_or(Stage::Idle, |job| self.plan(job)),
+            Stage::Split(mut split, job) if !split.is_done() => {
+                split.step(&self.context)?;
+                Stage::Split(split, job)
+            }
+            Stage::Split(split, job) => {
+                let smaller =
+                    |operands: &Both<Operand>| operands[operands.least(Operand::cost)].rows();
+                self.jobs.extend(split.finish().into_iter().map(|operands| {
+                    let shrank = smaller(&operands) * 10 < smaller(&job.operands) * 9;
+                    Job { operands, pass: job.pass.filter(|_| shrank).map(|pass| pass + 1) }
+                }));
+                Stage::Idle
+            }
+            Stage::Loops(mut loops) => {
+                match loops.step(&self.context, self.filter.as_ref(), out)? {
+                    true => Stage::Loops(loops),
+                    false => Stage::Idle,
+                }
+            }
+        };
+        Ok(())
+    }
+
+    fn plan(&self, mut job: Job) -> Stage {
+        let (context, operands) = (&self.context, &mut job.operands);
+        for side in Side::BOTH {
+            operands[side].last &= context.plan.join_type.returns_unmatched(side);
+        }
+        // Rows with nothing to meet are not even read, unless they must be settled.
+        for side in Side::BOTH {
+            if !operands[side].last && operands[side.other()].new.is_empty() {
+                operands[side].old = Pile::default();
+            }
+        }
+        for side in Side::BOTH {
+            if !operands[side].last && operands[side.other()].rows() == 0 {
+                operands[side].new = Pile::default();
+            }
+        }
+
+        let side = operands.least(Operand::cost);
+        let (cost, assured) = (operands[side].cost(), Self::assured_memory(context));
+        let mut extra = context.budget.reservation();
+        let mut wanted = cost.min(GREATEST_BLOCK);
+        while wanted > assured && !extra.try_resize(wanted - assured) {
+            wanted = wanted * 3 / 4;
+        }
+        let capacity = assured + extra.bytes();
+        match job.pass {
+            Some(pass) if cost > PASSES_BEFORE_SPLIT * capacity => Stage::Split(
+                Split::new(context, operands, pass + 1, 2 * cost / capacity),
+                Box::new(job),
+            ),
+            _ => Stage::Loops(Box::new(Loops::new(job.operands, side, capacity, extra))),
+        }
+    }
+}
+
+/// An operand as one pile, old pieces first.
+struct Scan {
+    pile: Pile,
+    old: usize,
+    last: bool,
+    next: usize,
+}
+
+impl Scan {
+    fn new(Operand { old: mut pile, new, last }: Operand) -> Self {
+        let old = pile.pieces().len();
+        pile.append(new);
+        Self { pile, old, last, next: 0 }
+    }
+
+    fn len(&self) -> usize {
+        self.pile.pieces().len()
+    }
+}
+
+/// Block nested loops; in the usual case there is one block.
+struct Loops {
+    side: Side,
+    inner: Scan,
+    outer: Scan,
+    capacity: usize,
+    _extra: Reservation,
+    /// The pieces of the next block that have been read.
+    fetched: Vec<Piece>,
+    /// The current block, and how many of its rows are old.
+    block: Option<(Indexed, usize)>,
+    probe: Option<Probe>,
+}
+
+impl Loops {
+    fn new(operands: Both<Operand>, side: Side, capacity: usize, extra: Reservation) -> Self {
+        let [left, right] = operands.0.map(Scan::new);
+        let (inner, outer) = if side == Side::Left { (left, right) } else { (right, left) };
+        Self {
+            side,
+            inner,
+            outer,
+            capacity,
+            _extra: extra,
+            fetched: Vec::new(),
+            block: None,
+            probe: None,
+        }
+    }
+
+    /// Says whether there is more to do.
+    fn step(
+        &mut self,
+        context: &Context,
+        filter: Option<&PairFilter>,
+        out: &mut Output,
+    ) -> Result<bool> {
+        let last_block = self.inner.next == self.inner.len();
+        let Some((block, old_rows)) = &self.block else {
+            if !last_block {
+                self.load_block(context)?;
+            } else if self.inner.len() == 0 && self.outer.next < self.outer.len() {
+                let end = self.outer.next + 1;
+                out.settle(
+                    self.side.other(),
+                    &Piece::load(&self.outer.pile.pieces()[self.outer.next..end])?,
+                );
+                self.outer.next = end;
+            } else {
+                return Ok(false);
+            }
+            return Ok(true);
+        };
+
+        let settles = last_block && self.outer.last;
+        if self.probe.is_none() {
+            let outer = &mut self.outer;
+            if *old_rows == block.rows.len() && !settles {
+                outer.next = outer.next.max(outer.old);
+            }
+            if outer.next == outer.len() {
+                if self.inner.last {
+                    out.settle(self.side, &block.rows);
+                }
+                (self.block, outer.next) = (None, 0);
+                return Ok(!last_block);
+            }
+            let (end, skip) =
+                if outer.next < outer.old { (outer.old, *old_rows) } else { (outer.len(), 0) };
+            let most = PROBE_BYTES.min(context.unit / 2);
+            let end = outer.pile.run_end(outer.next..end, |_, bytes| bytes <= most);
+            self.probe =
+                Some(Probe::new(Piece::load(&outer.pile.pieces()[outer.next..end])?, skip));
+            outer.next = end;
+        }
+        if let Some(probe) = &mut self.probe {
+            probe.step(block, filter, out)?;
+        }
+        if let Some(probe) = self.probe.take_if(|probe| probe.is_done())
+            && settles
+        {
+            out.settle(self.side.other(), &probe.rows);
+        }
+        Ok(true)
+    }
+
+    /// Reads a unit of the next block from disk, and indexes the block once it is all there.
+    fn load_block(&mut self, context: &Context) -> Result<()> {
+        let (pile, start) = (&self.inner.pile, self.inner.next);
+        let fits = |rows, bytes| BlockJoin::memory_for(rows, bytes) <= self.capacity;
+        let end = pile.run_end(start..self.inner.len(), fits);
+        let mut read = 0;
+        for piece in &pile.pieces()[start + self.fetched.len()..end] {
+            if read > context.unit {
+                return Ok(());
+            }
+            read += if matches!(piece, Piece::Disk(..)) { piece.bytes() } else { 0 };
+            self.fetched.push(piece.fetch()?);
+        }
+        let rows = Piece::load(&std::mem::take(&mut self.fetched))?;
+        let old_rows = pile.before(self.inner.old.clamp(start, end)).0 - pile.before(start).0;
+        let table = Table::hashed(rows.codes());
+        self.block = Some((Indexed::new(&context.plan, self.side, rows, table), old_rows));
+        self.inner.next = end;
+        Ok(())
+    }
+}
