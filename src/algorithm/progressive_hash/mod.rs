@@ -173,6 +173,7 @@ impl Worker {
         if self.sealed.is_none() {
             self.sealed = scheduler.sealed();
         }
+        scheduler.retry_funding();
         let hurry = self.sealed.is_some() || (stalled && scheduler.wanted().is_some());
         if hurry && self.pending.iter().any(|pending| pending.rows > 0) {
             drop(scheduler);

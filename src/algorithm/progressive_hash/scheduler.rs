@@ -176,12 +176,18 @@ impl Scheduler {
         self.sealing = Sealing::Ready(Arc::new(sealed), 0);
     }
 
+    /// Asks again for the memory that chunks were refused.
+    pub fn retry_funding(&mut self) {
+        if self.flushing.is_none() {
+            self.stores.0.iter_mut().for_each(|store| store.retry_funding(&self.context));
+        }
+    }
+
     pub fn next_job(&mut self, stalled: bool) -> Job {
         if self.nothing_can_come_out() {
             return Job::None(Progress::Done);
         }
         if self.flushing.is_none() {
-            self.stores.0.iter_mut().for_each(|store| store.retry_funding(&self.context));
             if let Some(seal) = self.try_seal() {
                 return Job::Seal(seal);
             }

@@ -1,0 +1,163 @@
+//! The suite that every algorithm passes: exactly the oracle's rows, whatever the join type, the
+//! types, the skew, the arrival order, the stalls and the budget. `PROPTEST_CASES` runs more.
+
+use earlyjoin::arrow::datatypes::DataType;
+use earlyjoin::{Algorithm, JoinType};
+use proptest::test_runner::{Config, RngSeed, TestRunner};
+
+use crate::columns::{key_types, payload_types};
+use crate::scenario::{JOIN_TYPES, SMALLEST_BUDGET, Scenario, Shape};
+
+/// What an algorithm promises beyond the right rows.
+#[derive(Clone, Copy, PartialEq)]
+enum Promise {
+    /// It stays in its budget by spilling, and a stall brings out every row that is certain.
+    Stalls,
+}
+
+macro_rules! conforms {
+    ($($name:ident: $algorithm:ident, $promise:ident;)*) => {
+        $(mod $name {
+            const SUBJECT: super::Subject = super::Subject(super::Algorithm::$algorithm, super::Promise::$promise);
+
+            #[test]
+            fn pushed() {
+                SUBJECT.pushed();
+            }
+
+            #[test]
+            fn streamed() {
+                SUBJECT.streamed();
+            }
+
+            #[test]
+            fn every_type() {
+                SUBJECT.every_type();
+            }
+
+            #[test]
+            fn every_join_type_past_the_budget() {
+                SUBJECT.every_join_type_past_the_budget();
+            }
+
+            #[test]
+            fn one_key_larger_than_the_budget() {
+                SUBJECT.one_key_larger_than_the_budget();
+            }
+        })*
+
+        #[test]
+        fn every_algorithm_is_in_the_suite() {
+            assert_eq!(Algorithm::ALL, [$(Algorithm::$algorithm),*]);
+        }
+    };
+}
+
+conforms! {
+    progressive_hash: ProgressiveHash, Stalls;
+}
+
+#[derive(Clone, Copy)]
+struct Subject(Algorithm, Promise);
+
+impl Subject {
+    fn for_seeds(self, cases: u32, check: impl Fn(u64)) {
+        let cases = if std::env::var_os("PROPTEST_CASES").is_some() {
+            Config::default().cases
+        } else {
+            cases
+        };
+        let rng_seed = RngSeed::Fixed(self.0 as u64);
+        // A smaller seed is no simpler case, so there is nothing to shrink.
+        let config = Config {
+            cases,
+            rng_seed,
+            max_shrink_iters: 0,
+            failure_persistence: None,
+            ..Config::default()
+        };
+        let outcome = TestRunner::new(config).run(&proptest::num::u64::ANY, |seed| {
+            check(seed);
+            Ok(())
+        });
+        outcome.unwrap_or_else(|failure| panic!("{failure}"));
+    }
+
+    fn scenario(self, shape: Shape) -> Scenario {
+        Scenario::new(shape)
+    }
+
+    /// Pushes `shape` through the algorithm, checks the rows, and says how many bytes it spilled.
+    fn check(self, shape: Shape) -> u64 {
+        let scenario = self.scenario(shape);
+        let outcome = scenario.push(scenario.builder(self.0), self.1 == Promise::Stalls);
+        let outcome = outcome.unwrap_or_else(|error| panic!("{error}\n{:?}", scenario.shape));
+        scenario.assert_complete(&outcome);
+        outcome.metrics.spill_bytes_written()
+    }
+
+    fn check_spills(self, shape: Shape) {
+        let shape = Shape { budget: Some(SMALLEST_BUDGET), ..shape };
+        assert!(self.check(shape.clone()) > 0, "nothing was spilled\n{shape:?}");
+    }
+
+    fn pushed(self) {
+        self.for_seeds(if self.1 == Promise::Stalls { 300 } else { 80 }, |seed| {
+            self.check(Shape::random(seed));
+        });
+    }
+
+    fn streamed(self) {
+        self.for_seeds(if self.1 == Promise::Stalls { 200 } else { 20 }, |seed| {
+            let scenario = self.scenario(Shape::random(seed.rotate_left(7)));
+            let outcome = scenario.stream(scenario.builder(self.0));
+            scenario.assert_complete(
+                &outcome.unwrap_or_else(|error| panic!("{error}\n{:?}", scenario.shape)),
+            );
+        });
+    }
+
+    fn every_type(self) {
+        let keys = key_types();
+        for (seed, payload) in payload_types().into_iter().enumerate() {
+            self.check(Shape {
+                join_type: JoinType::Full,
+                keys: vec![keys[(seed + 20) % keys.len()].clone()],
+                payloads: [payload.clone(), payload],
+                domain: 600,
+                nulls: 0.03,
+                null_equals_null: seed % 3 == 0,
+                budget: Some(SMALLEST_BUDGET),
+                ..Shape::plain(seed as u64, 1000)
+            });
+        }
+    }
+
+    fn every_join_type_past_the_budget(self) {
+        for (seed, join_type) in JOIN_TYPES.into_iter().enumerate() {
+            let shape = Shape { join_type, nulls: 0.01, ..Shape::plain(seed as u64, 6000) };
+            self.check_spills(shape.clone());
+            let keys = vec![DataType::Utf8View];
+            self.check_spills(Shape {
+                seed: !shape.seed,
+                keys,
+                residual: Some(2),
+                null_equals_null: true,
+                project: true,
+                ..shape
+            });
+        }
+    }
+
+    fn one_key_larger_than_the_budget(self) {
+        for (seed, join_type) in JOIN_TYPES.into_iter().enumerate() {
+            let payloads = [DataType::Decimal256(60, 4), DataType::Decimal256(60, 4)];
+            self.check_spills(Shape {
+                join_type,
+                payloads,
+                hot: [0.85; 2],
+                ..Shape::plain(seed as u64, 2000)
+            });
+        }
+    }
+}

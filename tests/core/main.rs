@@ -1,0 +1,8 @@
+//! The core crate's tests, as one binary.
+
+mod behaviour;
+mod columns;
+mod conformance;
+mod faults;
+mod heap;
+mod scenario;

@@ -1,0 +1,448 @@
+//! A seeded join problem, its answer by nested loops, and two ways to run it.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use earlyjoin::arrow::array::{ArrayRef, AsArray, BooleanArray, Int32Array, RecordBatch};
+use earlyjoin::arrow::datatypes::{DataType, Field, Int32Type, Schema, SchemaRef};
+use earlyjoin::arrow::util::display::{ArrayFormatter, FormatOptions};
+use earlyjoin::{
+    Algorithm, Error, Join, JoinBuilder, JoinType, Metrics, PushJoin, Residual, Side, Step,
+};
+use futures::{StreamExt, TryStreamExt};
+use rand::rngs::StdRng;
+use rand::seq::IndexedRandom;
+use rand::{Rng, SeedableRng};
+
+use crate::columns::{capacity, column, is_narrow, key_types, payload_types};
+
+pub const JOIN_TYPES: [JoinType; 10] = {
+    use JoinType::*;
+    [Inner, Left, Right, Full, LeftSemi, RightSemi, LeftAnti, RightAnti, LeftMark, RightMark]
+};
+pub const SMALLEST_BUDGET: usize = 64 << 10;
+
+/// What to join. The columns of an input are its keys, its row number, and a payload.
+#[derive(Debug, Clone)]
+pub struct Shape {
+    pub seed: u64,
+    pub join_type: JoinType,
+    pub keys: Vec<DataType>,
+    pub payloads: [DataType; 2],
+    pub rows: [usize; 2],
+    /// How many different keys there are, and the share of each input that has the first of them.
+    pub domain: u32,
+    pub hot: [f64; 2],
+    pub nulls: f64,
+    pub null_equals_null: bool,
+    /// Accepts about one pair in this many.
+    pub residual: Option<i32>,
+    pub project: bool,
+    pub input_rows: usize,
+    pub output_rows: usize,
+    pub budget: Option<usize>,
+}
+
+impl Shape {
+    pub fn random(seed: u64) -> Self {
+        let rng = &mut StdRng::seed_from_u64(seed);
+        let rows = [(); 2].map(|()| *[0, 1, 40, 400, 1500, 1500, 2500].choose(rng).unwrap());
+        let key = |rng: &mut StdRng| match rng.random_bool(0.4) {
+            true => [DataType::Int32, DataType::Int64].choose(rng).unwrap().clone(),
+            false => key_types().choose(rng).unwrap().clone(),
+        };
+        Self {
+            seed,
+            join_type: *JOIN_TYPES.choose(rng).unwrap(),
+            keys: (0..*[1, 1, 2, 3].choose(rng).unwrap()).map(|_| key(rng)).collect(),
+            payloads: [(); 2].map(|()| payload_types().choose(rng).unwrap().clone()),
+            rows,
+            domain: *[3, 300, 2000, 2000, 20_000].choose(rng).unwrap(),
+            hot: [(); 2].map(|()| *[0.0, 0.0, 0.05, 0.9].choose(rng).unwrap()),
+            nulls: *[0.0, 0.0, 0.03, 0.5].choose(rng).unwrap(),
+            null_equals_null: rng.random_bool(0.25),
+            residual: rng.random_bool(0.4).then_some(3),
+            project: rng.random_bool(0.5),
+            input_rows: *[1, 30, 100, 700, 5000].choose(rng).unwrap(),
+            output_rows: *[7, 100, 8192].choose(rng).unwrap(),
+            budget: *[
+                None,
+                Some(SMALLEST_BUDGET),
+                Some(SMALLEST_BUDGET),
+                Some(140 << 10),
+                Some(400 << 10),
+            ]
+            .choose(rng)
+            .unwrap(),
+        }
+    }
+
+    /// An inner join on one `Int64` with nothing special about it.
+    pub fn plain(seed: u64, rows: usize) -> Self {
+        Self {
+            seed,
+            join_type: JoinType::Inner,
+            keys: vec![DataType::Int64],
+            payloads: [DataType::Utf8, DataType::Utf8View],
+            rows: [rows; 2],
+            domain: rows as u32,
+            hot: [0.0; 2],
+            nulls: 0.0,
+            null_equals_null: false,
+            residual: None,
+            project: false,
+            input_rows: 100,
+            output_rows: 8192,
+            budget: None,
+        }
+    }
+}
+
+fn accepts(left: i32, right: i32, one_in: i32) -> Option<bool> {
+    ((left + right) % 11 != 0).then_some((left * 7 + right * 13) % one_in == 0)
+}
+
+/// Each row as the text of its cells.
+pub fn cells(batch: &RecordBatch) -> Vec<Vec<String>> {
+    let options = FormatOptions::new().with_null("∅");
+    let mut rows = vec![Vec::new(); batch.num_rows()];
+    for column in batch.columns() {
+        column.to_data().validate_full().unwrap();
+        let (formatter, nulls) =
+            (ArrayFormatter::try_new(column, &options).unwrap(), column.logical_nulls());
+        for (index, row) in rows.iter_mut().enumerate() {
+            let null = nulls.as_ref().is_some_and(|nulls| nulls.is_null(index));
+            row.push(if null { "∅".into() } else { formatter.value(index).to_string() });
+        }
+    }
+    rows
+}
+
+pub struct Scenario {
+    pub shape: Shape,
+    pub schemas: [SchemaRef; 2],
+    pub batches: [Vec<RecordBatch>; 2],
+    cells: [Vec<Vec<String>>; 2],
+    /// The matching pairs, by nested loops.
+    matches: Vec<[usize; 2]>,
+    projection: Option<Vec<usize>>,
+}
+
+/// What a run returned.
+pub struct Outcome {
+    pub rows: Vec<String>,
+    pub metrics: Metrics,
+}
+
+impl Scenario {
+    pub fn new(mut shape: Shape) -> Self {
+        let rng = &mut StdRng::seed_from_u64(!shape.seed);
+        let keys = [0, 1].map(|side| {
+            let key = |_| {
+                let n = if rng.random_bool(shape.hot[side]) {
+                    0
+                } else {
+                    rng.random_range(0..shape.domain)
+                };
+                // Later columns of a composite key mostly follow the first, so that rows do match.
+                let mut part = |data_type| {
+                    let n = n + u32::from(shape.keys.len() > 1 && rng.random_bool(0.1));
+                    n.checked_rem(capacity(data_type)).filter(|_| !rng.random_bool(shape.nulls))
+                };
+                shape.keys.iter().map(&mut part).collect::<Vec<_>>()
+            };
+            (0..shape.rows[side]).map(key).collect::<Vec<_>>()
+        });
+        let matches = Self::nested_loops(&mut shape, &keys);
+
+        let schemas = [0, 1].map(|side| {
+            let types = shape.keys.iter().chain([&DataType::Int32, &shape.payloads[side]]);
+            let fields = types
+                .enumerate()
+                .map(|(i, data_type)| Field::new(format!("c{i}"), data_type.clone(), true));
+            Arc::new(Schema::new(fields.collect::<Vec<_>>()))
+        });
+        let batches = [0, 1].map(|side| Self::batches(&shape, &schemas[side], &keys[side], rng));
+        let cells = batches.each_ref().map(|batches| batches.iter().flat_map(cells).collect());
+        let width = match shape.join_type {
+            JoinType::Inner | JoinType::Left | JoinType::Right | JoinType::Full => {
+                2 * (shape.keys.len() + 2)
+            }
+            JoinType::LeftMark | JoinType::RightMark => shape.keys.len() + 3,
+            _ => shape.keys.len() + 2,
+        };
+        let projection = shape
+            .project
+            .then(|| (0..rng.random_range(0..5)).map(|_| rng.random_range(0..width)).collect());
+        Self { shape, schemas, batches, cells, matches, projection }
+    }
+
+    /// Tightens the residual filter until the result is small enough to compare quickly.
+    fn nested_loops(shape: &mut Shape, keys: &[Vec<Vec<Option<u32>>>; 2]) -> Vec<[usize; 2]> {
+        let pack = |key: &Vec<Option<u32>>| {
+            key.iter().fold(0_u64, |code, part| code << 17 | part.map_or(1 << 16, u64::from))
+        };
+        let right: Vec<_> = keys[1].iter().map(pack).collect();
+        let mut equal = Vec::new();
+        for (l, key) in keys[0]
+            .iter()
+            .enumerate()
+            .filter(|(_, key)| shape.null_equals_null || !key.contains(&None))
+        {
+            let key = pack(key);
+            equal.extend((0..right.len()).filter(|&r| right[r] == key).map(|r| [l, r]));
+        }
+        let returns_pairs = JOIN_TYPES[..4].contains(&shape.join_type);
+        if returns_pairs && equal.len() > 12_000 {
+            shape.residual = Some(equal.len() as i32 / 4000);
+        }
+        equal.retain(|&[l, r]| {
+            shape.residual.is_none_or(|one_in| accepts(l as i32, r as i32, one_in) == Some(true))
+        });
+        equal
+    }
+
+    fn batches(
+        shape: &Shape,
+        schema: &SchemaRef,
+        keys: &[Vec<Option<u32>>],
+        rng: &mut StdRng,
+    ) -> Vec<RecordBatch> {
+        let narrow = schema.fields().iter().any(|field| is_narrow(field.data_type()));
+        let most = if narrow { shape.input_rows.min(120) } else { shape.input_rows };
+        let (mut batches, mut start) = (Vec::new(), 0);
+        while start < keys.len() {
+            let end = keys.len().min(start + rng.random_range(0..=most));
+            // Some batches are slices, with an offset into their buffers.
+            let from = start.saturating_sub(rng.random_range(0..3));
+            let key = |k: usize| keys[from..end].iter().map(|key| key[k]).collect::<Vec<_>>();
+            let mut columns: Vec<_> = shape
+                .keys
+                .iter()
+                .enumerate()
+                .map(|(k, data_type)| column(data_type, &key(k), rng))
+                .collect();
+            columns.push(Arc::new(Int32Array::from_iter_values(from as i32..end as i32)));
+            let payload = schema.field(shape.keys.len() + 1).data_type();
+            let values: Vec<_> = (from as u32..end as u32)
+                .map(|n| n.checked_rem(capacity(payload)).filter(|_| n % 9 != 4))
+                .collect();
+            columns.push(column(payload, &values, rng));
+            batches.push(
+                RecordBatch::try_new(schema.clone(), columns)
+                    .unwrap()
+                    .slice(start - from, end - start),
+            );
+            start = end;
+        }
+        batches
+    }
+
+    pub fn builder(&self, algorithm: Algorithm) -> JoinBuilder {
+        let shape = &self.shape;
+        let mut builder = Join::builder(self.schemas[0].clone(), self.schemas[1].clone())
+            .algorithm(algorithm)
+            .join_type(shape.join_type)
+            .null_equals_null(shape.null_equals_null)
+            .batch_rows(shape.output_rows);
+        for key in 0..shape.keys.len() {
+            builder = builder.on(key, key);
+        }
+        if let Some(one_in) = shape.residual {
+            let numbers = Side::BOTH.map(|side| (side, shape.keys.len()));
+            builder = builder.residual(Residual::new(numbers, move |columns: &[ArrayRef], _| {
+                let [left, right] = [0, 1].map(|i| columns[i].as_primitive::<Int32Type>().values());
+                Ok(left
+                    .iter()
+                    .zip(right)
+                    .map(|(&l, &r)| accepts(l, r, one_in))
+                    .collect::<BooleanArray>())
+            }));
+        }
+        if let Some(projection) = &self.projection {
+            builder = builder.projection(projection.clone());
+        }
+        // Estimates are missing, right, or wrong in either direction.
+        for (side, rows) in Side::BOTH.into_iter().zip(shape.rows) {
+            builder = match (shape.seed >> (2 * side as u64)) % 4 {
+                0 => builder,
+                1 => builder.expected_rows(side, shape.seed % 100_000),
+                _ => builder.expected_rows(side, rows as u64),
+            };
+        }
+        match shape.budget {
+            Some(bytes) => builder.memory_limit(bytes),
+            None => builder,
+        }
+    }
+
+    /// The sorted rows that are certain once `arrived` rows are in and the `ended` inputs are over.
+    pub fn certain(&self, arrived: [usize; 2], ended: [bool; 2]) -> Vec<String> {
+        use JoinType::*;
+        let (join_type, cells) = (self.shape.join_type, &self.cells);
+        let matches: Vec<_> =
+            self.matches.iter().filter(|[l, r]| *l < arrived[0] && *r < arrived[1]).collect();
+        let mut rows: Vec<Vec<String>> = Vec::new();
+        if matches!(join_type, Inner | Left | Right | Full) {
+            rows.extend(
+                matches.iter().map(|&&[l, r]| [cells[0][l].clone(), cells[1][r].clone()].concat()),
+            );
+        }
+        let padding = vec!["∅".to_string(); self.shape.keys.len() + 2];
+        for side in 0..2 {
+            let mut matched = vec![false; arrived[side]];
+            matches.iter().for_each(|pair| matched[pair[side]] = true);
+            for (row, matched) in cells[side].iter().zip(matched) {
+                let null_key = !self.shape.null_equals_null
+                    && row[..self.shape.keys.len()].iter().any(|cell| cell == "∅");
+                let unmatched = !matched && (ended[1 - side] || null_key);
+                rows.extend(match (join_type, side) {
+                    (Left | Full, 0) if unmatched => Some([row.clone(), padding.clone()].concat()),
+                    (Right | Full, 1) if unmatched => Some([padding.clone(), row.clone()].concat()),
+                    (LeftSemi, 0) | (RightSemi, 1) if matched => Some(row.clone()),
+                    (LeftAnti, 0) | (RightAnti, 1) if unmatched => Some(row.clone()),
+                    (LeftMark, 0) | (RightMark, 1) if matched || unmatched => {
+                        Some([row.clone(), vec![matched.to_string()]].concat())
+                    }
+                    _ => None,
+                });
+            }
+        }
+        let project = |row: Vec<String>| match &self.projection {
+            Some(projection) => {
+                projection.iter().map(|&index| row[index].as_str()).collect::<Vec<_>>().join("|")
+            }
+            None => row.join("|"),
+        };
+        let mut rows: Vec<_> = rows.into_iter().map(project).collect();
+        rows.sort();
+        rows
+    }
+
+    #[track_caller]
+    pub fn assert_rows(&self, rows: &[String], expected: &[String], when: &str) {
+        let mut rows = rows.to_vec();
+        rows.sort();
+        let difference = rows.iter().zip(expected).find(|(a, b)| a != b);
+        assert!(
+            rows == expected,
+            "{when}: {} rows, not {}; first difference {difference:?}\n{:?}",
+            rows.len(),
+            expected.len(),
+            self.shape
+        );
+    }
+
+    #[track_caller]
+    pub fn assert_complete(&self, outcome: &Outcome) {
+        self.assert_rows(&outcome.rows, &self.certain(self.shape.rows, [true; 2]), "at the end");
+        let (peak, budget) =
+            (outcome.metrics.peak_memory_bytes(), self.shape.budget.unwrap_or(usize::MAX));
+        assert!(peak <= budget as u64, "{peak} bytes reserved\n{:?}", self.shape);
+    }
+
+    fn collect(&self, batch: &RecordBatch, rows: &mut Vec<String>) {
+        assert!((1..=self.shape.output_rows).contains(&batch.num_rows()));
+        rows.extend(cells(batch).into_iter().map(|row| row.join("|")));
+    }
+
+    /// Steps up to `steps` times, or until there is nothing to do. Says whether the join is done.
+    fn advance(
+        &self,
+        join: &mut PushJoin,
+        steps: usize,
+        rows: &mut Vec<String>,
+    ) -> Result<bool, Error> {
+        for _ in 0..steps {
+            match join.step()? {
+                Step::Output(batch) => self.collect(&batch, rows),
+                Step::Input(_) => break,
+                Step::Done => return Ok(true),
+                _ => {}
+            }
+        }
+        Ok(false)
+    }
+
+    /// Pushes the batches in a seeded order, with stalls, some of which input interrupts. With
+    /// `promise`, every row that is certain must be out at the end of a full stall.
+    pub fn push(&self, builder: JoinBuilder, promise: bool) -> Result<Outcome, Error> {
+        const NO_HANG: usize = 50_000_000;
+        let rng = &mut StdRng::seed_from_u64(self.shape.seed ^ 0x5EED);
+        let join = builder.build()?;
+        let (metrics, mut join) = (join.metrics(), join.start()?);
+        let events = self.batches[0].len() + self.batches[1].len() + 2;
+        let stalls = (*[0.0, 3.0, 12.0].choose(rng).unwrap() / events as f64).min(0.9);
+        let left_first = *[0.0, 0.2, 0.5, 0.5, 0.8, 1.0].choose(rng).unwrap();
+        let (mut next, mut arrived, mut ended, mut rows) = ([0; 2], [0; 2], [false; 2], Vec::new());
+        while ended != [true; 2] {
+            let side = if ended[1] || (!ended[0] && rng.random_bool(left_first)) { 0 } else { 1 };
+            match self.batches[side].get(next[side]) {
+                Some(batch) => {
+                    join.push(Side::BOTH[side], batch.clone())?;
+                    (next[side], arrived[side]) =
+                        (next[side] + 1, arrived[side] + batch.num_rows());
+                }
+                None => {
+                    join.end(Side::BOTH[side]);
+                    ended[side] = true;
+                }
+            }
+            let stall = rng.random_bool(stalls);
+            if stall {
+                join.stall();
+            }
+            let steps = if rng.random() { NO_HANG } else { rng.random_range(0..20) };
+            let done = self.advance(&mut join, steps, &mut rows)?;
+            if promise && stall && steps == NO_HANG && !done {
+                self.assert_rows(&rows, &self.certain(arrived, ended), "in a stall");
+            }
+        }
+        assert!(
+            self.advance(&mut join, NO_HANG, &mut rows)?,
+            "the join did not end\n{:?}",
+            self.shape
+        );
+        Ok(Outcome { rows, metrics })
+    }
+
+    /// Streams the batches through several partitions, workers and outputs, with pauses.
+    pub fn stream(&self, builder: JoinBuilder) -> Result<Outcome, Error> {
+        let rng = &mut StdRng::seed_from_u64(self.shape.seed ^ 0x57EA);
+        let mut runtime = match rng.random() {
+            true => tokio::runtime::Builder::new_current_thread(),
+            false => tokio::runtime::Builder::new_multi_thread(),
+        };
+        let [left, right] = self.batches.each_ref().map(|batches| {
+            let mut partitions = vec![Vec::new(); rng.random_range(1..4)];
+            for batch in batches {
+                let pause = rng
+                    .random_bool((2.0 / batches.len() as f64).min(0.5))
+                    .then(|| rng.random_range(0..8));
+                let partition = rng.random_range(0..partitions.len());
+                partitions[partition].push((batch.clone(), pause));
+            }
+            partitions.into_iter().map(|batches| {
+                futures::stream::iter(batches).then(|(batch, pause)| async move {
+                    if let Some(millis) = pause {
+                        tokio::time::sleep(Duration::from_millis(millis)).await;
+                    }
+                    Ok::<_, Error>(batch)
+                })
+            })
+        });
+        let join = builder.threads(rng.random_range(1..5)).build()?;
+        let (metrics, mut rows) = (join.metrics(), Vec::new());
+        let run = async {
+            let outputs = join.stream_partitions(left, right, rng.random_range(1..4))?;
+            let batches = futures::stream::select_all(outputs).try_collect::<Vec<_>>();
+            tokio::time::timeout(Duration::from_secs(300), batches)
+                .await
+                .unwrap_or_else(|_| panic!("hang\n{:?}", self.shape))
+        };
+        for batch in runtime.enable_time().build().unwrap().block_on(run)? {
+            self.collect(&batch, &mut rows);
+        }
+        Ok(Outcome { rows, metrics })
+    }
+}
