@@ -16,6 +16,7 @@ use crate::failure::{Failure, Outcome};
 pub fn create(query: &Query, partitions: usize) -> Outcome<SessionContext> {
     let mut runtime = RuntimeEnvBuilder::new().with_disk_manager_builder(disk(query)?);
     if let Some(bytes) = query.memory_limit {
+        use_small_pages();
         runtime = runtime.with_memory_pool(Arc::new(FairSpillPool::new(bytes)));
     }
 
@@ -60,4 +61,15 @@ fn disk(query: &Query) -> Outcome<DiskManagerBuilder> {
     let folder = folder.prefix("earlyjoin-").tempdir_in(&parent).map_err(unusable)?.keep();
     cleanup::remove_at_exit(folder.clone());
     Ok(builder.with_mode(DiskManagerMode::Directories(vec![folder])))
+}
+
+/// Huge pages speed up a join that keeps growing. Under a limit memory is reused, so they gain
+/// nothing, and the unused parts of the allocator's pages add about 50 MiB to the process.
+fn use_small_pages() {
+    #[cfg(target_os = "linux")]
+    // SAFETY: this call takes no pointer, and only changes how the kernel backs our memory.
+    unsafe {
+        let (on, unused): (libc::c_ulong, libc::c_ulong) = (1, 0);
+        libc::prctl(libc::PR_SET_THP_DISABLE, on, unused, unused, unused);
+    }
 }

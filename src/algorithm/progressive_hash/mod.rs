@@ -28,7 +28,7 @@ use crate::spec::{Both, Side};
 use crate::task::{BlockJoin, Context, Probe};
 
 /// Steps of a round between two looks at the input. Decoding input evicts the round's table.
-const STEPS_PER_LOOK: u32 = 16;
+const STEPS_PER_LOOK: u64 = 48;
 /// The most rows in a chunk: its partitioning should stay in the second-level cache.
 const CHUNK_ROWS: usize = 96 << 10;
 
@@ -46,6 +46,7 @@ pub(super) fn machines(context: &Arc<Context>) -> Vec<Box<dyn Machine>> {
             sealed: None,
             probes: VecDeque::new(),
             task: None,
+            steps: 0,
         }) as Box<dyn Machine>
     };
     (0..context.workers).map(worker).collect()
@@ -60,7 +61,7 @@ struct Pending {
 }
 
 enum Task {
-    Round { region: usize, join: Box<BlockJoin>, steps: u32 },
+    Round { region: usize, join: Box<BlockJoin> },
     Flush(Flush),
 }
 
@@ -75,6 +76,8 @@ struct Worker {
     /// Rows on their way past the sealed table.
     probes: VecDeque<Probe>,
     task: Option<Task>,
+    /// Steps of rounds so far.
+    steps: u64,
 }
 
 impl Machine for Worker {
@@ -146,15 +149,16 @@ impl Worker {
 
     fn continue_task(&mut self, task: Task, stalled: bool, out: &mut Output) -> Result<Progress> {
         match task {
-            Task::Round { region, mut join, steps } => {
+            Task::Round { region, mut join } => {
                 join.step(out)?;
                 if join.is_done() {
                     drop(join);
                     self.scheduler.lock().finish_round(region);
-                    return Ok(self.welcome());
+                } else {
+                    self.task = Some(Task::Round { region, join });
                 }
-                self.task = Some(Task::Round { region, join, steps: steps + 1 });
-                let look = stalled || (steps + 1).is_multiple_of(STEPS_PER_LOOK);
+                self.steps += 1;
+                let look = stalled || self.steps.is_multiple_of(STEPS_PER_LOOK);
                 Ok(if look { self.welcome() } else { Progress::Busy })
             }
             Task::Flush(mut flush) => {
@@ -187,7 +191,7 @@ impl Worker {
             Job::None(progress) => return Ok(progress),
             Job::Round(region, operands) => {
                 let join = Box::new(BlockJoin::new(&self.context, operands));
-                self.task = Some(Task::Round { region, join, steps: 0 });
+                self.task = Some(Task::Round { region, join });
             }
             Job::Flush(flush) => self.task = Some(Task::Flush(flush)),
             Job::Seal(seal) => {

@@ -20,7 +20,9 @@ const SEALED_DENSE_BYTES: u64 = 192 << 20;
 /// blocks of a useful size.
 pub(super) fn partition_bits(context: &Context) -> u32 {
     let smaller = context.expected_rows.iter().flatten().min();
-    let for_cache = smaller.map_or(256, |rows| (rows >> 16).clamp(64, 1024) as usize);
+    let rows_each = if context.plan.layout.is_exact() { 48 << 10 } else { 24 << 10 };
+    let for_cache = smaller.map_or(256, |rows| (rows / rows_each).clamp(64, 1024) as usize);
+    let for_cache = std::env::var("EJP").map_or(for_cache, |p| p.parse().unwrap());
     for_cache.min(context.budget.limit() >> 16).max(4).ilog2()
 }
 
@@ -59,7 +61,7 @@ impl Inputs {
     /// How many rows of each input to read before preferring the smaller.
     fn early_rows(&self, sizes: Both<u64>) -> Both<f64> {
         let smaller = sizes[self.smaller()] as f64;
-        Both::from_fn(|side| (sizes[side] as f64 * EARLY_SHARE).min(smaller * 0.6).max(1.0))
+        Both::from_fn(|side| (sizes[side] as f64 * EARLY_SHARE).min(smaller * 0.35).max(1.0))
     }
 
     pub fn preferred(&self) -> Side {
@@ -83,15 +85,6 @@ impl Inputs {
         if product(then) == 0.0 {
             return true;
         }
-        if let Some(ended) = Side::BOTH.into_iter().find(|&side| self.complete[side]) {
-            // The other input only probes now; a wave of it pays for indexing the ended one again.
-            let (open, wave) =
-                (ended.other(), if self.spilled { 4 * now[ended] } else { now[ended] / 2 });
-            let near_end = self
-                .sizes()
-                .is_some_and(|sizes| (now[open]..now[open] + wave / 2).contains(&sizes[open]));
-            return now[open] - then[open] >= wave.max(1) && !near_end;
-        }
         if sum(now) <= CHEAP_ROWS && !self.spilled {
             return sum(now) >= 2 * sum(then) || product(now) >= 16.0 * product(then);
         }
@@ -105,6 +98,15 @@ impl Inputs {
             }
             None => sum(now) >= if self.spilled { 8 } else { 3 } * sum(then),
         }
+    }
+
+    /// Whether `waiting` rows of the `open` input, which only probes now, pay for indexing the ended one again.
+    pub fn wave_is_due(&self, open: Side, waiting: u64) -> bool {
+        let (read, ended) = (self.arrived[open], self.arrived[open.other()]);
+        let wave = if self.spilled { 4 * ended } else { ended / 2 };
+        let near_end =
+            self.sizes().is_some_and(|sizes| (read..read + wave / 4).contains(&sizes[open]));
+        waiting >= wave && !near_end
     }
 
     /// Whether enough of the open input is left to pay for sealing the ended one.

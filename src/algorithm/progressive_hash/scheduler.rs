@@ -58,6 +58,10 @@ impl Seal {
 enum Sealing {
     Undecided,
     Declined,
+    Planned {
+        bytes: usize,
+        dense: bool,
+    },
     Building(Side),
     /// The table, and how many of its rows have been settled.
     Ready(Arc<Sealed>, usize),
@@ -149,7 +153,8 @@ impl Scheduler {
 
     /// The input to read next, if any is welcome.
     pub fn wanted(&self) -> Option<Side> {
-        (!self.is_overdrawn() && !self.all_complete()).then(|| self.inputs.preferred())
+        let sealing = matches!(self.sealing, Sealing::Planned { .. } | Sealing::Building(_));
+        (!self.is_overdrawn() && !self.all_complete() && !sealing).then(|| self.inputs.preferred())
     }
 
     pub fn finish_round(&mut self, start: usize) {
@@ -174,6 +179,7 @@ impl Scheduler {
 
     pub fn finish_seal(&mut self, sealed: Sealed) {
         self.sealing = Sealing::Ready(Arc::new(sealed), 0);
+        self.release_finished();
     }
 
     /// Asks again for the memory that chunks were refused.
@@ -269,22 +275,32 @@ impl Scheduler {
         self.inputs.complete[side.other()] && self.sealed_side() != Some(side)
     }
 
+    /// Seals an ended input, after rounds have finished with the stored rows of the other.
     fn try_seal(&mut self) -> Option<Seal> {
         let side = Side::BOTH.into_iter().find(|&side| self.inputs.complete[side])?;
-        if !matches!(self.sealing, Sealing::Undecided) {
+        let store = &self.stores[side];
+        if matches!(self.sealing, Sealing::Undecided) {
+            let exact = self.context.plan.layout.is_exact();
+            let gains = !store.spilled && store.rows > 0 && self.inputs.worth_sealing(side);
+            let fits = |&(bytes, _): &(usize, bool)| {
+                bytes + store.memory_bytes < self.context.budget.limit()
+            };
+            let cost = policy::sealing(exact, store.rows, store.bytes, store.codes)
+                .filter(|_| gains)
+                .filter(fits);
+            self.sealing =
+                cost.map_or(Sealing::Declined, |(bytes, dense)| Sealing::Planned { bytes, dense });
+        }
+        let Sealing::Planned { bytes, dense } = self.sealing else { return None };
+        if self.all_complete() || store.spilled {
+            self.sealing = Sealing::Declined;
+            return None;
+        }
+        if self.stores[side.other()].holds_rows() || self.any_busy() {
+            self.catch_up = Both::from_fn(|side| self.stores[side].end());
             return None;
         }
         self.sealing = Sealing::Declined;
-        let store = &self.stores[side];
-        if self.all_complete()
-            || store.spilled
-            || store.rows == 0
-            || !self.inputs.worth_sealing(side)
-        {
-            return None;
-        }
-        let exact = self.context.plan.layout.is_exact();
-        let (bytes, dense) = policy::sealing(exact, store.rows, store.bytes, store.codes)?;
         let memory = self.context.budget.try_reserve(bytes)?;
         self.sealing = Sealing::Building(side);
         Some(Seal { side, chunks: store.chunks(), dense, memory })
@@ -334,7 +350,18 @@ impl Scheduler {
             || self.all_complete()
             || matches!(self.sealing, Sealing::Ready(..))
             || Side::BOTH.iter().any(unmatched_are_certain)
-            || self.inputs.round_is_due(region.rows, Both::from_fn(|side| self.stores[side].rows))
+            || self.growth_makes_due(region)
+    }
+
+    fn growth_makes_due(&self, region: &Region) -> bool {
+        let now = Both::from_fn(|side| self.stores[side].rows);
+        match Side::BOTH.into_iter().find(|&side| self.settles(side)) {
+            Some(open) if region.rows[open] > 0 => {
+                let finished = if region.settled[open] { region.rows[open] } else { 0 };
+                self.inputs.wave_is_due(open, now[open] - finished)
+            }
+            _ => self.inputs.round_is_due(region.rows, now),
+        }
     }
 
     /// Joins what is in memory where that is worth it, and otherwise starts a flush.
@@ -407,12 +434,13 @@ impl Scheduler {
 
     /// Frees the chunks that no round will read again.
     fn release_finished(&mut self) {
-        for side in Side::BOTH {
+        let first = self.sealed_side().map_or(Side::Left, Side::other);
+        for side in [first, first.other()] {
             let finished =
                 |region: &Region| if region.settled[side] { region.seen[side] } else { 0 };
             let mut end = self.regions.iter().map(finished).min().unwrap_or(0);
             if matches!(&self.sealing, Sealing::Ready(sealed, _) if sealed.index.side == side)
-                && !self.regions.iter().any(|region| self.has_work(region))
+                && !self.stores[side.other()].holds_rows()
             {
                 end = self.stores[side].end();
             }

@@ -108,6 +108,12 @@ impl Store {
         self.chunks.push_back(chunk);
     }
 
+    /// Whether any row is still stored, in memory or on disk.
+    pub fn holds_rows(&self) -> bool {
+        !self.chunks.is_empty()
+            || self.partitions.iter().any(|partition| !partition.blocks.is_empty())
+    }
+
     pub fn is_overdrawn(&self) -> bool {
         self.overdrawn
     }

@@ -1,5 +1,6 @@
 //! Turns each `--table NAME=PATH` into a DataFusion table.
 
+mod inline;
 mod ipc;
 mod local;
 mod naming;
@@ -12,6 +13,7 @@ use std::sync::Arc;
 use datafusion::catalog::TableProvider;
 use datafusion::common::TableReference;
 use datafusion::error::Result;
+use datafusion::execution::object_store::ObjectStoreUrl;
 use datafusion::prelude::SessionContext;
 
 pub use self::naming::name_sources;
@@ -31,6 +33,8 @@ pub async fn register(context: &SessionContext, tables: &[Table]) -> Outcome<Vec
             return Err(Failure::Message("only one table can read standard input".into()));
         }
     }
+    let local = ObjectStoreUrl::local_filesystem();
+    context.register_object_store(local.as_ref(), Arc::new(inline::InlineFiles::default()));
     // All at once: a program that feeds two pipes may open them in either order.
     let opened = tables.iter().map(|table| async move {
         let cannot = |cause| {
