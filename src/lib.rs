@@ -28,6 +28,7 @@
 #![warn(missing_docs)]
 
 mod algorithm;
+pub mod condition;
 mod driver;
 mod error;
 mod kernel;
@@ -41,5 +42,5 @@ pub use arrow;
 pub use driver::{Join, JoinBuilder, JoinStream, PushJoin, Step};
 pub use error::{Error, Result};
 pub use metrics::{Metrics, Phase};
-pub use spec::{Algorithm, JoinType, Residual, Side};
+pub use spec::{Algorithm, JoinType, PmsjOptions, Residual, Side};
 pub use storage::{MemoryPool, SpillFile, SpillStore};

@@ -13,12 +13,13 @@ use super::push::PushJoin;
 use super::stream::{self, JoinStream};
 use super::worker::Worker;
 use crate::algorithm;
+use crate::condition::Condition;
 use crate::error::{Error, Result};
 use crate::metrics::Metrics;
 use crate::output::{Bounds, Plan};
-use crate::spec::{Algorithm, Both, JoinType, Residual, Side, Spec};
+use crate::spec::{Algorithm, Both, JoinType, PmsjOptions, Residual, Side, Spec};
 use crate::storage::{FixedPool, Folder, MemoryPool, SpillStore};
-use crate::task::Resources;
+use crate::task::{Context, Resources};
 
 type BoxError = Box<dyn std::error::Error + Send + Sync>;
 
@@ -26,7 +27,7 @@ type BoxError = Box<dyn std::error::Error + Send + Sync>;
 #[must_use]
 pub struct JoinBuilder {
     spec: Spec,
-    algorithm: Algorithm,
+    algorithm: Option<Algorithm>,
     resources: Resources,
     threads: Option<usize>,
 }
@@ -35,6 +36,24 @@ impl JoinBuilder {
     /// Requires left column `left` to equal right column `right`. Call it again for a composite key.
     pub fn on(mut self, left: usize, right: usize) -> Self {
         self.spec.keys.push(Both([left, right]));
+        self
+    }
+
+    /// Requires `condition`, beside any keys and other conditions.
+    ///
+    /// ```
+    /// use earlyjoin::Join;
+    /// use earlyjoin::arrow::array::record_batch;
+    /// use earlyjoin::condition::{Interval, Overlap};
+    ///
+    /// let events = record_batch!(("at", Int64, [5]))?;
+    /// let shifts = record_batch!(("from", Int64, [0]), ("to", Int64, [8]))?;
+    /// let during = Overlap::new(Interval::point(0), Interval::new(0, 1).open_end());
+    /// let join = Join::builder(events.schema(), shifts.schema()).condition(during).build()?;
+    /// # Ok::<(), earlyjoin::Error>(())
+    /// ```
+    pub fn condition(mut self, condition: impl Condition + 'static) -> Self {
+        self.spec.conditions.push(Arc::new(condition));
         self
     }
 
@@ -63,9 +82,15 @@ impl JoinBuilder {
         self
     }
 
-    /// The algorithm. The default is `progressive-hash`.
+    /// The algorithm. The default is `progressive-hash`, or `progressive-sweep` if there is a condition.
     pub fn algorithm(mut self, algorithm: Algorithm) -> Self {
-        self.algorithm = algorithm;
+        self.algorithm = Some(algorithm);
+        self
+    }
+
+    /// The variant of `pmsj` to run, if that is the algorithm.
+    pub fn pmsj_options(mut self, options: PmsjOptions) -> Self {
+        self.spec.pmsj = options;
         self
     }
 
@@ -118,14 +143,24 @@ impl JoinBuilder {
 
     /// Checks the settings.
     pub fn build(self) -> Result<Join> {
-        let Self { spec, algorithm, resources, threads } = self;
-        if spec.keys.is_empty() {
-            return Err(Error::Invalid(format!("{algorithm} needs a pair of key columns")));
-        }
+        let Self { mut spec, algorithm, mut resources, threads } = self;
+        let usual = if spec.conditions.is_empty() {
+            Algorithm::ProgressiveHash
+        } else {
+            Algorithm::ProgressiveSweep
+        };
+        let algorithm = algorithm.unwrap_or(usual);
+        (spec.algorithm, resources.pmsj) = (algorithm, spec.pmsj.clone());
         if resources.bounds.rows == 0 || resources.bounds.bytes == 0 || threads == Some(0) {
             return Err(Error::Invalid("batch sizes and the thread count must not be zero".into()));
         }
-        Ok(Join { plan: Arc::new(Plan::new(&spec)?), algorithm, resources, threads })
+        Ok(Join {
+            plan: Arc::new(Plan::new(&spec)?),
+            algorithm,
+            sorted: spec.is_sorted(),
+            resources,
+            threads,
+        })
     }
 }
 
@@ -149,6 +184,7 @@ impl JoinBuilder {
 pub struct Join {
     plan: Arc<Plan>,
     algorithm: Algorithm,
+    sorted: bool,
     resources: Resources,
     threads: Option<usize>,
 }
@@ -160,18 +196,22 @@ impl Join {
             spec: Spec {
                 schemas: Both([left, right]),
                 keys: Vec::new(),
+                conditions: Vec::new(),
+                algorithm: Algorithm::default(),
+                pmsj: PmsjOptions::new(),
                 join_type: JoinType::Inner,
                 null_equals_null: false,
                 residual: None,
                 projection: None,
             },
-            algorithm: Algorithm::default(),
+            algorithm: None,
             resources: Resources {
                 pool: Arc::new(FixedPool(None)),
                 store: Arc::new(Folder(std::env::temp_dir())),
                 metrics: Metrics::default(),
                 bounds: Bounds { rows: 8192, bytes: 4 << 20 },
                 expected_rows: Both::default(),
+                pmsj: PmsjOptions::new(),
             },
             threads: None,
         }
@@ -180,6 +220,12 @@ impl Join {
     /// The schema of the output.
     pub fn schema(&self) -> SchemaRef {
         Arc::clone(&self.plan.schema)
+    }
+
+    /// Whether the rows will come in ascending order of their keys, with null keys first. That holds
+    /// for an inner join on equal keys alone, by `sort-merge` or by `pmsj` with a sorted result.
+    pub fn is_sorted(&self) -> bool {
+        self.sorted
     }
 
     /// The counters that the join will update as it runs.
@@ -247,8 +293,12 @@ impl Join {
     }
 
     fn workers(self, most: usize) -> Result<Vec<Worker>> {
-        let (context, machines) =
-            algorithm::start(self.algorithm, self.plan, self.resources, most)?;
+        let context = Context::new(
+            self.plan,
+            self.resources,
+            if self.algorithm.is_parallel() { most } else { 1 },
+        )?;
+        let machines = algorithm::machines(self.algorithm, &context);
         Ok(machines.into_iter().map(|machine| Worker::new(&context, machine)).collect())
     }
 }

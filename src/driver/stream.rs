@@ -146,8 +146,9 @@ impl Task {
                         yielded = Instant::now();
                     }
                 }
-                Some(Turn::Starved(_) | Turn::Blocked) if self.stalled => signalled.await,
-                Some(Turn::Starved(_) | Turn::Blocked) => {
+                Some(Turn::Blocked) => signalled.await,
+                Some(Turn::Starved(_)) if self.stalled => signalled.await,
+                Some(Turn::Starved(_)) => {
                     quiet.take_if(|(arrivals, _)| *arrivals != self.arrivals);
                     let (_, timer) =
                         quiet.get_or_insert_with(|| (self.arrivals, Delay::new(STALL_AFTER)));

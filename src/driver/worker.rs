@@ -7,13 +7,12 @@ use std::time::Instant;
 
 use arrow::array::RecordBatch;
 
-use crate::algorithm::{Machine, Progress};
 use crate::error::{Error, Result};
 use crate::metrics::Phase;
 use crate::output::Output;
 use crate::spec::{Both, Side};
 use crate::storage::{Reservation, size_text};
-use crate::task::Context;
+use crate::task::{Context, Machine, Progress};
 
 /// The most rows fed at once.
 const UNIT_ROWS: usize = 1 << 16;

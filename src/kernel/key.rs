@@ -49,20 +49,29 @@ impl Form {
         if self == Self::Bytes && views_of(column).is_some() {
             return Ok(Arc::clone(column));
         }
-        let column = merge_zeros(convert(column, &stored_type(column.data_type()))?)?;
+        let column = plain(column)?;
         let nulls = column.logical_nulls();
         Ok(match self {
             Self::Bytes => column,
             Self::Word(_) => Arc::new(UInt64Array::new(words(&column), nulls)),
             Self::Encoded => {
-                let converter =
-                    RowConverter::new(vec![SortField::new(column.data_type().clone())])?;
-                let rows = converter.convert_columns(&[column])?.try_into_binary()?;
-                let (offsets, bytes, _) = rows.into_parts();
+                let (offsets, bytes, _) = normalise(&[&column])?.into_parts();
                 Arc::new(BinaryArray::try_new(offsets, bytes, nulls)?)
             }
         })
     }
+}
+
+/// `column` in its stored type, with one zero.
+pub fn plain(column: &ArrayRef) -> Result<ArrayRef> {
+    merge_zeros(convert(column, &stored_type(column.data_type()))?)
+}
+
+/// Bytes that compare as the values of `columns` do: ascending, with nulls first.
+pub fn normalise(columns: &[&ArrayRef]) -> Result<BinaryArray> {
+    let columns: Vec<_> = columns.iter().map(|column| plain(column)).collect::<Result<_>>()?;
+    let fields = columns.iter().map(|column| SortField::new(column.data_type().clone()));
+    RowConverter::new(fields.collect())?.convert_columns(&columns)?.try_into_binary()
 }
 
 /// Narrow values are sign-extended, so that small integers stay close together around zero.

@@ -1,7 +1,8 @@
 //! Decides which columns of an input a join keeps, and turns its batches into [`Rows`].
 //!
 //! Only columns that the output or the residual filter reads are kept, each once. Rows hold, in
-//! order: the code, the canonical keys unless the code is exact, and the payload. An algorithm
+//! order: the code, the canonical keys unless the code is exact, what sorting needs, and the
+//! payload. An algorithm
 //! that stores them may append an identity (see `output::Marks`) and then a stamp of its own.
 
 use std::sync::Arc;
@@ -13,12 +14,17 @@ use arrow::datatypes::{DataType, SchemaRef};
 use super::equal::retain_equal;
 use super::key::{self, Form};
 use super::measure::range_bytes;
+use super::order::Order;
 use super::pairs::Pairs;
 use super::rows::Rows;
 use super::stored::{convert, stored_type};
 use super::strings::views_of;
+use crate::condition::{Condition, Extent};
 use crate::error::{Error, Result};
 use crate::spec::{Both, Side, Spec};
+
+/// Further dimensions cost more to carry than they save, and are left to the exact test.
+const MOST_DIMENSIONS: usize = 3;
 
 /// Where each needed column of the two inputs is kept.
 #[derive(Debug)]
@@ -28,6 +34,9 @@ pub struct Layout {
     exact: bool,
     null_equals_null: bool,
     inputs: Both<Input>,
+    order: Order,
+    /// The conditions that give extents.
+    swept: Vec<Arc<dyn Condition>>,
 }
 
 #[derive(Debug)]
@@ -56,13 +65,55 @@ impl Layout {
             forms.push(Form::of(left.data_type()));
         }
         let bits = forms.iter().map(|form| if let Form::Word(bits) = form { *bits } else { 65 });
-        let exact = !spec.null_equals_null && bits.sum::<u32>() <= 64;
+        let exact = (forms.is_empty() || !spec.null_equals_null) && bits.sum::<u32>() <= 64;
         let inputs = Both::from_fn(|side| Input {
             schema: Arc::clone(&spec.schemas[side]),
             keys: spec.keys.iter().map(|key| key[side]).collect(),
             payload: Vec::new(),
         });
-        Ok(Self { forms, exact, null_equals_null: spec.null_equals_null, inputs })
+        let swept = if spec.algorithm.sorts() { spec.conditions.clone() } else { Vec::new() };
+        let after_keys = if exact { 1 } else { 1 + forms.len() };
+        let by_bytes = spec.is_sorted() && !(exact && code_is_ordered(spec));
+        let order = Order {
+            bytes: by_bytes.then_some(after_keys),
+            extents: after_keys + usize::from(by_bytes),
+            dimensions: 0,
+        };
+        let mut layout =
+            Self { forms, exact, null_equals_null: spec.null_equals_null, inputs, order, swept };
+        let no_rows = |side| {
+            Ok::<_, Error>(
+                layout
+                    .extents(side, &RecordBatch::new_empty(Arc::clone(&spec.schemas[side])))?
+                    .len(),
+            )
+        };
+        let dimensions = no_rows(Side::Left)?;
+        if no_rows(Side::Right)? != dimensions {
+            return Err(Error::Invalid(
+                "a condition gives the two inputs different numbers of extents".into(),
+            ));
+        }
+        layout.order.dimensions = dimensions;
+        Ok(layout)
+    }
+
+    pub fn order(&self) -> Order {
+        self.order
+    }
+
+    fn extents(&self, side: Side, batch: &RecordBatch) -> Result<Vec<Extent>> {
+        let mut extents = Vec::new();
+        for condition in &self.swept {
+            extents.extend(condition.extents(side, batch)?);
+        }
+        extents.truncate(MOST_DIMENSIONS);
+        if extents.iter().any(|extent| extent.lows.len() != batch.num_rows()) {
+            return Err(Error::Invalid(
+                "a condition gives extents for the wrong number of rows".into(),
+            ));
+        }
+        Ok(extents)
     }
 
     /// Whether equal codes prove equal keys.
@@ -71,7 +122,7 @@ impl Layout {
     }
 
     fn payload_start(&self) -> usize {
-        if self.exact { 1 } else { 1 + self.forms.len() }
+        self.order.extents + 2 * self.order.dimensions
     }
 
     /// How many columns the rows of `side` have before an algorithm adds its own.
@@ -126,7 +177,8 @@ impl Layout {
         let keys = input.keys.iter().filter(|_| !self.exact);
         let kept = keys.chain(input.payload.iter().map(|(index, _)| index));
         let columns: Vec<_> = kept.map(|&index| batch.column(index).slice(0, rows)).collect();
-        8 * rows + range_bytes(&columns, 0..rows)
+        let copies = 1 + usize::from(self.order.bytes.is_some());
+        (8 + 16 * self.order.dimensions) * rows + copies * range_bytes(&columns, 0..rows)
     }
 
     /// The rows of `batch`, and which of them have a key that can match. Top-level views are not
@@ -138,15 +190,31 @@ impl Layout {
             .map(|(&index, form)| form.canonical(batch.column(index)))
             .collect::<Result<_, _>>()?;
         let nullable = keys.iter().filter(|_| !self.null_equals_null);
+        let extents = self.extents(side, batch)?;
+        if extents.len() != self.order.dimensions {
+            return Err(Error::Invalid("a condition changed its number of extents".into()));
+        }
         let valid = nullable
-            .fold(None, |valid, key| NullBuffer::union(valid.as_ref(), key.nulls()))
+            .map(|key| key.nulls())
+            .chain(extents.iter().map(|extent| extent.valid.as_ref()))
+            .fold(None, |valid, nulls| NullBuffer::union(valid.as_ref(), nulls))
             .filter(|valid| valid.null_count() > 0);
 
         let codes =
             if self.exact { key::pack(&keys, &self.forms, rows) } else { key::hash(&keys, rows) };
-        let mut columns: Vec<ArrayRef> = vec![Arc::new(UInt64Array::new(codes, valid.clone()))];
+        let mut columns: Vec<ArrayRef> = vec![Arc::new(UInt64Array::new(
+            codes,
+            keys.first().and_then(|key| key.nulls()).filter(|_| self.exact).cloned(),
+        ))];
         if !self.exact {
             columns.extend(keys);
+        }
+        if self.order.bytes.is_some() {
+            let keys: Vec<_> = input.keys.iter().map(|&index| batch.column(index)).collect();
+            columns.push(Arc::new(key::normalise(&keys)?));
+        }
+        for words in extents.into_iter().flat_map(|extent| [extent.lows, extent.highs]) {
+            columns.push(Arc::new(UInt64Array::new(words, None)));
         }
         for (index, stored) in &input.payload {
             let column = batch.column(*index);
@@ -160,7 +228,7 @@ impl Layout {
 
     /// Drops the pairs whose codes are equal although their keys are not.
     pub fn confirm_keys(&self, rows: Both<&Rows>, pairs: &mut Pairs) {
-        for key in 1..self.payload_start() {
+        for key in (1..=self.forms.len()).filter(|_| !self.exact) {
             retain_equal(
                 &rows[Side::Left].columns()[key],
                 &rows[Side::Right].columns()[key],
@@ -186,4 +254,13 @@ fn comparable(a: &DataType, b: &DataType) -> bool {
         }
         _ => a == b,
     }
+}
+
+/// Whether the key is one signed value, whose code orders as it does.
+fn code_is_ordered(spec: &Spec) -> bool {
+    use DataType::*;
+    let [key] = spec.keys[..] else { return false };
+    let data_type = stored_type(spec.schemas[Side::Left].field(key[Side::Left]).data_type());
+    data_type.is_signed_integer()
+        || matches!(data_type, Date32 | Date64 | Timestamp(..) | Duration(_))
 }

@@ -4,6 +4,7 @@ use std::ops::Range;
 use std::sync::Arc;
 
 use arrow::array::{ArrayRef, AsArray, UInt32Array, UInt64Array};
+use arrow::compute::interleave;
 use arrow::datatypes::UInt64Type;
 
 use super::concat::concat_ranges;
@@ -50,6 +51,41 @@ impl Rows {
     /// The values of a `UInt64` column.
     pub fn words(&self, column: usize) -> &[u64] {
         self.columns[column].as_primitive::<UInt64Type>().values()
+    }
+
+    /// The values of the last column, which an algorithm has added.
+    pub fn last_words(&self) -> &[u64] {
+        self.words(self.columns.len() - 1)
+    }
+
+    pub fn without_last(&self) -> Self {
+        Self::new(self.columns[..self.columns.len() - 1].to_vec())
+    }
+
+    /// Consecutive ranges of at most `bytes` each, or of one row.
+    pub fn cut(&self, bytes: usize) -> Vec<Range<usize>> {
+        let usual = (bytes * self.len / self.range_bytes(0..self.len).max(1)).max(1);
+        let (mut ranges, mut start) = (Vec::new(), 0);
+        while start < self.len {
+            let mut len = usual.min(self.len - start);
+            while len > 1 && self.range_bytes(start..start + len) > bytes {
+                len -= len.div_ceil(8);
+            }
+            ranges.push(start..start + len);
+            start += len;
+        }
+        ranges
+    }
+
+    /// The rows at `places`, each a part and a row of it.
+    pub fn interleave(parts: &[Rows], places: &[(usize, usize)]) -> Result<Self> {
+        let column = |index: usize| {
+            interleave(
+                &parts.iter().map(|part| part.columns[index].as_ref()).collect::<Vec<_>>(),
+                places,
+            )
+        };
+        Ok(Self::new((0..parts[0].columns.len()).map(column).collect::<Result<_, _>>()?))
     }
 
     /// These rows with one more column.

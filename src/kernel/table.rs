@@ -105,7 +105,9 @@ impl Table {
     }
 
     fn insert(&mut self, codes: &[u64]) {
-        self.entries.reserve(codes.len());
+        if self.entries.spare_capacity_mut().len() < codes.len() {
+            self.entries.reserve_exact(codes.len().max(self.entries.len() / 4));
+        }
         let mut slots = [0; BLOCK];
         for codes in codes.chunks(BLOCK) {
             self.find_slots(codes, &mut slots);

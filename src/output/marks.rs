@@ -61,6 +61,10 @@ impl Bits {
         Self(std::iter::repeat_with(AtomicU64::default).take(len.div_ceil(64)).collect())
     }
 
+    pub fn grow(&mut self, len: usize) {
+        self.0.resize_with(len.div_ceil(64), AtomicU64::default);
+    }
+
     #[inline]
     pub fn get(&self, index: u64) -> bool {
         self.0[(index / 64) as usize].load(Relaxed) >> (index % 64) & 1 == 1

@@ -5,6 +5,7 @@
 //! Semi, anti and mark joins tolerate repeated pairs, since a row's mark is set only once.
 
 mod marks;
+mod plan;
 mod shape;
 
 use std::collections::VecDeque;
@@ -12,52 +13,20 @@ use std::sync::Arc;
 
 use arrow::array::{Array, BooleanBufferBuilder, RecordBatch, RecordBatchOptions};
 use arrow::compute::prep_null_mask_filter;
-use arrow::datatypes::SchemaRef;
 
 pub(crate) use marks::{Bits, Marks};
+pub(crate) use plan::Plan;
 pub(crate) use shape::Bounds;
 use shape::{Selection, Shape};
 
 use crate::error::{Error, Result};
-use crate::kernel::layout::Layout;
+
 use crate::kernel::pairs::Pairs;
 use crate::kernel::rows::Rows;
-use crate::spec::{Both, JoinType, Residual, Side, Source, Spec};
+use crate::spec::{Both, Residual, Side};
 
-/// A checked [`Spec`], with the place of every column worked out.
-#[derive(Debug)]
-pub(crate) struct Plan {
-    pub join_type: JoinType,
-    pub layout: Layout,
-    pub schema: SchemaRef,
-    shape: Shape,
-    residual: Option<(Residual, Shape)>,
-}
-
-impl Plan {
-    pub fn new(spec: &Spec) -> Result<Self> {
-        let mut layout = Layout::new(spec)?;
-        let (schema, sources) = spec.output()?;
-        let shape = Shape::new(spec, &mut layout, &sources)?;
-        let residual = spec.residual.as_ref().map(|residual| {
-            let sources: Vec<_> =
-                residual.columns.iter().map(|&(s, i)| Source::Input(s, i)).collect();
-            Ok::<_, Error>((residual.clone(), Shape::new(spec, &mut layout, &sources)?))
-        });
-        Ok(Self {
-            join_type: spec.join_type,
-            residual: residual.transpose()?,
-            layout,
-            schema,
-            shape,
-        })
-    }
-
-    /// Whether equal keys alone make a match.
-    pub fn keys_decide(&self) -> bool {
-        self.residual.is_none()
-    }
-}
+/// Pairs are gathered in runs of at least this many, however small the output batches are.
+const LEAST_PAIRS: usize = 1024;
 
 /// One worker's way out.
 pub(crate) struct Output {
@@ -102,9 +71,9 @@ impl Output {
         &self.plan
     }
 
-    /// How many pairs to gather before calling [`Self::candidates`].
-    pub fn pairs_at_once(&self) -> usize {
-        self.bounds.rows.min(self.bounds.bytes / 16).max(1)
+    /// How many pairs to gather before calling [`Self::candidates`], if each costs `bytes` more.
+    pub fn pairs_at_once(&self, bytes: usize) -> usize {
+        self.bounds.rows.max(LEAST_PAIRS).min(self.bounds.bytes / (16 + bytes)).max(1)
     }
 
     /// Runs `read` on the marks of `rows`, which belong to a side that the join type tracks.
@@ -150,7 +119,7 @@ impl Output {
             return Ok(());
         };
 
-        if !self.plan.keys_decide() {
+        if !self.plan.filters.is_empty() {
             self.with_marks(side, rows[side], |marks| {
                 pairs.retain(|l, r| !marks.has_matched(Both([l, r])[side] as u32));
             });
@@ -164,18 +133,23 @@ impl Output {
         Ok(())
     }
 
+    /// Which of `rows`, of a side that the join type tracks, have had no match so far.
+    pub fn unmatched(&mut self, side: Side, rows: &Rows) -> Vec<u32> {
+        self.with_marks(side, rows, |marks| {
+            let (mut unmatched, mut count) = (vec![0; rows.len()], 0);
+            for row in 0..rows.len() as u32 {
+                unmatched[count] = row;
+                count += usize::from(!marks.has_matched(row));
+            }
+            unmatched.truncate(count);
+            unmatched
+        })
+    }
+
     /// Takes rows that will be in no more pairs.
     pub fn settle(&mut self, side: Side, rows: &Rows) {
         if self.plan.join_type.returns_unmatched(side) {
-            let unmatched = self.with_marks(side, rows, |marks| {
-                let (mut unmatched, mut count) = (vec![0; rows.len()], 0);
-                for row in 0..rows.len() as u32 {
-                    unmatched[count] = row;
-                    count += usize::from(!marks.has_matched(row));
-                }
-                unmatched.truncate(count);
-                unmatched
-            });
+            let unmatched = self.unmatched(side, rows);
             self.enqueue(Selection::alone(side, rows, unmatched, false));
         }
         if self.plan.join_type.tracks(side) && rows.columns().len() == self.plan.layout.width(side)
@@ -198,7 +172,16 @@ impl Output {
     }
 
     fn filter(&self, rows: Both<&Rows>, pairs: &mut Pairs) -> Result<()> {
-        let Some((residual, shape)) = &self.plan.residual else { return Ok(()) };
+        self.plan.filters.iter().try_for_each(|(test, shape)| self.apply(test, shape, rows, pairs))
+    }
+
+    fn apply(
+        &self,
+        residual: &Residual,
+        shape: &Shape,
+        rows: Both<&Rows>,
+        pairs: &mut Pairs,
+    ) -> Result<()> {
         let mut selection = Selection::pairs(rows, pairs.clone());
         let mut passed = BooleanBufferBuilder::new(pairs.len());
         while !selection.is_empty() {
@@ -215,8 +198,10 @@ impl Output {
             }
         }
         let passed = passed.finish();
-        let mut passed = passed.iter();
-        pairs.retain(|_, _| passed.next() == Some(true));
+        if passed.count_set_bits() < passed.len() {
+            let mut passed = passed.iter();
+            pairs.retain(|_, _| passed.next() == Some(true));
+        }
         Ok(())
     }
 

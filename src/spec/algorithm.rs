@@ -39,6 +39,46 @@ algorithms! {
     /// Radix partitions joined in growing rounds, on all cores. Returns every match in a stall.
     #[default]
     ProgressiveHash = "progressive-hash",
+    /// Sorted runs joined in growing rounds, on all cores. Returns every match in a stall.
+    ProgressiveSweep = "progressive-sweep",
+    /// Insert and probe on arrival, all in memory. It fails when the budget is full.
+    SymmetricHash = "symmetric-hash",
+    /// The double pipelined hash join: symmetric in memory, with overflow joined at the end.
+    Dphj = "dphj",
+    /// Symmetric in memory, and disk against memory in stalls.
+    XJoin = "xjoin",
+    /// Symmetric in memory, and a merge join of flushed runs in stalls.
+    HashMerge = "hash-merge",
+    /// The rate-based progressive join: statistics choose flushes and the work in stalls.
+    Rpj = "rpj",
+    /// Partitions both inputs to disk before the first row.
+    Grace = "grace",
+    /// Reads one input first, and keeps as much of it in memory as fits.
+    HybridHash = "hybrid-hash",
+    /// Sorts both inputs before the first row. An inner equi-join comes out in key order.
+    SortMerge = "sort-merge",
+    /// The progressive merge join: joins each pair of runs as it is made.
+    Pmj = "pmj",
+    /// The progressive mergesort join: joins a sample that keeps doubling.
+    Pmsj = "pmsj",
+    /// Keeps the values that give rows in memory, and joins flushed blocks in stalls.
+    Diner = "diner",
+}
+
+impl Algorithm {
+    /// Whether it sweeps a [`Condition`](crate::condition::Condition). The others need equal keys,
+    /// and test conditions pair by pair.
+    pub fn sorts(self) -> bool {
+        matches!(
+            self,
+            Self::ProgressiveSweep | Self::SortMerge | Self::Pmj | Self::Pmsj | Self::Diner
+        )
+    }
+
+    /// Whether it runs on more than one thread.
+    pub(crate) fn is_parallel(self) -> bool {
+        matches!(self, Self::ProgressiveHash | Self::ProgressiveSweep)
+    }
 }
 
 impl fmt::Display for Algorithm {

@@ -2,6 +2,7 @@
 
 mod algorithm;
 mod join_type;
+mod pmsj;
 mod residual;
 mod side;
 
@@ -11,17 +12,22 @@ use arrow::datatypes::{DataType, Field, FieldRef, Schema, SchemaRef};
 
 pub use algorithm::Algorithm;
 pub use join_type::JoinType;
+pub use pmsj::PmsjOptions;
 pub use residual::Residual;
 pub(crate) use side::Both;
 pub use side::Side;
 
+use crate::condition::Condition;
 use crate::error::{Error, Result};
 
-/// The rows that a join must return, whatever the algorithm.
+/// A join as its user has described it.
 #[derive(Debug, Clone)]
 pub(crate) struct Spec {
     pub schemas: Both<SchemaRef>,
     pub keys: Vec<Both<usize>>,
+    pub conditions: Vec<Arc<dyn Condition>>,
+    pub algorithm: Algorithm,
+    pub pmsj: PmsjOptions,
     pub join_type: JoinType,
     pub null_equals_null: bool,
     pub residual: Option<Residual>,
@@ -36,6 +42,29 @@ pub(crate) enum Source {
 }
 
 impl Spec {
+    /// Whether the result comes in ascending order of its keys.
+    pub fn is_sorted(&self) -> bool {
+        let sorts = self.algorithm == Algorithm::SortMerge
+            || (self.algorithm == Algorithm::Pmsj && self.pmsj.early_rows.is_some());
+        sorts && self.join_type == JoinType::Inner && self.conditions.is_empty()
+    }
+
+    /// Fails if the algorithm cannot run this join.
+    pub fn check(&self) -> Result<()> {
+        let problem = match self.algorithm {
+            _ if self.keys.is_empty() && self.conditions.is_empty() => {
+                "needs a pair of key columns or a condition"
+            }
+            algorithm if self.keys.is_empty() && !algorithm.sorts() => {
+                "needs a pair of key columns; progressive-sweep does not"
+            }
+            Algorithm::Pmsj if self.pmsj.early_rows.is_some() && !self.is_sorted() => {
+                "can sort only the result of an inner join on equal keys"
+            }
+            _ => return Ok(()),
+        };
+        Err(Error::Invalid(format!("{} {problem}", self.algorithm)))
+    }
     /// The field at `index` of an input, or an error that says which index is wrong.
     pub fn field(&self, side: Side, index: usize) -> Result<&FieldRef> {
         let fields = self.schemas[side].fields();

@@ -31,7 +31,8 @@ const FILE_BYTES: u64 = 256 << 20;
 /// The spill files of one join.
 pub(crate) struct Disk {
     shared: Arc<Shared>,
-    lanes: Both<[Mutex<Option<Lane>>; LANES]>,
+    /// An algorithm spills rows of one input in at most two shapes, which differ by one column.
+    lanes: Both<[Lanes; 2]>,
 }
 
 struct Shared {
@@ -45,6 +46,8 @@ impl Shared {
         Error::Spill { action, place: self.store.place(), cause: Arc::new(cause) }
     }
 }
+
+type Lanes = [Mutex<Option<Lane>>; LANES];
 
 struct Lane {
     file: Weak<Stream>,
@@ -70,9 +73,9 @@ impl Disk {
         Self { shared, lanes: Both::default() }
     }
 
-    /// Writes `rows`, which are in stored types and have the columns of all spilled rows of `side`.
+    /// Writes `rows`, which are in stored types.
     pub fn write(&self, side: Side, rows: &Rows) -> Result<Block> {
-        let lanes = &self.lanes[side];
+        let lanes = &self.lanes[side][rows.columns().len() % 2];
         let mut lane = lanes.iter().find_map(Mutex::try_lock).unwrap_or_else(|| lanes[0].lock());
         let full = FILE_BYTES.max(self.shared.live_bytes.load(Relaxed) / 4);
         let open = lane.take().and_then(|lane| Some((lane.file.upgrade()?, lane.encoder)));

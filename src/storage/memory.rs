@@ -86,6 +86,11 @@ impl Reservation {
         self.bytes
     }
 
+    /// Moves all its bytes to a new reservation.
+    pub fn take(&mut self) -> Self {
+        Self { budget: Arc::clone(&self.budget), bytes: std::mem::take(&mut self.bytes) }
+    }
+
     /// Changes the size, unless the budget refuses the growth.
     pub fn try_resize(&mut self, bytes: usize) -> bool {
         if bytes <= self.bytes {

@@ -3,6 +3,7 @@
 mod disk;
 mod files;
 mod memory;
+mod pending;
 mod piece;
 
 pub(crate) use disk::{Block, Disk};
@@ -10,4 +11,5 @@ pub(crate) use files::Folder;
 pub use files::{SpillFile, SpillStore};
 pub use memory::MemoryPool;
 pub(crate) use memory::{Budget, FixedPool, Reservation, size_text};
+pub(crate) use pending::Pending;
 pub(crate) use piece::{Held, Piece, Pile};

@@ -4,7 +4,7 @@ use std::ops::Range;
 use std::sync::{Arc, OnceLock};
 
 use super::disk::Block;
-use super::memory::Reservation;
+use super::memory::{Budget, Reservation};
 use crate::error::Result;
 use crate::kernel::rows::Rows;
 
@@ -12,12 +12,24 @@ use crate::kernel::rows::Rows;
 pub(crate) struct Held {
     pub rows: Rows,
     /// Unset while the rows live in a worker's workspace or under another reservation.
-    pub reservation: OnceLock<Reservation>,
+    reservation: OnceLock<Reservation>,
 }
 
 impl Held {
     pub fn new(rows: Rows) -> Arc<Self> {
         Arc::new(Self { rows, reservation: OnceLock::new() })
+    }
+
+    pub fn is_funded(&self) -> bool {
+        self.reservation.get().is_some()
+    }
+
+    /// Reserves `bytes` for the rows unless that is done, and says whether they are paid for.
+    pub fn try_fund(&self, budget: &Arc<Budget>, bytes: usize) -> bool {
+        self.is_funded()
+            || budget
+                .try_reserve(bytes)
+                .is_some_and(|reservation| self.reservation.set(reservation).is_ok())
     }
 }
 

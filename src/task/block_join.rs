@@ -7,6 +7,7 @@
 use std::sync::Arc;
 
 use super::context::Context;
+use super::machine::Task;
 use super::probe::{Indexed, PairFilter, Probe};
 use super::split::Split;
 use crate::error::Result;
@@ -77,34 +78,9 @@ impl BlockJoin {
         3 * context.unit
     }
 
-    pub fn is_done(&self) -> bool {
-        self.jobs.is_empty() && matches!(self.stage, Stage::Idle)
-    }
-
-    pub fn step(&mut self, out: &mut Output) -> Result<()> {
-        self.stage = match std::mem::replace(&mut self.stage, Stage::Idle) {
-            Stage::Idle => self.jobs.pop().map_or(Stage::Idle, |job| self.plan(job)),
-            Stage::Split(mut split, job) if !split.is_done() => {
-                split.step(&self.context)?;
-                Stage::Split(split, job)
-            }
-            Stage::Split(split, job) => {
-                let smaller =
-                    |operands: &Both<Operand>| operands[operands.least(Operand::cost)].rows();
-                self.jobs.extend(split.finish().into_iter().map(|operands| {
-                    let shrank = smaller(&operands) * 10 < smaller(&job.operands) * 9;
-                    Job { operands, pass: job.pass.filter(|_| shrank).map(|pass| pass + 1) }
-                }));
-                Stage::Idle
-            }
-            Stage::Loops(mut loops) => {
-                match loops.step(&self.context, self.filter.as_ref(), out)? {
-                    true => Stage::Loops(loops),
-                    false => Stage::Idle,
-                }
-            }
-        };
-        Ok(())
+    /// Leaves out the pairs that `filter` drops.
+    pub fn skipping(self, filter: PairFilter) -> Self {
+        Self { filter: Some(filter), ..self }
     }
 
     fn plan(&self, mut job: Job) -> Stage {
@@ -139,6 +115,38 @@ impl BlockJoin {
             ),
             _ => Stage::Loops(Box::new(Loops::new(job.operands, side, capacity, extra))),
         }
+    }
+}
+
+impl Task for BlockJoin {
+    fn is_done(&self) -> bool {
+        self.jobs.is_empty() && matches!(self.stage, Stage::Idle)
+    }
+
+    fn step(&mut self, out: &mut Output) -> Result<()> {
+        self.stage = match std::mem::replace(&mut self.stage, Stage::Idle) {
+            Stage::Idle => self.jobs.pop().map_or(Stage::Idle, |job| self.plan(job)),
+            Stage::Split(mut split, job) if !split.is_done() => {
+                split.step(&self.context)?;
+                Stage::Split(split, job)
+            }
+            Stage::Split(split, job) => {
+                let smaller =
+                    |operands: &Both<Operand>| operands[operands.least(Operand::cost)].rows();
+                self.jobs.extend(split.finish().into_iter().map(|operands| {
+                    let shrank = smaller(&operands) * 10 < smaller(&job.operands) * 9;
+                    Job { operands, pass: job.pass.filter(|_| shrank).map(|pass| pass + 1) }
+                }));
+                Stage::Idle
+            }
+            Stage::Loops(mut loops) => {
+                match loops.step(&self.context, self.filter.as_ref(), out)? {
+                    true => Stage::Loops(loops),
+                    false => Stage::Idle,
+                }
+            }
+        };
+        Ok(())
     }
 }
 

@@ -7,11 +7,12 @@
 use std::sync::Arc;
 
 use crate::error::{Error, Result};
+use crate::kernel::order::Order;
 use crate::kernel::rows::Rows;
 use crate::metrics::Metrics;
 use crate::output::{Bounds, Marks, Output, Plan};
-use crate::spec::{Both, Side};
-use crate::storage::{Budget, Disk, MemoryPool, Reservation, SpillStore, size_text};
+use crate::spec::{Both, PmsjOptions, Side};
+use crate::storage::{Budget, Disk, Held, MemoryPool, Piece, Reservation, SpillStore, size_text};
 
 /// The smallest budget that a join accepts.
 const LEAST_BUDGET: usize = 64 << 10;
@@ -27,6 +28,7 @@ pub(crate) struct Resources {
     pub metrics: Metrics,
     pub bounds: Bounds,
     pub expected_rows: Both<Option<u64>>,
+    pub pmsj: PmsjOptions,
 }
 
 pub(crate) struct Context {
@@ -35,6 +37,7 @@ pub(crate) struct Context {
     pub disk: Disk,
     pub metrics: Metrics,
     pub expected_rows: Both<Option<u64>>,
+    pub pmsj: PmsjOptions,
     pub workers: usize,
     /// The bytes of a piece of input or of a block on disk, unless one row is larger.
     pub unit: usize,
@@ -46,7 +49,7 @@ pub(crate) struct Context {
 impl Context {
     /// Reserves workspace for up to `workers` workers.
     pub fn new(plan: Arc<Plan>, resources: Resources, workers: usize) -> Result<Arc<Self>> {
-        let Resources { pool, store, metrics, mut bounds, expected_rows } = resources;
+        let Resources { pool, store, metrics, mut bounds, expected_rows, pmsj } = resources;
         let budget = Budget::new(pool, metrics.clone());
         let limit = budget.limit();
         if limit < LEAST_BUDGET {
@@ -80,6 +83,7 @@ impl Context {
             budget,
             metrics,
             expected_rows,
+            pmsj,
             workers,
             unit,
             bounds,
@@ -89,6 +93,52 @@ impl Context {
 
     pub fn output(&self) -> Output {
         Output::new(Arc::clone(&self.plan), Arc::clone(&self.marks), self.bounds)
+    }
+
+    pub fn is_limited(&self) -> bool {
+        self.budget.limit() < usize::MAX
+    }
+
+    pub fn order(&self) -> Order {
+        self.plan.layout.order()
+    }
+
+    /// The bytes of a segment of a sorted run.
+    pub fn block_bytes(&self) -> usize {
+        (self.unit / 64).max((self.unit / 4).min(32 << 10))
+    }
+
+    /// How many runs on disk one merge can read inside the workspace: 4 to 64.
+    pub fn fan_in(&self) -> usize {
+        self.unit / self.block_bytes()
+    }
+
+    /// The input of which the smaller share has `arrived`, or the fewer rows if sizes are unknown.
+    pub fn behind(&self, arrived: Both<u64>) -> Side {
+        let sizes = match self.expected_rows.0 {
+            [Some(left), Some(right)] => Both([left, right]),
+            _ => Both([1, 1]),
+        };
+        Both::from_fn(|side| arrived[side] as f64 / sizes[side].max(1) as f64).least(|&share| share)
+    }
+
+    /// Keeps `rows` in memory if the budget has room, and otherwise on disk.
+    pub fn keep(&self, side: Side, rows: &Rows) -> Result<Piece> {
+        let held = Held::new(rows.clone());
+        Ok(if held.try_fund(&self.budget, rows.bytes()) {
+            held.into()
+        } else {
+            self.disk.write(side, rows)?.into()
+        })
+    }
+
+    /// Puts `rows` on disk to leave the memory to others, unless there is no limit.
+    pub fn set_aside(&self, side: Side, rows: &Rows) -> Result<Piece> {
+        if self.is_limited() {
+            Ok(self.disk.write(side, rows)?.into())
+        } else {
+            self.keep(side, rows)
+        }
     }
 
     /// Gives rows that are about to be stored an identity, if the join type tracks their matches.

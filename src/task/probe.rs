@@ -1,5 +1,6 @@
 //! Looks up one set of rows in the index of another, and hands the pairs to the output.
 
+use std::borrow::Cow;
 use std::sync::Arc;
 
 use crate::error::Result;
@@ -12,19 +13,50 @@ use crate::spec::{Both, Side};
 /// Drops the pairs that an algorithm knows to have been returned already.
 pub(crate) type PairFilter = Arc<dyn Fn(Both<&Rows>, &mut Pairs) + Send + Sync>;
 
-/// Rows of one input with a table over their codes.
+/// Rows of one input that can be looked up by code.
+pub(crate) trait Index {
+    fn side(&self) -> Side;
+    fn table(&self) -> &Table;
+    /// For a join that only asks whether these rows have a key match: those that a probe has reached.
+    fn reached(&self) -> Option<&Bits>;
+    /// Rows that hold those that the table `found`. If they are a copy, `found` is renumbered to
+    /// fit, and the table's numbers are returned too.
+    fn resolve(&self, found: &mut Vec<u32>) -> Result<(Cow<'_, Rows>, Option<Vec<u32>>)>;
+    /// About how wide the rows are, if resolving copies them.
+    fn widest_row(&self) -> Option<usize> {
+        None
+    }
+}
+
+/// An index over one block.
 pub(crate) struct Indexed {
     pub side: Side,
     pub rows: Rows,
     table: Table,
-    /// For a join that only asks whether these rows have a key match: those that a probe has reached.
     reached: Option<Bits>,
 }
 
 impl Indexed {
     pub fn new(plan: &Plan, side: Side, rows: Rows, table: Table) -> Self {
-        let tested = plan.join_type.tested() == Some(side) && plan.keys_decide();
-        Self { side, reached: tested.then(|| Bits::new(rows.len())), rows, table }
+        Self { side, reached: plan.marks_by_key(side).then(|| Bits::new(rows.len())), rows, table }
+    }
+}
+
+impl Index for Indexed {
+    fn side(&self) -> Side {
+        self.side
+    }
+
+    fn table(&self) -> &Table {
+        &self.table
+    }
+
+    fn reached(&self) -> Option<&Bits> {
+        self.reached.as_ref()
+    }
+
+    fn resolve(&self, _: &mut Vec<u32>) -> Result<(Cow<'_, Rows>, Option<Vec<u32>>)> {
+        Ok((Cow::Borrowed(&self.rows), None))
     }
 }
 
@@ -46,47 +78,55 @@ impl Probe {
         self.cursor.is_done(self.rows.len())
     }
 
-    /// Finds about one batch of pairs.
+    /// Finds about one batch of candidates, and says how many.
     pub fn step(
         &mut self,
-        index: &Indexed,
+        index: &impl Index,
         filter: Option<&PairFilter>,
         out: &mut Output,
-    ) -> Result<()> {
-        let limit = out.pairs_at_once();
+    ) -> Result<usize> {
+        let (indexed, side) = (index.side(), index.side().other());
+        let limit = out.pairs_at_once(index.widest_row().unwrap_or(0));
         let capacity = limit.min(2 * self.rows.len());
         let (mut found, mut probing) = (Vec::with_capacity(capacity), Vec::with_capacity(capacity));
-        index.table.probe(self.rows.codes(), &mut self.cursor, limit, &mut found, &mut probing);
-        let mut pairs = Both::with(index.side, found, probing);
-        let rows = Both::with(index.side, &index.rows, &self.rows);
+        index.table().probe(self.rows.codes(), &mut self.cursor, limit, &mut found, &mut probing);
+        let count = found.len();
+        if count == 0 {
+            return Ok(0);
+        }
+        let (found_rows, numbers) = index.resolve(&mut found)?;
+        let mut pairs = Both::with(indexed, found, probing);
+        let rows = Both::with(indexed, found_rows.as_ref(), &self.rows);
         let tested = out.plan().join_type.tested();
         if let (Some(filter), None) = (filter, tested) {
             filter(rows, &mut pairs);
         }
 
         // A semi, anti or mark join must not walk all m × n pairs of a frequent key.
-        let side = index.side.other();
-        if let Some(reached) = &index.reached {
+        if let Some(reached) = index.reached() {
             // Probes of one key meet its rows in one order, so the first to arrive marks them all.
             out.plan().layout.confirm_keys(rows, &mut pairs);
             let overtaken = &*self.overtaken.get_or_insert_with(|| Bits::new(self.rows.len()));
             pairs.retain(|l, r| {
-                let pair = Both([l as u64, r as u64]);
-                let first = !overtaken.get(pair[side]) && reached.set(pair[index.side]);
+                let pair = Both([l, r]);
+                let number =
+                    numbers.as_ref().map_or(pair[indexed] as u32, |numbers| numbers[pair[indexed]]);
+                let first = !overtaken.get(pair[side] as u64) && reached.set(number.into());
                 if !first {
-                    overtaken.set(pair[side]);
+                    overtaken.set(pair[side] as u64);
                 }
                 first
             });
             self.cursor.retain(|row| !overtaken.get(row.into()));
-            return out.equal_keys(rows, pairs);
+            out.equal_keys(rows, pairs)?;
+        } else {
+            out.candidates(rows, pairs)?;
         }
-        out.candidates(rows, pairs)?;
         if tested == Some(side) {
             out.with_marks(side, &self.rows, |marks| {
                 self.cursor.retain(|row| !marks.has_matched(row))
             });
         }
-        Ok(())
+        Ok(count)
     }
 }

@@ -45,7 +45,7 @@ impl Split {
         for (part, range) in self.parts.iter_mut().zip(offsets.windows(2)) {
             if range[0] < range[1] {
                 let block =
-                    context.disk.write(*side, &rows.slice(range[0] as usize..range[1] as usize))?;
+                    context.set_aside(*side, &rows.slice(range[0] as usize..range[1] as usize))?;
                 let operand = &mut part[*side];
                 if *old { &mut operand.old } else { &mut operand.new }.push(block);
             }

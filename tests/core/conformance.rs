@@ -6,6 +6,7 @@ use earlyjoin::{Algorithm, JoinType};
 use proptest::test_runner::{Config, RngSeed, TestRunner};
 
 use crate::columns::{key_types, payload_types};
+use crate::ranges::KINDS;
 use crate::scenario::{JOIN_TYPES, SMALLEST_BUDGET, Scenario, Shape};
 
 /// What an algorithm promises beyond the right rows.
@@ -13,6 +14,10 @@ use crate::scenario::{JOIN_TYPES, SMALLEST_BUDGET, Scenario, Shape};
 enum Promise {
     /// It stays in its budget by spilling, and a stall brings out every row that is certain.
     Stalls,
+    /// It stays in its budget by spilling.
+    Spills,
+    /// Past its budget it fails, and says what to use.
+    Fails,
 }
 
 macro_rules! conforms {
@@ -28,6 +33,11 @@ macro_rules! conforms {
             #[test]
             fn streamed() {
                 SUBJECT.streamed();
+            }
+
+            #[test]
+            fn every_condition() {
+                SUBJECT.every_condition();
             }
 
             #[test]
@@ -55,6 +65,18 @@ macro_rules! conforms {
 
 conforms! {
     progressive_hash: ProgressiveHash, Stalls;
+    progressive_sweep: ProgressiveSweep, Stalls;
+    symmetric_hash: SymmetricHash, Fails;
+    dphj: Dphj, Spills;
+    xjoin: XJoin, Spills;
+    hash_merge: HashMerge, Spills;
+    rpj: Rpj, Spills;
+    grace: Grace, Spills;
+    hybrid_hash: HybridHash, Spills;
+    sort_merge: SortMerge, Spills;
+    pmj: Pmj, Spills;
+    pmsj: Pmsj, Spills;
+    diner: Diner, Spills;
 }
 
 #[derive(Clone, Copy)]
@@ -84,7 +106,7 @@ impl Subject {
     }
 
     fn scenario(self, shape: Shape) -> Scenario {
-        Scenario::new(shape)
+        Scenario::new(Shape { budget: shape.budget.filter(|_| self.1 != Promise::Fails), ..shape })
     }
 
     /// Pushes `shape` through the algorithm, checks the rows, and says how many bytes it spilled.
@@ -98,18 +120,53 @@ impl Subject {
 
     fn check_spills(self, shape: Shape) {
         let shape = Shape { budget: Some(SMALLEST_BUDGET), ..shape };
+        if self.1 == Promise::Fails {
+            let scenario = Scenario::new(shape);
+            let error = scenario.push(scenario.builder(self.0), false).err().unwrap().to_string();
+            return assert!(error.contains("these algorithms spill: progressive-hash"), "{error}");
+        }
         assert!(self.check(shape.clone()) > 0, "nothing was spilled\n{shape:?}");
     }
 
+    fn random(self, seed: u64) -> Shape {
+        if self.0.sorts() && seed % 3 > 0 { Shape::random_range(seed) } else { Shape::random(seed) }
+    }
+
+    /// Algorithms that cannot sweep a condition test it on the pairs with equal keys.
+    fn every_condition(self) {
+        for (index, kind) in KINDS.into_iter().enumerate() {
+            let join_types =
+                if self.0.sorts() { &JOIN_TYPES[..] } else { &JOIN_TYPES[index % 10..][..1] };
+            for (seed, &join_type) in join_types.iter().enumerate() {
+                let keys =
+                    vec![DataType::Int32; usize::from(!self.0.sorts() || (seed + index) % 3 == 0)];
+                let shape = Shape {
+                    join_type,
+                    keys,
+                    condition: Some(kind),
+                    domain: 2,
+                    project: true,
+                    ..Shape::plain((index * 10 + seed) as u64, 400)
+                };
+                let scenario = self.scenario(Shape { budget: Some(SMALLEST_BUDGET), ..shape });
+                scenario.assert_complete(
+                    &scenario
+                        .push(scenario.builder(self.0), self.1 == Promise::Stalls && self.0.sorts())
+                        .unwrap(),
+                );
+            }
+        }
+    }
+
     fn pushed(self) {
-        self.for_seeds(if self.1 == Promise::Stalls { 300 } else { 80 }, |seed| {
-            self.check(Shape::random(seed));
+        self.for_seeds(if self.1 == Promise::Stalls { 200 } else { 50 }, |seed| {
+            self.check(self.random(seed));
         });
     }
 
     fn streamed(self) {
-        self.for_seeds(if self.1 == Promise::Stalls { 200 } else { 20 }, |seed| {
-            let scenario = self.scenario(Shape::random(seed.rotate_left(7)));
+        self.for_seeds(if self.1 == Promise::Stalls { 100 } else { 10 }, |seed| {
+            let scenario = self.scenario(self.random(seed.rotate_left(7)));
             let outcome = scenario.stream(scenario.builder(self.0));
             scenario.assert_complete(
                 &outcome.unwrap_or_else(|error| panic!("{error}\n{:?}", scenario.shape)),

@@ -5,4 +5,6 @@ mod columns;
 mod conformance;
 mod faults;
 mod heap;
+mod ranges;
 mod scenario;
+mod sorting;

@@ -16,18 +16,22 @@ use rand::{Rng, SeedableRng};
 
 use crate::columns::{capacity, column, is_narrow, key_types, payload_types};
 
+use crate::ranges::{KINDS, Kind, Ranges};
+
 pub const JOIN_TYPES: [JoinType; 10] = {
     use JoinType::*;
     [Inner, Left, Right, Full, LeftSemi, RightSemi, LeftAnti, RightAnti, LeftMark, RightMark]
 };
 pub const SMALLEST_BUDGET: usize = 64 << 10;
 
-/// What to join. The columns of an input are its keys, its row number, and a payload.
+/// What to join. The columns of an input are its keys, its row number, a payload, and
+/// what its condition reads.
 #[derive(Debug, Clone)]
 pub struct Shape {
     pub seed: u64,
     pub join_type: JoinType,
     pub keys: Vec<DataType>,
+    pub condition: Option<Kind>,
     pub payloads: [DataType; 2],
     pub rows: [usize; 2],
     /// How many different keys there are, and the share of each input that has the first of them.
@@ -56,6 +60,7 @@ impl Shape {
             join_type: *JOIN_TYPES.choose(rng).unwrap(),
             keys: (0..*[1, 1, 2, 3].choose(rng).unwrap()).map(|_| key(rng)).collect(),
             payloads: [(); 2].map(|()| payload_types().choose(rng).unwrap().clone()),
+            condition: None,
             rows,
             domain: *[3, 300, 2000, 2000, 20_000].choose(rng).unwrap(),
             hot: [(); 2].map(|()| *[0.0, 0.0, 0.05, 0.9].choose(rng).unwrap()),
@@ -77,12 +82,27 @@ impl Shape {
         }
     }
 
+    /// With a condition, and with few keys or none.
+    pub fn random_range(seed: u64) -> Self {
+        let mut shape = Self::random(seed);
+        shape.keys.truncate((seed >> 8) as usize % 2);
+        let kind = KINDS[(seed >> 16 ^ seed) as usize % KINDS.len()];
+        let most = if matches!(kind, Kind::Inequality(_)) { 600 } else { 1500 };
+        Self {
+            condition: Some(kind),
+            domain: 3,
+            rows: shape.rows.map(|rows| rows.min(most)),
+            ..shape
+        }
+    }
+
     /// An inner join on one `Int64` with nothing special about it.
     pub fn plain(seed: u64, rows: usize) -> Self {
         Self {
             seed,
             join_type: JoinType::Inner,
             keys: vec![DataType::Int64],
+            condition: None,
             payloads: [DataType::Utf8, DataType::Utf8View],
             rows: [rows; 2],
             domain: rows as u32,
@@ -126,6 +146,7 @@ pub struct Scenario {
     /// The matching pairs, by nested loops.
     matches: Vec<[usize; 2]>,
     projection: Option<Vec<usize>>,
+    ranges: Option<Ranges>,
 }
 
 /// What a run returned.
@@ -153,32 +174,51 @@ impl Scenario {
             };
             (0..shape.rows[side]).map(key).collect::<Vec<_>>()
         });
-        let matches = Self::nested_loops(&mut shape, &keys);
+        let ranges = shape.condition.map(|kind| Ranges::new(kind, shape.rows, rng));
+        let matches = Self::nested_loops(&mut shape, &keys, ranges.as_ref());
 
         let schemas = [0, 1].map(|side| {
-            let types = shape.keys.iter().chain([&DataType::Int32, &shape.payloads[side]]);
+            let more: Vec<_> =
+                ranges.iter().flat_map(|ranges| ranges.columns(side, 0..0)).collect();
+            let types = shape
+                .keys
+                .iter()
+                .chain([&DataType::Int32, &shape.payloads[side]])
+                .chain(more.iter().map(|column| column.data_type()));
             let fields = types
                 .enumerate()
                 .map(|(i, data_type)| Field::new(format!("c{i}"), data_type.clone(), true));
             Arc::new(Schema::new(fields.collect::<Vec<_>>()))
         });
-        let batches = [0, 1].map(|side| Self::batches(&shape, &schemas[side], &keys[side], rng));
+        let batches = [0, 1].map(|side| {
+            Self::batches(
+                &shape,
+                &schemas[side],
+                &keys[side],
+                ranges.as_ref().map(|ranges| (ranges, side)),
+                rng,
+            )
+        });
         let cells = batches.each_ref().map(|batches| batches.iter().flat_map(cells).collect());
         let width = match shape.join_type {
             JoinType::Inner | JoinType::Left | JoinType::Right | JoinType::Full => {
-                2 * (shape.keys.len() + 2)
+                2 * schemas[0].fields().len()
             }
-            JoinType::LeftMark | JoinType::RightMark => shape.keys.len() + 3,
-            _ => shape.keys.len() + 2,
+            JoinType::LeftMark | JoinType::RightMark => schemas[0].fields().len() + 1,
+            _ => schemas[0].fields().len(),
         };
         let projection = shape
             .project
             .then(|| (0..rng.random_range(0..5)).map(|_| rng.random_range(0..width)).collect());
-        Self { shape, schemas, batches, cells, matches, projection }
+        Self { shape, schemas, batches, cells, matches, projection, ranges }
     }
 
     /// Tightens the residual filter until the result is small enough to compare quickly.
-    fn nested_loops(shape: &mut Shape, keys: &[Vec<Vec<Option<u32>>>; 2]) -> Vec<[usize; 2]> {
+    fn nested_loops(
+        shape: &mut Shape,
+        keys: &[Vec<Vec<Option<u32>>>; 2],
+        ranges: Option<&Ranges>,
+    ) -> Vec<[usize; 2]> {
         let pack = |key: &Vec<Option<u32>>| {
             key.iter().fold(0_u64, |code, part| code << 17 | part.map_or(1 << 16, u64::from))
         };
@@ -190,7 +230,11 @@ impl Scenario {
             .filter(|(_, key)| shape.null_equals_null || !key.contains(&None))
         {
             let key = pack(key);
-            equal.extend((0..right.len()).filter(|&r| right[r] == key).map(|r| [l, r]));
+            equal.extend(
+                (0..right.len())
+                    .filter(|&r| right[r] == key && ranges.is_none_or(|ranges| ranges.holds(l, r)))
+                    .map(|r| [l, r]),
+            );
         }
         let returns_pairs = JOIN_TYPES[..4].contains(&shape.join_type);
         if returns_pairs && equal.len() > 12_000 {
@@ -206,6 +250,7 @@ impl Scenario {
         shape: &Shape,
         schema: &SchemaRef,
         keys: &[Vec<Option<u32>>],
+        ranges: Option<(&Ranges, usize)>,
         rng: &mut StdRng,
     ) -> Vec<RecordBatch> {
         let narrow = schema.fields().iter().any(|field| is_narrow(field.data_type()));
@@ -228,6 +273,8 @@ impl Scenario {
                 .map(|n| n.checked_rem(capacity(payload)).filter(|_| n % 9 != 4))
                 .collect();
             columns.push(column(payload, &values, rng));
+            columns
+                .extend(ranges.iter().flat_map(|(ranges, side)| ranges.columns(*side, from..end)));
             batches.push(
                 RecordBatch::try_new(schema.clone(), columns)
                     .unwrap()
@@ -247,6 +294,9 @@ impl Scenario {
             .batch_rows(shape.output_rows);
         for key in 0..shape.keys.len() {
             builder = builder.on(key, key);
+        }
+        if let Some(ranges) = &self.ranges {
+            builder = ranges.attach(builder, shape.keys.len() + 2);
         }
         if let Some(one_in) = shape.residual {
             let numbers = Side::BOTH.map(|side| (side, shape.keys.len()));
@@ -288,14 +338,15 @@ impl Scenario {
                 matches.iter().map(|&&[l, r]| [cells[0][l].clone(), cells[1][r].clone()].concat()),
             );
         }
-        let padding = vec!["∅".to_string(); self.shape.keys.len() + 2];
+        let padding = vec!["∅".to_string(); self.schemas[0].fields().len()];
         for side in 0..2 {
             let mut matched = vec![false; arrived[side]];
             matches.iter().for_each(|pair| matched[pair[side]] = true);
-            for (row, matched) in cells[side].iter().zip(matched) {
+            for (index, (row, matched)) in cells[side].iter().zip(matched).enumerate() {
+                let void = self.ranges.as_ref().is_some_and(|ranges| ranges.is_void(side, index));
                 let null_key = !self.shape.null_equals_null
                     && row[..self.shape.keys.len()].iter().any(|cell| cell == "∅");
-                let unmatched = !matched && (ended[1 - side] || null_key);
+                let unmatched = !matched && (ended[1 - side] || null_key || void);
                 rows.extend(match (join_type, side) {
                     (Left | Full, 0) if unmatched => Some([row.clone(), padding.clone()].concat()),
                     (Right | Full, 1) if unmatched => Some([padding.clone(), row.clone()].concat()),
@@ -436,7 +487,7 @@ impl Scenario {
         let run = async {
             let outputs = join.stream_partitions(left, right, rng.random_range(1..4))?;
             let batches = futures::stream::select_all(outputs).try_collect::<Vec<_>>();
-            tokio::time::timeout(Duration::from_secs(300), batches)
+            tokio::time::timeout(Duration::from_secs(120), batches)
                 .await
                 .unwrap_or_else(|_| panic!("hang\n{:?}", self.shape))
         };

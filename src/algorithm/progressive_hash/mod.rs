@@ -20,12 +20,13 @@ use parking_lot::Mutex;
 
 use self::scheduler::{Job, Scheduler, Sealed};
 use self::store::{Chunk, Flush};
-use super::{Machine, Progress};
+
 use crate::error::Result;
 use crate::kernel::rows::Rows;
 use crate::output::Output;
 use crate::spec::{Both, Side};
-use crate::task::{BlockJoin, Context, Probe};
+use crate::storage::Pending;
+use crate::task::{BlockJoin, Context, Machine, Probe, Progress, Task as _};
 
 /// Steps of a round between two looks at the input. Decoding input evicts the round's table.
 const STEPS_PER_LOOK: u64 = 48;
@@ -50,14 +51,6 @@ pub(super) fn machines(context: &Arc<Context>) -> Vec<Box<dyn Machine>> {
         }) as Box<dyn Machine>
     };
     (0..context.workers).map(worker).collect()
-}
-
-/// Rows that have arrived but are too few for a chunk.
-#[derive(Default)]
-struct Pending {
-    parts: Vec<Rows>,
-    rows: usize,
-    bytes: usize,
 }
 
 enum Task {
@@ -87,17 +80,12 @@ impl Machine for Worker {
             self.probes.push_back(Probe::new(rows, 0));
             return Ok(());
         }
-        let bytes = rows.bytes();
-        let rows = if rows.pinned_bytes() > 4 * bytes { rows.compact()? } else { rows };
-        if self.pending[side].bytes + bytes > self.context.unit {
+        if !self.pending[side].has_room_for(&rows, self.context.unit) {
             self.publish(side)?;
         }
-        let pending = &mut self.pending[side];
-        pending.rows += rows.len();
-        pending.bytes += bytes;
-        pending.parts.push(rows);
+        self.pending[side].push(rows)?;
         // Chunks start small, so that the first rounds come at once.
-        if pending.rows >= (stored / 8).min(CHUNK_ROWS as u64) as usize {
+        if self.pending[side].rows() >= (stored / 8).min(CHUNK_ROWS as u64) as usize {
             self.publish(side)?;
         }
         Ok(())
@@ -130,11 +118,11 @@ impl Machine for Worker {
 impl Worker {
     /// Makes the pending rows of `side` visible to all workers, or sends them past the sealed table.
     fn publish(&mut self, side: Side) -> Result<()> {
-        let parts = std::mem::take(&mut self.pending[side]).parts;
+        let Some(rows) = self.pending[side].take()? else { return Ok(()) };
         if self.sealed.is_some() {
-            self.probes.extend(parts.into_iter().map(|rows| Probe::new(rows, 0)));
-        } else if !parts.is_empty() {
-            let chunk = Chunk::new(&self.context, side, parts, self.bits)?;
+            self.probes.push_back(Probe::new(rows, 0));
+        } else {
+            let chunk = Chunk::new(&self.context, side, rows, self.bits)?;
             if let Some((sealed, rows)) = self.scheduler.lock().publish(side, chunk) {
                 self.sealed = Some(sealed);
                 self.probes.push_back(Probe::new(rows, 0));
@@ -179,7 +167,7 @@ impl Worker {
         }
         scheduler.retry_funding();
         let hurry = self.sealed.is_some() || (stalled && scheduler.wanted().is_some());
-        if hurry && self.pending.iter().any(|pending| pending.rows > 0) {
+        if hurry && self.pending.iter().any(|pending| pending.rows() > 0) {
             drop(scheduler);
             self.publish(Side::Left)?;
             self.publish(Side::Right)?;

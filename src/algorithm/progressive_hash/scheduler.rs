@@ -6,15 +6,14 @@
 use std::ops::Range;
 use std::sync::Arc;
 
-use super::policy::{self, Inputs};
+use super::policy;
 use super::store::{Chunk, Flush, Store};
-use crate::algorithm::Progress;
 use crate::error::Result;
 use crate::kernel::rows::Rows;
 use crate::kernel::table::Table;
 use crate::spec::{Both, Side};
 use crate::storage::{Block, Reservation};
-use crate::task::{BlockJoin, Context, Indexed, Operand};
+use crate::task::{BlockJoin, Context, Indexed, Operand, Pace, Progress};
 
 /// Rows of a sealed input that are settled in one step.
 const SETTLE_ROWS: usize = 1 << 16;
@@ -92,7 +91,7 @@ struct Flushing {
 pub(super) struct Scheduler {
     context: Arc<Context>,
     pub bits: u32,
-    inputs: Inputs,
+    pace: Pace,
     /// How many workers have stored their last row of each input.
     ended: Both<usize>,
     stores: Both<Store>,
@@ -109,11 +108,11 @@ impl Scheduler {
     pub fn new(context: &Arc<Context>) -> Self {
         let bits = policy::partition_bits(context);
         let (seen, rows, settled) = Default::default();
-        let (arrived, complete) = Default::default();
+
         Self {
             context: Arc::clone(context),
             bits,
-            inputs: Inputs { expected: context.expected_rows, arrived, complete, spilled: false },
+            pace: Pace::new(context),
             ended: Both::default(),
             stores: Both::from_fn(|_| Store::new(bits)),
             regions: vec![Region { partitions: 0..1 << bits, seen, rows, settled, busy: false }],
@@ -126,7 +125,7 @@ impl Scheduler {
 
     /// Counts arriving rows, and says how many of that input are stored.
     pub fn note_arrival(&mut self, side: Side, rows: usize) -> u64 {
-        self.inputs.arrived[side] += rows as u64;
+        self.pace.arrived[side] += rows as u64;
         self.stores[side].rows
     }
 
@@ -141,7 +140,7 @@ impl Scheduler {
 
     pub fn end(&mut self, side: Side) {
         self.ended[side] += 1;
-        self.inputs.complete[side] = self.ended[side] == self.context.workers;
+        self.pace.complete[side] = self.ended[side] == self.context.workers;
     }
 
     pub fn sealed(&self) -> Option<Arc<Sealed>> {
@@ -154,7 +153,8 @@ impl Scheduler {
     /// The input to read next, if any is welcome.
     pub fn wanted(&self) -> Option<Side> {
         let sealing = matches!(self.sealing, Sealing::Planned { .. } | Sealing::Building(_));
-        (!self.is_overdrawn() && !self.all_complete() && !sealing).then(|| self.inputs.preferred())
+        (!self.is_overdrawn() && !self.pace.all_complete() && !sealing)
+            .then(|| self.pace.preferred())
     }
 
     pub fn finish_round(&mut self, start: usize) {
@@ -173,7 +173,7 @@ impl Scheduler {
         let partitions = 1 << self.bits;
         if let Some(done) = self.flushing.take_if(|f| f.running == 0 && f.next == partitions) {
             self.stores[done.side].commit(done.end, done.written);
-            self.inputs.spilled = true;
+            self.pace.spilled = true;
         }
     }
 
@@ -190,7 +190,7 @@ impl Scheduler {
     }
 
     pub fn next_job(&mut self, stalled: bool) -> Job {
-        if self.nothing_can_come_out() {
+        if self.pace.nothing_can_come_out(self.context.plan.join_type) {
             return Job::None(Progress::Done);
         }
         if self.flushing.is_none() {
@@ -218,7 +218,7 @@ impl Scheduler {
         if let Some(side) = self.wanted() {
             return Job::None(Progress::Starved(side));
         }
-        if !self.all_complete() || self.any_busy() {
+        if !self.pace.all_complete() || self.any_busy() {
             return Job::None(Progress::Blocked);
         }
         match &mut self.sealing {
@@ -240,10 +240,6 @@ impl Scheduler {
         }
     }
 
-    fn all_complete(&self) -> bool {
-        self.inputs.complete == Both([true; 2])
-    }
-
     fn any_busy(&self) -> bool {
         self.regions.iter().any(|region| region.busy)
     }
@@ -260,28 +256,19 @@ impl Scheduler {
         }
     }
 
-    /// One input has ended without a row, and the rows of the other only come out with a match.
-    fn nothing_can_come_out(&self) -> bool {
-        Side::BOTH.into_iter().any(|side| {
-            self.inputs.complete[side]
-                && self.inputs.arrived[side] == 0
-                && !self.context.plan.join_type.returns_unmatched(side.other())
-        })
-    }
-
     /// Whether a round that starts now is the last for its rows of `side`. The sealed table, not a
     /// round, settles the rows in it.
     fn settles(&self, side: Side) -> bool {
-        self.inputs.complete[side.other()] && self.sealed_side() != Some(side)
+        self.pace.complete[side.other()] && self.sealed_side() != Some(side)
     }
 
     /// Seals an ended input, after rounds have finished with the stored rows of the other.
     fn try_seal(&mut self) -> Option<Seal> {
-        let side = Side::BOTH.into_iter().find(|&side| self.inputs.complete[side])?;
+        let side = Side::BOTH.into_iter().find(|&side| self.pace.complete[side])?;
         let store = &self.stores[side];
         if matches!(self.sealing, Sealing::Undecided) {
             let exact = self.context.plan.layout.is_exact();
-            let gains = !store.spilled && store.rows > 0 && self.inputs.worth_sealing(side);
+            let gains = !store.spilled && store.rows > 0 && self.pace.worth_sealing(side);
             let fits = |&(bytes, _): &(usize, bool)| {
                 bytes + store.memory_bytes < self.context.budget.limit()
             };
@@ -292,7 +279,7 @@ impl Scheduler {
                 cost.map_or(Sealing::Declined, |(bytes, dense)| Sealing::Planned { bytes, dense });
         }
         let Sealing::Planned { bytes, dense } = self.sealing else { return None };
-        if self.all_complete() || store.spilled {
+        if self.pace.all_complete() || store.spilled {
             self.sealing = Sealing::Declined;
             return None;
         }
@@ -327,8 +314,8 @@ impl Scheduler {
         );
         let held: usize = self.stores.iter().map(|store| store.memory_bytes).sum();
         self.is_overdrawn()
-            || (self.all_complete()
-                && self.inputs.spilled
+            || (self.pace.all_complete()
+                && self.pace.spilled
                 && held > 0
                 && block > BlockJoin::assured_memory(&self.context)
                 && held + block * self.context.workers > self.context.budget.limit() / 3 * 2)
@@ -347,7 +334,7 @@ impl Scheduler {
                 && self.context.plan.join_type.returns_unmatched(side)
         };
         stalled
-            || self.all_complete()
+            || self.pace.all_complete()
             || matches!(self.sealing, Sealing::Ready(..))
             || Side::BOTH.iter().any(unmatched_are_certain)
             || self.growth_makes_due(region)
@@ -358,9 +345,9 @@ impl Scheduler {
         match Side::BOTH.into_iter().find(|&side| self.settles(side)) {
             Some(open) if region.rows[open] > 0 => {
                 let finished = if region.settled[open] { region.rows[open] } else { 0 };
-                self.inputs.wave_is_due(open, now[open] - finished)
+                self.pace.wave_is_due(open, now[open] - finished)
             }
-            _ => self.inputs.round_is_due(region.rows, now),
+            _ => self.pace.round_is_due(region.rows, now),
         }
     }
 
@@ -380,7 +367,7 @@ impl Scheduler {
                 && held[side] > 0
                 && held[side] as u64 * 4 >= self.stores[side.other()].bytes
         };
-        let last_chance = !self.inputs.spilled && self.catch_up == Both::default();
+        let last_chance = !self.pace.spilled && self.catch_up == Both::default();
         let ends = Both::from_fn(|side| self.stores[side].end());
         if (last_chance || Side::BOTH.iter().any(drains))
             && self.regions.iter().any(|r| r.seen != ends)
@@ -388,7 +375,7 @@ impl Scheduler {
             self.catch_up = ends;
             return;
         }
-        let larger = self.inputs.smaller().other();
+        let larger = self.pace.smaller().other();
         let side = if held[larger] > 0 && held[larger] * 4 >= held[larger.other()] {
             larger
         } else {

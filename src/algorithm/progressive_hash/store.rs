@@ -25,9 +25,7 @@ pub(super) struct Chunk {
 }
 
 impl Chunk {
-    pub fn new(context: &Context, side: Side, parts: Vec<Rows>, bits: u32) -> Result<Self> {
-        let rows = Rows::concat(&parts)?;
-        drop(parts);
+    pub fn new(context: &Context, side: Side, rows: Rows, bits: u32) -> Result<Self> {
         let codes = code_range(rows.codes());
         let (rows, offsets) = rows.partition(seed(0), bits)?;
         let rows = context.label(side, rows)?;
@@ -42,11 +40,7 @@ impl Chunk {
 
     /// Moves the chunk from a worker's workspace into the budget, if there is room.
     fn try_fund(&self, context: &Context) -> bool {
-        self.held.reservation.get().is_some()
-            || context
-                .budget
-                .try_reserve(self.bytes)
-                .is_some_and(|r| self.held.reservation.set(r).is_ok())
+        self.held.try_fund(&context.budget, self.bytes)
     }
 }
 
@@ -172,7 +166,7 @@ impl Store {
             }
         }
         self.first = self.first.max(end);
-        self.overdrawn &= self.chunks.iter().any(|chunk| chunk.held.reservation.get().is_none());
+        self.overdrawn &= self.chunks.iter().any(|chunk| !chunk.held.is_funded());
     }
 
     pub fn chunks(&self) -> Arc<[Chunk]> {

@@ -1,0 +1,40 @@
+//! `symmetric-hash`: each row probes the other input's table and is inserted into its own.
+//!
+//! The later row of a pair finds the earlier one, so every pair comes out once. Nothing ever leaves
+//! memory. After Wilschut and Apers (1991).
+
+use std::sync::Arc;
+
+use crate::error::{Error, Result};
+use crate::spec::Algorithm;
+use crate::storage::size_text;
+use crate::task::buckets::{BucketJoin, Buckets, Policy};
+use crate::task::{BlockJoin, Context, Machine};
+
+struct SymmetricHash;
+
+pub(super) fn machine(context: &Arc<Context>) -> Box<dyn Machine> {
+    Box::new(BucketJoin::new(Buckets::new(context), SymmetricHash))
+}
+
+impl Policy for SymmetricHash {
+    type Task = BlockJoin;
+
+    fn can_spill(&self) -> bool {
+        false
+    }
+
+    fn make_room(&mut self, buckets: &mut Buckets) -> Result<Option<BlockJoin>> {
+        let others =
+            Algorithm::ALL.iter().filter(|&&algorithm| algorithm != Algorithm::SymmetricHash);
+        Err(Error::Memory(format!(
+            "symmetric-hash keeps every row in memory, and got no more than {}; these algorithms spill: {}",
+            size_text(buckets.context.metrics.peak_memory_bytes() as usize),
+            others.map(|algorithm| algorithm.name()).collect::<Vec<_>>().join(", ")
+        )))
+    }
+
+    fn clean_up(&mut self, buckets: &mut Buckets, index: usize) -> Result<(BlockJoin, bool)> {
+        Ok((BlockJoin::new(&buckets.context, buckets.all[index].last_operands(true)), true))
+    }
+}

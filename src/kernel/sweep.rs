@@ -1,0 +1,151 @@
+//! A plane sweep over two sorted blocks, by forward scans.
+//!
+//! Of two rows that may match, one starts first; it scans the other block from the sweep line for
+//! as long as those rows start within its extent. So each pair is met once, in order of the group,
+//! and the work is the rows plus the pairs. An inverted extent needs no special case.
+
+use super::pairs::Pairs;
+use crate::spec::{Both, Side};
+
+/// Rows passed or pairs tested in one call, which bounds its time.
+const WORK: usize = 1 << 18;
+/// While skimming, a tested row looks at this many partners.
+const SKIM: usize = 2;
+
+/// One block, sorted by group (as signed integers) and then by low.
+#[derive(Clone, Copy)]
+pub struct Line<'a> {
+    pub groups: &'a [u64],
+    pub lows: &'a [u64],
+    pub highs: &'a [u64],
+}
+
+/// How far a sweep has come.
+#[derive(Default)]
+pub struct SweepCursor {
+    line: Both<usize>,
+    /// Where the scan of the row at the sweep line resumes.
+    resume: usize,
+    /// For a skim, the tested side and its first row that no scan has reached.
+    skim: Option<(Side, usize)>,
+}
+
+impl SweepCursor {
+    /// A sweep in linear time that gives most rows of `tested` some of their pairs, not all.
+    pub fn skimming(tested: Side) -> Self {
+        Self { skim: Some((tested, 0)), ..Self::default() }
+    }
+
+    pub fn is_done(&self, rows: Both<usize>) -> bool {
+        Side::BOTH.iter().any(|&side| self.line[side] >= rows[side])
+    }
+
+    /// Appends up to `limit` of the pairs that overlap and that `keep(left, right)` accepts.
+    #[inline]
+    pub fn advance(
+        &mut self,
+        lines: Both<Line<'_>>,
+        limit: usize,
+        pairs: &mut Pairs,
+        keep: impl Fn(usize, usize) -> bool,
+    ) {
+        let [left, right] = lines.0;
+        let [left_rows, right_rows] = &mut pairs.0;
+        let [mut l, mut r] = self.line.0;
+        let mut work = 0;
+        while l < left.groups.len() && r < right.groups.len() && work < WORK {
+            let (a, b) = (left.groups[l] as i64, right.groups[r] as i64);
+            work += 1;
+            if a < b {
+                l = gallop(left.groups, l, b);
+            } else if b < a {
+                r = gallop(right.groups, r, a);
+            } else if left.lows[l] <= right.lows[r] {
+                let scan = Scan {
+                    side: Side::Left,
+                    row: l,
+                    high: left.highs[l],
+                    other: right,
+                    from: r,
+                    limit,
+                };
+                if !self.scan(scan, &mut work, left_rows, right_rows, |r| keep(l, r)) {
+                    break;
+                }
+                l += 1;
+            } else {
+                let scan = Scan {
+                    side: Side::Right,
+                    row: r,
+                    high: right.highs[r],
+                    other: left,
+                    from: l,
+                    limit,
+                };
+                if !self.scan(scan, &mut work, right_rows, left_rows, |l| keep(l, r)) {
+                    break;
+                }
+                r += 1;
+            }
+        }
+        self.line = Both([l, r]);
+    }
+
+    /// Says whether the scan reached its end.
+    #[inline(always)]
+    fn scan(
+        &mut self,
+        scan: Scan<'_>,
+        work: &mut usize,
+        own: &mut Vec<u32>,
+        others: &mut Vec<u32>,
+        keep: impl Fn(usize) -> bool,
+    ) -> bool {
+        let Scan { side, row, high, other, from, limit } = scan;
+        let (mut at, mut end) = (from.max(std::mem::take(&mut self.resume)), other.groups.len());
+        match self.skim {
+            Some((tested, _)) if tested == side => end = end.min(from + SKIM),
+            Some((_, reached)) => at = at.max(reached),
+            None => {}
+        }
+        let (start, group) = (at, other.groups[from]);
+        while at < end && other.lows[at] <= high && other.groups[at] == group {
+            if own.len() == limit {
+                self.resume = at;
+                return false;
+            }
+            if keep(at) {
+                own.push(row as u32);
+                others.push(at as u32);
+            }
+            at += 1;
+        }
+        *work += at - start;
+        if let Some((_, reached)) = self.skim.as_mut().filter(|(tested, _)| *tested != side) {
+            *reached = at;
+        }
+        true
+    }
+}
+
+struct Scan<'a> {
+    side: Side,
+    row: usize,
+    high: u64,
+    other: Line<'a>,
+    from: usize,
+    limit: usize,
+}
+
+/// The first row after `from` whose group is `target` or later.
+#[inline]
+fn gallop(groups: &[u64], mut from: usize, target: i64) -> usize {
+    let mut step = 1;
+    while from + step < groups.len() && (groups[from + step] as i64) < target {
+        from += step;
+        step *= 2;
+    }
+    from + 1
+        + groups[from + 1..groups.len().min(from + step)]
+            .partition_point(|&group| (group as i64) < target)
+}

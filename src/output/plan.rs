@@ -1,0 +1,58 @@
+//! A checked join, with the place of every column worked out.
+
+use std::sync::Arc;
+
+use arrow::array::new_empty_array;
+use arrow::datatypes::SchemaRef;
+
+use super::shape::Shape;
+use crate::error::Result;
+use crate::kernel::layout::Layout;
+use crate::spec::{JoinType, Residual, Side, Source, Spec};
+
+#[derive(Debug)]
+pub(crate) struct Plan {
+    pub join_type: JoinType,
+    pub layout: Layout,
+    pub schema: SchemaRef,
+    pub(super) shape: Shape,
+    /// The exact tests of the conditions, and then the residual filter.
+    pub(super) filters: Vec<(Residual, Shape)>,
+}
+
+impl Plan {
+    pub fn new(spec: &Spec) -> Result<Self> {
+        spec.check()?;
+        let mut tests = Vec::new();
+        for condition in &spec.conditions {
+            // A test of no pairs finds wrong columns and types before any row is read.
+            let no_rows = |&(side, index): &(Side, usize)| {
+                Ok(new_empty_array(spec.field(side, index)?.data_type()))
+            };
+            condition.matches(
+                &condition.columns().iter().map(no_rows).collect::<Result<Vec<_>>>()?,
+                0,
+            )?;
+            let condition = Arc::clone(condition);
+            tests.push(Residual::new(condition.columns(), move |columns, pairs| {
+                condition.matches(columns, pairs)
+            }));
+        }
+
+        let mut layout = Layout::new(spec)?;
+        let (schema, sources) = spec.output()?;
+        let shape = Shape::new(spec, &mut layout, &sources)?;
+        let mut filters = Vec::new();
+        for test in tests.into_iter().chain(spec.residual.clone()) {
+            let sources: Vec<_> =
+                test.columns.iter().map(|&(side, index)| Source::Input(side, index)).collect();
+            filters.push((test, Shape::new(spec, &mut layout, &sources)?));
+        }
+        Ok(Self { join_type: spec.join_type, layout, schema, shape, filters })
+    }
+
+    /// Whether all that matters of a row of `side` is that some row has its key.
+    pub fn marks_by_key(&self, side: Side) -> bool {
+        self.join_type.tested() == Some(side) && self.filters.is_empty()
+    }
+}
