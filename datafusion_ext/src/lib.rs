@@ -22,6 +22,7 @@
 mod exec;
 mod install;
 mod options;
+mod range;
 mod rule;
 
 pub use datafusion;

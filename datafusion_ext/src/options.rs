@@ -5,6 +5,7 @@ use std::fmt;
 use std::str::FromStr;
 
 use datafusion::common::config::{ConfigEntry, ConfigExtension, ConfigOptions, ExtensionOptions};
+use datafusion::common::config_datafusion_err;
 use datafusion::error::{DataFusionError, Result};
 use earlyjoin::Algorithm;
 
@@ -58,11 +59,20 @@ pub struct EarlyJoinOptions {
     pub algorithm: Choice,
     /// `auto` keeps DataFusion's join when one input is known to have at most this many rows.
     pub small_input_rows: usize,
+    /// See [`earlyjoin::PmsjOptions::skip_top_nodes`].
+    pub pmsj_skip_top_nodes: bool,
+    /// See [`earlyjoin::PmsjOptions::replacement_selection`].
+    pub pmsj_replacement_selection: bool,
 }
 
 impl Default for EarlyJoinOptions {
     fn default() -> Self {
-        Self { algorithm: Choice::Auto, small_input_rows: 128 << 10 }
+        Self {
+            algorithm: Choice::Auto,
+            small_input_rows: 128 << 10,
+            pmsj_skip_top_nodes: false,
+            pmsj_replacement_selection: false,
+        }
     }
 }
 
@@ -90,15 +100,19 @@ impl ExtensionOptions for EarlyJoinOptions {
     }
 
     fn set(&mut self, key: &str, value: &str) -> Result<()> {
-        let invalid = DataFusionError::Configuration;
+        fn parse<T: FromStr>(key: &str, value: &str, expected: &str) -> Result<T> {
+            value.to_ascii_lowercase().parse().map_err(|_| {
+                config_datafusion_err!("earlyjoin.{key} takes {expected}, not '{value}'")
+            })
+        }
         match key {
             "algorithm" => self.algorithm = value.parse()?,
-            "small_input_rows" => {
-                let wrong =
-                    |_| invalid(format!("earlyjoin.{key} takes a number of rows, not '{value}'"));
-                self.small_input_rows = value.parse().map_err(wrong)?;
+            "small_input_rows" => self.small_input_rows = parse(key, value, "a number of rows")?,
+            "pmsj_skip_top_nodes" => self.pmsj_skip_top_nodes = parse(key, value, "true or false")?,
+            "pmsj_replacement_selection" => {
+                self.pmsj_replacement_selection = parse(key, value, "true or false")?
             }
-            _ => return Err(invalid(format!("there is no setting earlyjoin.{key}"))),
+            _ => return Err(config_datafusion_err!("there is no setting earlyjoin.{key}")),
         }
         Ok(())
     }
@@ -119,6 +133,16 @@ impl ExtensionOptions for EarlyJoinOptions {
                 "small_input_rows",
                 self.small_input_rows.to_string(),
                 "auto keeps the stock join when one input is known to have at most this many rows",
+            ),
+            entry(
+                "pmsj_skip_top_nodes",
+                self.pmsj_skip_top_nodes.to_string(),
+                "pmsj gives up its last early rows to save I/O",
+            ),
+            entry(
+                "pmsj_replacement_selection",
+                self.pmsj_replacement_selection.to_string(),
+                "pmsj makes longer runs",
             ),
         ]
     }

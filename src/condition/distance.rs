@@ -74,11 +74,9 @@ impl Condition for Distance {
         let coordinates =
             coordinates(self.columns[side].iter().map(|&column| batch.column(column)))?;
         let extent = |values| {
-            Extent::around(
-                &(std::sync::Arc::new(values) as ArrayRef),
-                self.epsilon / 2.0,
-                |_, _| false,
-            )
+            Extent::around(&(std::sync::Arc::new(values) as ArrayRef), self.epsilon / 2.0, |_| {
+                false
+            })
         };
         coordinates.into_iter().take(SWEPT).map(extent).collect()
     }

@@ -50,7 +50,7 @@ impl Extent {
     }
 
     /// From `lows` upwards without end.
-    pub fn from(lows: &ArrayRef) -> Result<Self> {
+    pub fn at_least(lows: &ArrayRef) -> Result<Self> {
         Ok(Self { highs: vec![u64::MAX; lows.len()].into(), ..Self::point(lows)? })
     }
 
@@ -60,19 +60,15 @@ impl Extent {
     }
 
     /// At least `radius` to either side of `values`, with room for rounding in whatever arithmetic
-    /// tests the distance. A value that is not finite, or for which `unsure(row, value)` is true, lies
+    /// tests the distance. A value that is not finite, or for which `unsure(row)` is true, lies
     /// everywhere. Both inputs must use this, with radii that add up to the distance.
-    pub fn around(
-        values: &ArrayRef,
-        radius: f64,
-        unsure: impl Fn(usize, f64) -> bool,
-    ) -> Result<Self> {
+    pub fn around(values: &ArrayRef, radius: f64, unsure: impl Fn(usize) -> bool) -> Result<Self> {
         let values = cast(values, &DataType::Float64)?;
         let reach = radius * (1.0 + 1e-3) + 1e-150;
         let ends = values.as_primitive::<Float64Type>().values().iter().enumerate().map(
             |(row, &value)| {
                 let reach = reach + value.abs() * 1e-15;
-                match value.is_finite() && !reach.is_nan() && !unsure(row, value) {
+                match value.is_finite() && !reach.is_nan() && !unsure(row) {
                     true => (float_word(value - reach), float_word(value + reach)),
                     false => (0, u64::MAX),
                 }

@@ -62,7 +62,7 @@ impl Condition for Inequality {
         } else {
             Side::Right
         };
-        Ok(vec![if side == lower { Extent::from(values)? } else { Extent::point(values)? }])
+        Ok(vec![if side == lower { Extent::at_least(values)? } else { Extent::point(values)? }])
     }
 
     fn columns(&self) -> Vec<(Side, usize)> {

@@ -153,6 +153,9 @@ impl Block {
         let header = 8 + i32::from_le_bytes([buffer[4], buffer[5], buffer[6], buffer[7]]);
         let place = arrow::ipc::Block::new(0, header, self.bytes as i64 - i64::from(header));
         let decoder = FileDecoder::new(Arc::clone(&self.stream.schema), MetadataVersion::V5);
+        // SAFETY: the checksum shows these to be the bytes that `write` encoded from valid arrays.
+        // Validating them again would read every string once more.
+        let decoder = unsafe { decoder.with_skip_validation(true) };
         let batch =
             decoder.read_record_batch(&place, &Buffer::from(buffer))?.ok_or_else(damaged)?;
         Ok(Rows::new(batch.columns().to_vec()))

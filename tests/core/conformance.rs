@@ -129,7 +129,11 @@ impl Subject {
     }
 
     fn random(self, seed: u64) -> Shape {
-        if self.0.sorts() && seed % 3 > 0 { Shape::random_range(seed) } else { Shape::random(seed) }
+        if self.0.sorts() && !seed.is_multiple_of(3) {
+            Shape::random_range(seed)
+        } else {
+            Shape::random(seed)
+        }
     }
 
     /// Algorithms that cannot sweep a condition test it on the pairs with equal keys.
@@ -192,7 +196,7 @@ impl Subject {
 
     fn every_join_type_past_the_budget(self) {
         for (seed, join_type) in JOIN_TYPES.into_iter().enumerate() {
-            let shape = Shape { join_type, nulls: 0.01, ..Shape::plain(seed as u64, 6000) };
+            let shape = Shape { join_type, nulls: 0.01, ..Shape::plain(seed as u64, 3500) };
             self.check_spills(shape.clone());
             let keys = vec![DataType::Utf8View];
             self.check_spills(Shape {

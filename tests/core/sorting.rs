@@ -39,7 +39,7 @@ fn spill_io(metrics: &Metrics) -> f64 {
 fn memory_rows() -> i64 {
     let (inputs, mut first) = (inputs(200_000), None);
     run(join(&inputs, Algorithm::Pmsj, PmsjOptions::new()), &inputs, |_, read| {
-        drop(first.get_or_insert(read))
+        first = first.or(Some(read))
     });
     first.unwrap() as i64 * 512
 }
@@ -85,7 +85,7 @@ fn the_variants_of_pmsj_save_io() {
         let metrics = run(join(&inputs, Algorithm::Pmsj, options), &inputs, |batch, _| {
             rows += batch.num_rows()
         });
-        assert_eq!(rows, inputs[0].iter().map(RecordBatch::num_rows).sum());
+        assert_eq!(rows, inputs[0].iter().map(RecordBatch::num_rows).sum::<usize>());
         spill_io(&metrics)
     };
     let no_top = || PmsjOptions::new().skip_top_nodes(true);
@@ -124,8 +124,9 @@ fn sorted_results_are_in_key_order() {
         for algorithm in [Algorithm::SortMerge, Algorithm::Pmsj] {
             let early = Arc::new(AtomicUsize::new(0));
             let counted = early.clone();
-            let options = PmsjOptions::new()
-                .sorted_result(move |batch| drop(counted.fetch_add(batch.num_rows(), Relaxed)));
+            let options = PmsjOptions::new().sorted_result(move |batch| {
+                counted.fetch_add(batch.num_rows(), Relaxed);
+            });
             let join = || scenario.builder(algorithm).pmsj_options(options.clone());
             assert!(join().build().unwrap().is_sorted());
             scenario.assert_complete(&scenario.push(join(), false).unwrap());

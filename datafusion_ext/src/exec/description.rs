@@ -2,19 +2,24 @@
 
 use std::sync::Arc;
 
-use datafusion::arrow::datatypes::Schema;
+use datafusion::arrow::compute::SortOptions;
+use datafusion::arrow::datatypes::{DataType, Schema};
 use datafusion::common::{JoinSide, JoinType, NullEquality};
 use datafusion::error::Result;
-use datafusion::physical_expr::PhysicalExpr;
 use datafusion::physical_expr::equivalence::{ProjectionMapping, join_equivalence_properties};
+use datafusion::physical_expr::{PhysicalExpr, PhysicalSortExpr};
 use datafusion::physical_plan::execution_plan::{Boundedness, EmissionType};
 use datafusion::physical_plan::joins::utils::{JoinFilter, JoinOn, build_join_schema};
 use datafusion::physical_plan::joins::{
-    HashJoinExec, PartitionMode, SortMergeJoinExec, SymmetricHashJoinExec,
+    HashJoinExec, NestedLoopJoinExec, PartitionMode, SortMergeJoinExec, SymmetricHashJoinExec,
 };
 use datafusion::physical_plan::{
     ExecutionPlan, ExecutionPlanProperties, Partitioning, PlanProperties,
 };
+
+use earlyjoin::Algorithm;
+
+use crate::range::{Ranges, recognise};
 
 #[derive(Clone)]
 pub(crate) struct Description {
@@ -24,6 +29,8 @@ pub(crate) struct Description {
     pub join_type: JoinType,
     pub null_equality: NullEquality,
     pub projection: Option<Vec<usize>>,
+    /// The range conditions in the filter.
+    pub ranges: Option<Ranges>,
 }
 
 impl Description {
@@ -33,6 +40,10 @@ impl Description {
         if let Some(join) = plan.downcast_ref::<HashJoinExec>().filter(|join| !join.null_aware) {
             (on, filter, join_type) = (join.on(), join.filter(), *join.join_type());
             (null_equality, projection) = (join.null_equality(), join.projection.as_deref());
+        } else if let Some(join) = plan.downcast_ref::<NestedLoopJoinExec>() {
+            (on, filter, join_type) = (&[], join.filter(), *join.join_type());
+            (null_equality, projection) =
+                (NullEquality::NullEqualsNothing, join.projection().as_deref());
         } else if let Some(join) = plan.downcast_ref::<SymmetricHashJoinExec>() {
             (on, filter, join_type) = (join.on(), join.filter(), *join.join_type());
             (null_equality, projection) = (join.null_equality(), None);
@@ -41,8 +52,9 @@ impl Description {
             (on, filter, join_type) = (join.on(), join.filter().as_ref(), join.join_type());
             (null_equality, projection) = (join.null_equality(), None);
         }
-        let children = plan.children();
-        Some(Self {
+        let (children, ranges) = (plan.children(), filter.and_then(recognise));
+        (!on.is_empty() || ranges.is_some()).then(|| Self {
+            ranges,
             inputs: [Arc::clone(children[0]), Arc::clone(children[1])],
             on: on.to_vec(),
             filter: filter.cloned(),
@@ -57,6 +69,15 @@ impl Description {
         let [left, right] = self.inputs.clone();
         let (on, filter, projection) =
             (self.on.clone(), self.filter.clone(), self.projection.clone());
+        if on.is_empty() {
+            return Ok(Arc::new(NestedLoopJoinExec::try_new(
+                left,
+                right,
+                filter,
+                &self.join_type,
+                projection,
+            )?));
+        }
         let mode = PartitionMode::Auto;
         let join = HashJoinExec::try_new(
             left,
@@ -110,7 +131,29 @@ impl Description {
         }
     }
 
-    pub fn properties(&self, partitions: usize) -> Result<PlanProperties> {
+    pub fn is_endless(&self) -> bool {
+        self.inputs.iter().any(|input| input.boundedness().is_unbounded())
+    }
+
+    /// Whether `algorithm` returns the rows in the order of their keys, as SQL compares those.
+    pub fn is_sorted_by(&self, algorithm: Algorithm) -> bool {
+        // A float key has two zeros, which match but do not sort alike.
+        let plain = |data_type: DataType| {
+            data_type.is_integer()
+                || data_type.is_decimal()
+                || data_type.is_string()
+                || matches!(data_type, DataType::Date32 | DataType::Timestamp(..))
+        };
+        algorithm == Algorithm::SortMerge
+            && self.join_type == JoinType::Inner
+            && self.ranges.is_none()
+            && self
+                .on
+                .iter()
+                .all(|(key, _)| key.data_type(&self.inputs[0].schema()).is_ok_and(plain))
+    }
+
+    pub fn properties(&self, algorithm: Algorithm, partitions: usize) -> Result<PlanProperties> {
         let [left, right] = &self.inputs;
         let schema =
             Arc::new(build_join_schema(&left.schema(), &right.schema(), &self.join_type).0);
@@ -130,13 +173,21 @@ impl Description {
             None,
             &self.on,
         )?;
+        if self.is_sorted_by(algorithm) && partitions == 1 {
+            let options = SortOptions {
+                descending: false,
+                nulls_first: self.null_equality == NullEquality::NullEqualsNull,
+            };
+            facts.add_ordering(
+                self.on.iter().map(|(key, _)| PhysicalSortExpr::new(Arc::clone(key), options)),
+            );
+        }
         if let Some(projection) = &self.projection {
             let mapping = ProjectionMapping::from_indices(projection, &schema)?;
             facts = facts.project(&mapping, Arc::new(schema.project(projection)?));
         }
 
-        let endless = self.inputs.iter().any(|input| input.boundedness().is_unbounded());
-        let boundedness = if endless {
+        let boundedness = if self.is_endless() {
             Boundedness::Unbounded { requires_infinite_memory: false }
         } else {
             Boundedness::Bounded

@@ -61,7 +61,7 @@ impl EarlyJoinExec {
         partitions: usize,
     ) -> Result<Self> {
         Ok(Self {
-            properties: Arc::new(join.properties(partitions)?),
+            properties: Arc::new(join.properties(algorithm, partitions)?),
             join,
             algorithm,
             partitions,

@@ -13,7 +13,7 @@ use datafusion::physical_plan::joins::utils::JoinFilter;
 use datafusion::physical_plan::statistics::{StatisticsArgs, StatisticsContext};
 use datafusion::physical_plan::stream::RecordBatchStreamAdapter;
 use datafusion::physical_plan::{ExecutionPlan, ExecutionPlanProperties};
-use earlyjoin::{Join, JoinStream, Residual, Side};
+use earlyjoin::{Join, JoinStream, PmsjOptions, Residual, Side};
 use futures::stream::{self, BoxStream};
 use futures::{StreamExt, TryStreamExt};
 use parking_lot::Mutex;
@@ -22,6 +22,7 @@ use super::EarlyJoinExec;
 use super::bounds::KeyBounds;
 use super::pool::PoolShare;
 use super::spill::ManagedDisk;
+use crate::options::EarlyJoinOptions;
 
 pub(super) type Input = BoxStream<'static, Result<RecordBatch>>;
 
@@ -71,6 +72,15 @@ impl Launch {
         if let Some(filter) = &join.filter {
             builder = builder.residual(residual(filter));
         }
+        if let Some(ranges) = join.ranges.as_ref().filter(|_| exec.algorithm.sorts()) {
+            builder = builder.condition(ranges.clone());
+        }
+        let options = EarlyJoinOptions::of(context.session_config().options());
+        builder = builder.pmsj_options(
+            PmsjOptions::new()
+                .skip_top_nodes(options.pmsj_skip_top_nodes)
+                .replacement_selection(options.pmsj_replacement_selection),
+        );
         let statistics = StatisticsContext::new();
         for (side, input) in Side::BOTH.into_iter().zip(&join.inputs) {
             if let Some(&rows) =

@@ -1,8 +1,13 @@
 //! Decides whether a join is ours, and which algorithm runs it.
 
+use std::sync::Arc;
+
+use datafusion::common::stats::Precision;
 use datafusion::datasource::physical_plan::FileScanConfig;
 use datafusion::datasource::source::DataSourceExec;
 use datafusion::error::Result;
+use datafusion::physical_expr::PhysicalExpr;
+use datafusion::physical_expr::expressions::Column;
 use datafusion::physical_plan::ExecutionPlanProperties;
 use datafusion::physical_plan::aggregates::AggregateExec;
 use datafusion::physical_plan::joins::{SortMergeJoinExec, SymmetricHashJoinExec};
@@ -17,6 +22,9 @@ use crate::options::{Choice, EarlyJoinOptions};
 /// An input with few rows is still not small if they average more bytes than this.
 const SMALL_ROW_BYTES: usize = 256;
 
+/// Testing a row against this many others costs about as much as sorting it.
+const MANY_ROWS: usize = 32;
+
 pub(super) fn choose(
     node: &Plan,
     options: &EarlyJoinOptions,
@@ -24,26 +32,71 @@ pub(super) fn choose(
     let Some(join) = Description::of(node) else { return Ok(None) };
     let algorithm = match options.algorithm {
         Choice::Stock => None,
-        Choice::Named(algorithm) => Some(algorithm),
-        Choice::Auto => helps(node, &join, options)?.then_some(Algorithm::ProgressiveHash),
+        Choice::Named(algorithm) if can_run(algorithm, &join) => Some(algorithm),
+        Choice::Named(_) | Choice::Auto => auto(node, &join, options)?,
     };
     Ok(algorithm.map(|algorithm| (join, algorithm)))
 }
 
-fn helps(node: &Plan, join: &Description, options: &EarlyJoinOptions) -> Result<bool> {
+fn can_run(algorithm: Algorithm, join: &Description) -> bool {
+    let waits_for_the_end =
+        matches!(algorithm, Algorithm::Grace | Algorithm::HybridHash | Algorithm::SortMerge);
+    (algorithm.sorts() || !join.on.is_empty()) && !(waits_for_the_end && join.is_endless())
+}
+
+fn auto(node: &Plan, join: &Description, options: &EarlyJoinOptions) -> Result<Option<Algorithm>> {
     // A sort-merge join was asked for. A symmetric join of ordered streams forgets old rows.
     let prunes = |join: &SymmetricHashJoinExec| {
         join.left_sort_exprs().is_some() && join.right_sort_exprs().is_some()
     };
     if node.is::<SortMergeJoinExec>() || node.downcast_ref().is_some_and(prunes) {
-        return Ok(false);
+        return Ok(None);
     }
-    // DataFusion's join holds rows back while a source stalls, however small its other input.
-    if join.inputs.iter().any(may_stall) {
-        return Ok(true);
-    }
-    // It keeps its left input in memory, and has already put the smaller input there if it could.
-    Ok(!is_small(&join.inputs[0], options.small_input_rows, &StatisticsContext::new())?)
+    let context = StatisticsContext::new();
+    let sweeps = match &join.ranges {
+        None => false,
+        Some(_) if join.on.is_empty() => true,
+        Some(ranges) => {
+            // A window is swept unless keys are known to be many: the wrong hash join is quadratic.
+            let rows_per_key = rows_per_key(join, &context)?;
+            rows_per_key.get_value().is_some_and(|&rows| rows >= MANY_ROWS)
+                || (ranges.is_bounded() && rows_per_key.is_exact() != Some(true))
+        }
+    };
+    let (algorithm, small) = match sweeps {
+        true => (Algorithm::ProgressiveSweep, options.small_input_rows.min(MANY_ROWS)),
+        false => (Algorithm::ProgressiveHash, options.small_input_rows),
+    };
+    // DataFusion's join holds rows back while a source stalls, however small its other input. It
+    // keeps its left input in memory, and has already put the smaller input there if it could.
+    let helps = join.inputs.iter().any(may_stall) || !is_small(&join.inputs[0], small, &context)?;
+    Ok(helps.then_some(algorithm))
+}
+
+/// For the left input. Without distinct counts, the range of an integer key gives a lower bound.
+fn rows_per_key(join: &Description, context: &StatisticsContext) -> Result<Precision<usize>> {
+    let statistics = context.compute(join.inputs[0].as_ref(), &StatisticsArgs::new())?;
+    let distinct = |(key, _): &(Arc<dyn PhysicalExpr>, _)| {
+        let column = &statistics.column_statistics[key.downcast_ref::<Column>()?.index()];
+        let span = || {
+            column
+                .max_value
+                .get_value()
+                .filter(|max| max.data_type().is_integer())?
+                .distance(column.min_value.get_value()?)
+        };
+        column
+            .distinct_count
+            .get_value()
+            .map(|_| column.distinct_count)
+            .or_else(|| Some(Precision::Inexact(span()?.saturating_add(1))))
+    };
+    let keys = join.on.iter().map(|key| distinct(key).unwrap_or_default());
+    let keys = keys.reduce(|a, b| a.multiply(&b)).unwrap_or_default();
+    Ok(match statistics.num_rows.get_value() {
+        Some(&rows) => keys.map(|keys| rows / keys.max(1)),
+        None => Precision::Absent,
+    })
 }
 
 /// Whether `plan` reads a stream or a network.
@@ -69,8 +122,10 @@ fn is_small(plan: &Plan, most: usize, context: &StatisticsContext) -> Result<boo
     }
     let statistics = context.compute(plan.as_ref(), &StatisticsArgs::new())?;
     let few_rows = statistics.num_rows.get_value().is_some_and(|&rows| rows <= most);
-    let few_bytes =
-        statistics.total_byte_size.get_value().is_none_or(|&bytes| bytes / SMALL_ROW_BYTES <= most);
+    let few_bytes = statistics
+        .total_byte_size
+        .get_value()
+        .is_none_or(|&bytes| bytes / SMALL_ROW_BYTES <= most.max(4096));
     if !few_rows || !few_bytes {
         return Ok(false);
     }

@@ -33,9 +33,12 @@ impl PhysicalOptimizerRule for ReplaceJoins {
             (EarlyJoinOptions::of(config), config.execution.target_partitions.max(1));
         plan.transform_down(|node| {
             Ok(match choose::choose(&node, &options)?.filter(|_| node.fetch().is_none()) {
-                Some((join, algorithm)) => Transformed::yes(Arc::new(EarlyJoinExec::try_new(
-                    join, algorithm, partitions,
-                )?) as Plan),
+                Some((join, algorithm)) => {
+                    let partitions = if join.is_sorted_by(algorithm) { 1 } else { partitions };
+                    Transformed::yes(
+                        Arc::new(EarlyJoinExec::try_new(join, algorithm, partitions)?) as Plan
+                    )
+                }
                 None => Transformed::no(node),
             })
         })

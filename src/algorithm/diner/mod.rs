@@ -127,18 +127,24 @@ impl Machine for Diner {
         }
         if self.ended != Both([true; 2]) {
             let side = self.context.behind(self.arrived);
-            let worked = stalled && self.reactive.step(out)?;
+            let worked = stalled && self.reactive.step(&self.context, out)?;
             return Ok(if worked { Progress::Open(side) } else { Progress::Starved(side) });
         }
         // What is still in memory joins the blocks, as rows that never depart.
         for side in Side::BOTH {
             if let Some(rows) = self.memories[side].pop() {
                 let block = rows.with_words(vec![u64::MAX; rows.len()]);
-                self.reactive.add(&self.context, side, &block, self.context.keep(side, &block)?);
+                let spilled = self.context.metrics.spill_bytes_written() > 0;
+                let piece = if spilled {
+                    self.context.set_aside(side, &block)
+                } else {
+                    self.context.keep(side, &block)
+                };
+                self.reactive.add(&self.context, side, &block, piece?);
                 return Ok(Progress::Busy);
             }
         }
-        Ok(if self.reactive.step(out)? || self.reactive.settle(out)? {
+        Ok(if self.reactive.step(&self.context, out)? || self.reactive.settle(out)? {
             Progress::Busy
         } else {
             Progress::Done

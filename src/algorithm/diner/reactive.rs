@@ -1,16 +1,19 @@
 //! The re-entrant nested loop over flushed blocks. It can stop after any step and go on later.
 //!
-//! The first `joined` blocks of each input have all met. The outer input's next block is joined
-//! with that many inner blocks, and then counts as joined. When the outer input has no new block,
+//! The first `joined` blocks of each input have all met. The outer input's next few blocks are
+//! joined with that many inner blocks, and then count as joined. When the outer input has no new block,
 //! the inputs swap roles.
 
 use crate::error::Result;
 use crate::kernel::rows::Rows;
 use crate::output::Output;
 use crate::spec::{Both, Side};
-use crate::storage::Piece;
+use crate::storage::{Piece, Pile, Reservation};
 use crate::task::Context;
 use crate::task::sorted::{Segment, Sweep};
+
+/// The size of the outer blocks together, where the budget allows.
+const OUTER_UNITS: usize = 6;
 
 /// A sorted block, with the earliest departure and the latest arrival among its rows.
 struct Block {
@@ -19,12 +22,27 @@ struct Block {
     latest_arrival: u64,
 }
 
+impl Block {
+    fn may_match(&self, other: &Self) -> bool {
+        (self.latest_arrival > other.departed || other.latest_arrival > self.departed)
+            && self.segment.reaches(&other.segment.first)
+            && other.segment.reaches(&self.segment.first)
+    }
+}
+
+/// Consecutive outer blocks, which are read and merged when the first inner block needs them.
+struct Outer {
+    end: usize,
+    rows: Option<Rows>,
+    _memory: Reservation,
+}
+
 pub(super) struct Reactive {
     blocks: Both<Vec<Block>>,
     joined: Both<usize>,
     outer: Side,
-    /// The outer block while it is loaded, and the next inner block.
-    loaded: Option<Rows>,
+    /// The outer blocks being joined, and the next inner block.
+    loaded: Option<Outer>,
     inner: usize,
     sweep: Option<Sweep>,
 }
@@ -56,7 +74,7 @@ impl Reactive {
     }
 
     /// Says whether there was anything to do.
-    pub fn step(&mut self, out: &mut Output) -> Result<bool> {
+    pub fn step(&mut self, context: &Context, out: &mut Output) -> Result<bool> {
         if let Some(sweep) = &mut self.sweep {
             sweep.step(out, |rows, pairs| {
                 let [(left_in, left_out), (right_in, right_out)] = rows.0.map(stamps);
@@ -69,25 +87,39 @@ impl Reactive {
             self.outer = self.outer.other();
         }
         let (outer, inner) = (self.outer, self.outer.other());
-        let Some(block) = self.blocks[outer].get(self.joined[outer]) else { return Ok(false) };
-        let may_match = |other: &Block| {
-            (block.latest_arrival > other.departed || other.latest_arrival > block.departed)
-                && block.segment.reaches(&other.segment.first)
-                && other.segment.reaches(&block.segment.first)
+        let waiting = &self.blocks[outer][self.joined[outer]..];
+        if waiting.is_empty() {
+            return Ok(false);
+        }
+        let pile = |blocks: &[Block]| {
+            blocks.iter().map(|block| block.segment.piece.clone()).collect::<Pile>()
         };
-        let Some(next) =
-            (self.inner..self.joined[inner]).find(|&index| may_match(&self.blocks[inner][index]))
-        else {
-            (self.joined[outer], self.inner, self.loaded) = (self.joined[outer] + 1, 0, None);
+        let loaded = self.loaded.get_or_insert_with(|| {
+            // Merging holds the rows three times over. Memory beyond the workspace is only free at the end.
+            let mut memory = context.budget.reservation();
+            memory.try_resize(3 * OUTER_UNITS * context.unit);
+            let (most, pile) = (context.unit.max(memory.bytes() / 3), pile(waiting));
+            Outer {
+                end: self.joined[outer] + pile.run_end(0..waiting.len(), |_, bytes| bytes <= most),
+                rows: None,
+                _memory: memory,
+            }
+        });
+        let blocks = &self.blocks[outer][self.joined[outer]..loaded.end];
+        let may_match =
+            |index: &usize| blocks.iter().any(|block| block.may_match(&self.blocks[inner][*index]));
+        let Some(next) = (self.inner..self.joined[inner]).find(may_match) else {
+            (self.joined[outer], self.inner, self.loaded) = (loaded.end, 0, None);
             return Ok(true);
         };
-        let load = |block: &Block| Piece::load(std::slice::from_ref(&block.segment.piece));
-        let rows = self.loaded.take().map_or_else(|| load(block), Ok)?;
-        self.sweep = Some(Sweep::new(
-            Both::with(outer, rows.clone(), load(&self.blocks[inner][next])?),
-            out,
-        ));
-        (self.loaded, self.inner) = (Some(rows), next + 1);
+        let rows = loaded
+            .rows
+            .take()
+            .map_or_else(|| context.order().merge(&[Piece::load(pile(blocks).pieces())?]), Ok)?;
+        let inner_rows =
+            Piece::load(std::slice::from_ref(&self.blocks[inner][next].segment.piece))?;
+        self.sweep = Some(Sweep::new(Both::with(outer, rows.clone(), inner_rows), out));
+        (loaded.rows, self.inner) = (Some(rows), next + 1);
         Ok(true)
     }
 

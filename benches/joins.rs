@@ -1,0 +1,30 @@
+//! Whole joins on one thread: every algorithm, in memory and with memory for a fifth of the input.
+
+mod support;
+
+use criterion::{Criterion, Throughput, criterion_group, criterion_main};
+use earlyjoin::Algorithm;
+use rand::Rng;
+
+const ROWS: usize = 1_000_000;
+
+fn joins(criterion: &mut Criterion) {
+    let inputs = support::inputs(ROWS, |rng, _, _| rng.random_range(0..ROWS as i64) * 1_000_003);
+    for (name, percent) in [("in-memory", None), ("spilling", Some(20))] {
+        let mut group = criterion.benchmark_group(name);
+        group.sample_size(10).throughput(Throughput::Elements(2 * ROWS as u64));
+        for &algorithm in Algorithm::ALL
+            .iter()
+            .filter(|&&algorithm| percent.is_none() || algorithm != Algorithm::SymmetricHash)
+        {
+            let run = || {
+                support::run(support::join(&inputs, algorithm, percent), &inputs, false, |_, _| {})
+            };
+            group.bench_function(algorithm.name(), |b| b.iter(run));
+        }
+        group.finish();
+    }
+}
+
+criterion_group!(benches, joins);
+criterion_main!(benches);

@@ -1,0 +1,90 @@
+//! Each failure has a short message that names its cause, and leaves nothing behind.
+
+use std::os::unix::process::CommandExt;
+
+use crate::fixture::*;
+
+#[test]
+fn missing_and_damaged_files() {
+    let folder = Folder::new(20_000);
+    let whole = std::fs::read(folder.path("r.parquet")).unwrap();
+    let mut scrambled = whole.clone();
+    scrambled[4..2000].fill(0xAB);
+    let stream = ipc_stream(&rows(0..10));
+    for (name, bytes) in [
+        ("empty.parquet", &[][..]),
+        ("text.parquet", b"k,text\n"),
+        ("short.parquet", &whole[..whole.len() - 20]),
+        ("scrambled.parquet", &scrambled),
+        ("unfinished.arrows", &stream[..stream.len() - 8]),
+    ] {
+        std::fs::write(folder.path(name), bytes).unwrap();
+        assert_fails(folder.run(name, "--algorithm progressive-hash --format none", JOIN), &[name]);
+    }
+    assert_fails(
+        folder.run("gone.parquet", "", JOIN),
+        &["table 'r'", "gone.parquet", "No such file"],
+    );
+    assert_fails(folder.run("gone/*.parquet", "", JOIN), &["gone/*.parquet"]);
+    assert_fails(folder.run("[rs]*t.parquet", "", JOIN), &["short.parquet"]);
+}
+
+#[test]
+fn bad_queries() {
+    let folder = Folder::new(10);
+    for (sql, cause) in [
+        ("SELEC 1", "SELEC"),
+        ("SELECT nope FROM r", "nope"),
+        ("SELECT * FROM nowhere", "nowhere"),
+        ("SELECT * FROM r JOIN s ON r.k = [s.k]", "Int64"),
+        ("SELECT * FROM r JOIN s ON r.k = s.text", "Cannot cast string 'row"),
+        ("COPY r TO 'copy.parquet'", "not supported"),
+    ] {
+        assert_fails(folder.run("r.parquet", "--algorithm progressive-hash", sql), &[cause]);
+    }
+}
+
+#[test]
+fn too_little_memory_or_disk() {
+    let folder = Folder::new(50_000);
+    let run = |options: &str| folder.run("r.parquet", &format!("--format none {options}"), JOIN);
+    assert_fails(
+        run("--algorithm progressive-hash --memory-limit 10K"),
+        &["--memory-limit", "at least 64 KiB"],
+    );
+    assert_fails(
+        run("--algorithm symmetric-hash --memory-limit 1M"),
+        &["these algorithms spill", "xjoin"],
+    );
+    assert_fails(run("--memory-limit 1M --spill-dir r.parquet"), &["spill folder r.parquet"]);
+
+    let mut command = folder.command(
+        "r.parquet",
+        "--algorithm grace --memory-limit 1M --spill-dir spill --format none",
+        JOIN,
+    );
+    let limit = libc::rlimit { rlim_cur: 50_000, rlim_max: 50_000 };
+    // SAFETY: `setrlimit` only reads `limit`, and is safe to call between fork and exec.
+    unsafe {
+        command.pre_exec(move || {
+            libc::setrlimit(libc::RLIMIT_FSIZE, &limit);
+            Ok(())
+        });
+    }
+    assert_fails(command.output().unwrap(), &["cannot write a spill file in", "too large"]);
+    folder.assert_no_spill_is_left();
+}
+
+#[test]
+fn a_failed_query_leaves_the_output_file_alone() {
+    let folder = Folder::new(10);
+    std::fs::write(folder.path("spill/out.csv"), "precious").unwrap();
+    assert_fails(
+        folder.run("r.parquet", "--output spill/out.csv", "SELECT 1 / (k - 5) FROM r"),
+        &["zero"],
+    );
+    assert_eq!(std::fs::read(folder.path("spill/out.csv")).unwrap(), b"precious");
+    assert_eq!(folder.path("spill").read_dir().unwrap().count(), 1);
+    assert_fails(folder.run("r.parquet", "--output ./s.parquet", JOIN), &["is an input"]);
+    assert_fails(folder.run("r.parquet", "--output /dev/full", JOIN), &["/dev/full", "No space"]);
+}

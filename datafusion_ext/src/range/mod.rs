@@ -1,0 +1,162 @@
+//! Range conditions found in a join's filter, as extents that the sort-based algorithms can sweep.
+//!
+//! The filter itself still tests every candidate, so the rows are those of the expression as
+//! written. The extents only have to leave out no pair that it accepts.
+
+mod recognise;
+
+use std::sync::Arc;
+
+use datafusion::arrow::array::{Array, ArrayRef, AsArray, BooleanArray, Float64Array, RecordBatch};
+use datafusion::arrow::buffer::{BooleanBuffer, NullBuffer};
+use datafusion::arrow::compute::cast;
+use datafusion::arrow::datatypes::{DataType, Field, Float64Type};
+use datafusion::error::Result;
+use datafusion::physical_expr::PhysicalExpr;
+use earlyjoin::Side;
+use earlyjoin::condition::{Condition, Extent};
+
+pub(crate) use self::recognise::recognise;
+
+type Expr = Arc<dyn PhysicalExpr>;
+
+/// The coordinates of a point that get an extent.
+const SWEPT: usize = 3;
+
+/// Expressions come in pairs, over the left input and over the right.
+#[derive(Debug, Clone)]
+enum Term {
+    /// Each side's low is at most the other's high.
+    Overlap { lows: [Expr; 2], highs: [Expr; 2] },
+    /// The value of `lower` is at most the other's.
+    Order { values: [Expr; 2], lower: Side },
+    /// The difference of the values is finite, and at most `radius` in size.
+    Near { values: [Expr; 2], radius: f64 },
+    /// A distance over these coordinates compares as at most `radius`, which a negative NaN does too.
+    Points { coordinates: Vec<[Expr; 2]>, radius: f64 },
+    /// The same, with the coordinates in lists.
+    Vectors { values: [Expr; 2], radius: f64 },
+}
+
+/// The terms of one filter, the most selective kind first.
+#[derive(Debug, Clone)]
+pub(crate) struct Ranges(Vec<Term>);
+
+impl Ranges {
+    /// Whether a row matches only a window of the other input, not everything to one side.
+    pub fn is_bounded(&self) -> bool {
+        self.0.iter().any(|term| !matches!(term, Term::Order { .. }))
+    }
+}
+
+impl Term {
+    fn dimensions(&self) -> usize {
+        match self {
+            Self::Points { coordinates, .. } => coordinates.len().min(SWEPT),
+            Self::Vectors { .. } => SWEPT,
+            _ => 1,
+        }
+    }
+
+    fn extents(
+        &self,
+        side: Side,
+        batch: &RecordBatch,
+    ) -> Result<Vec<Extent>, Box<dyn std::error::Error>> {
+        let evaluate =
+            |pair: &[Expr; 2]| pair[side as usize].evaluate(batch)?.into_array(batch.num_rows());
+        Ok(match self {
+            Self::Overlap { lows, highs } => {
+                vec![Extent::between(&evaluate(lows)?, &evaluate(highs)?)?]
+            }
+            Self::Order { values, lower } if *lower == side => {
+                vec![Extent::at_least(&evaluate(values)?)?]
+            }
+            Self::Order { values, .. } => vec![Extent::point(&evaluate(values)?)?],
+            Self::Near { values, radius } => {
+                let (values, wraps) = numbers(&evaluate(values)?, *radius)?;
+                let finite =
+                    BooleanBuffer::collect_bool(values.len(), |row| values.value(row).is_finite());
+                let valid = NullBuffer::union(values.nulls(), Some(&finite.into()));
+                let values: ArrayRef = Arc::new(Float64Array::new(values.values().clone(), valid));
+                vec![Extent::around(&values, radius / 2.0, |row| wraps[row])?]
+            }
+            Self::Points { coordinates, radius } => {
+                let columns = coordinates
+                    .iter()
+                    .map(|pair| numbers(&evaluate(pair)?, *radius))
+                    .collect::<Result<Vec<_>>>()?;
+                let unsure = |row| {
+                    columns
+                        .iter()
+                        .any(|(values, wraps)| wraps[row] || !values.value(row).is_finite())
+                };
+                let extent = |(values, _): &(Float64Array, _)| {
+                    Extent::around(&(Arc::new(values.clone()) as _), radius / 2.0, unsure)
+                };
+                columns.iter().take(SWEPT).map(extent).collect::<Result<_, _>>()?
+            }
+            Self::Vectors { values, radius } => {
+                let floats =
+                    DataType::List(Arc::new(Field::new_list_field(DataType::Float64, true)));
+                let lists = cast(&evaluate(values)?, &floats)?;
+                let (lists, rows) = (lists.as_list::<i32>(), batch.num_rows());
+                let (offsets, items) =
+                    (lists.value_offsets(), lists.values().as_primitive::<Float64Type>().values());
+                let vector = |row: usize| &items[offsets[row] as usize..offsets[row + 1] as usize];
+                let unsure: Vec<_> =
+                    (0..rows).map(|row| vector(row).iter().any(|item| !item.is_finite())).collect();
+                let extent = |axis: usize| {
+                    let values = (0..rows).map(|row| vector(row).get(axis).copied().unwrap_or(0.0));
+                    let values: ArrayRef =
+                        Arc::new(Float64Array::new(values.collect(), lists.nulls().cloned()));
+                    Extent::around(&values, radius / 2.0, |row| unsure[row])
+                };
+                (0..SWEPT).map(extent).collect::<Result<_, _>>()?
+            }
+        })
+    }
+}
+
+/// `values` as floats, and for each whether its integer difference from another could wrap around
+/// to within `radius`.
+fn numbers(values: &ArrayRef, radius: f64) -> Result<(Float64Array, Vec<bool>)> {
+    let values = if *values.data_type() == DataType::Date32 {
+        &cast(values, &DataType::Int32)?
+    } else {
+        values
+    };
+    let (data_type, floats) = (values.data_type(), cast(values, &DataType::Float64)?);
+    let floats = floats.as_primitive::<Float64Type>().clone();
+    let span = 2_f64.powi(8 * data_type.primitive_width().unwrap_or(0) as i32);
+    let least = if data_type.is_signed_integer() { -span / 2.0 } else { 0.0 };
+    let near_end = |&value: &f64| {
+        value - least <= radius + 1.0 + least.abs() * 1e-15
+            || least + span - value <= radius + 1.0 + span * 1e-15
+    };
+    let wraps =
+        floats.values().iter().map(|value| data_type.is_integer() && near_end(value)).collect();
+    Ok((floats, wraps))
+}
+
+impl Condition for Ranges {
+    fn extents(&self, side: Side, batch: &RecordBatch) -> earlyjoin::Result<Vec<Extent>> {
+        // A bound may fail on rows that the filter would never evaluate it on. Then the filter gets
+        // all their pairs, and reports the error only if it is real.
+        let everywhere =
+            |term: &Term| vec![Extent::everywhere(batch.num_rows()); term.dimensions()];
+        Ok(self
+            .0
+            .iter()
+            .flat_map(|term| term.extents(side, batch).unwrap_or_else(|_| everywhere(term)))
+            .collect())
+    }
+
+    fn columns(&self) -> Vec<(Side, usize)> {
+        Vec::new()
+    }
+
+    fn matches(&self, _: &[ArrayRef], pairs: usize) -> earlyjoin::Result<BooleanArray> {
+        Ok(BooleanArray::new(BooleanBuffer::new_set(pairs), None))
+    }
+}

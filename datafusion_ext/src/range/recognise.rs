@@ -1,0 +1,195 @@
+//! Finds range conditions among the conjuncts of a join's filter, in the forms that people write.
+
+use std::sync::Arc;
+
+use datafusion::arrow::array::new_empty_array;
+use datafusion::arrow::datatypes::{DataType, Schema};
+use datafusion::common::tree_node::{Transformed, TransformedResult, TreeNode};
+use datafusion::common::{JoinSide, ScalarValue};
+use datafusion::logical_expr::Operator;
+use datafusion::physical_expr::expressions::{BinaryExpr, CastExpr, Column, Literal};
+use datafusion::physical_expr::utils::collect_columns;
+use datafusion::physical_expr::{ScalarFunctionExpr, split_conjunction};
+use datafusion::physical_expr_common::physical_expr::is_volatile;
+use datafusion::physical_plan::joins::utils::JoinFilter;
+use earlyjoin::Side;
+use earlyjoin::condition::Extent;
+
+use super::{Expr, Ranges, Term};
+
+/// Squares of differences this small can round to zero in `f32`.
+const UNDERFLOW: f64 = 1e-18;
+
+pub(crate) fn recognise(filter: &JoinFilter) -> Option<Ranges> {
+    let finder = Finder { filter, schema: filter.schema() };
+    let conjuncts = split_conjunction(filter.expression())
+        .into_iter()
+        .filter(|conjunct| !is_volatile(conjunct));
+    let comparisons: Vec<_> = conjuncts.filter_map(at_most).collect();
+    let mut terms: Vec<_> = comparisons
+        .iter()
+        .filter_map(|(small, large)| finder.distance(small, large, &comparisons))
+        .collect();
+
+    // Each list holds (low, high) with the low on that side.
+    let mut orders = [Vec::new(), Vec::new()];
+    for (small, large) in comparisons {
+        if let Some((side, pair)) =
+            finder.across(small, large).filter(|_| finder.is_ordered(small, large))
+        {
+            orders[side as usize].push(pair);
+        }
+    }
+    let [mut left_low, mut right_low] = orders;
+    // Comparisons that share a column belong to one dimension. Failing that, the nth of each kind do.
+    let share_a_column = |a: &[Expr; 2], b: &[Expr; 2]| {
+        a.iter().zip(b).any(|(a, b)| !collect_columns(a).is_disjoint(&collect_columns(b)))
+    };
+    while !left_low.is_empty() && !right_low.is_empty() {
+        let shared = |(i, a)| Some((i, right_low.iter().position(|b| share_a_column(a, b))?));
+        let (i, j) = left_low.iter().enumerate().find_map(shared).unwrap_or((0, 0));
+        let ([left_start, right_end], [left_end, right_start]) =
+            (left_low.remove(i), right_low.remove(j));
+        terms.push(Term::Overlap { lows: [left_start, right_start], highs: [left_end, right_end] });
+    }
+    terms.extend(left_low.into_iter().map(|values| Term::Order { values, lower: Side::Left }));
+    terms.extend(right_low.into_iter().map(|values| Term::Order { values, lower: Side::Right }));
+    (!terms.is_empty()).then_some(Ranges(terms))
+}
+
+/// The smaller and the larger operand of `<`, `<=`, `>` or `>=`.
+fn at_most(expr: &Expr) -> Option<(&Expr, &Expr)> {
+    let binary = expr.downcast_ref::<BinaryExpr>()?;
+    match binary.op() {
+        Operator::Lt | Operator::LtEq => Some((binary.left(), binary.right())),
+        Operator::Gt | Operator::GtEq => Some((binary.right(), binary.left())),
+        _ => None,
+    }
+}
+
+fn operands(expr: &Expr, operator: Operator) -> Option<(&Expr, &Expr)> {
+    expr.downcast_ref::<BinaryExpr>()
+        .filter(|binary| *binary.op() == operator)
+        .map(|binary| (binary.left(), binary.right()))
+}
+
+fn call<'a>(expr: &'a Expr, name: &str) -> Option<&'a [Expr]> {
+    expr.downcast_ref::<ScalarFunctionExpr>()
+        .filter(|call| call.name() == name)
+        .map(ScalarFunctionExpr::args)
+}
+
+fn constant(expr: &Expr) -> Option<f64> {
+    let value = expr.downcast_ref::<Literal>()?.value();
+    match value.cast_to(&DataType::Float64).ok().filter(|_| value.data_type().is_numeric())? {
+        ScalarValue::Float64(number) => number.filter(|number| number.is_finite()),
+        _ => None,
+    }
+}
+
+struct Finder<'a> {
+    filter: &'a JoinFilter,
+    schema: &'a Schema,
+}
+
+impl Finder<'_> {
+    /// If `expr` reads one input alone: which, and the same expression over that input's columns.
+    fn one_sided(&self, expr: &Expr) -> Option<(Side, Expr)> {
+        let origin = |column: &Column| &self.filter.column_indices()[column.index()];
+        let columns = collect_columns(expr);
+        let side = origin(columns.iter().next()?).side;
+        if columns.iter().any(|column| origin(column).side != side) {
+            return None;
+        }
+        let moved = Arc::clone(expr).transform_up(|node| {
+            Ok(match node.downcast_ref::<Column>() {
+                Some(column) => Transformed::yes(Arc::new(Column::new(
+                    column.name(),
+                    origin(column).index,
+                )) as Expr),
+                None => Transformed::no(node),
+            })
+        });
+        Some((if side == JoinSide::Left { Side::Left } else { Side::Right }, moved.data().ok()?))
+    }
+
+    /// If `a` and `b` read opposite inputs: the side of `a`, and both with the left one first.
+    fn across(&self, a: &Expr, b: &Expr) -> Option<(Side, [Expr; 2])> {
+        match (self.one_sided(a)?, self.one_sided(b)?) {
+            ((Side::Left, a), (Side::Right, b)) => Some((Side::Left, [a, b])),
+            ((Side::Right, a), (Side::Left, b)) => Some((Side::Right, [b, a])),
+            _ => None,
+        }
+    }
+
+    fn type_of(&self, expr: &Expr) -> DataType {
+        expr.data_type(self.schema).unwrap_or(DataType::Null)
+    }
+
+    fn is_ordered(&self, a: &Expr, b: &Expr) -> bool {
+        self.type_of(a) == self.type_of(b)
+            && Extent::point(&new_empty_array(&self.type_of(a))).is_ok()
+    }
+
+    /// `expr` without the casts that only widen it.
+    fn bare<'e>(&self, expr: &'e Expr) -> &'e Expr {
+        let widens = |cast: &&CastExpr| {
+            let (from, to) = (self.type_of(cast.expr()), cast.cast_type());
+            (from.is_integer() && (to.is_integer() || to.is_decimal()))
+                || (from.is_numeric() && *to == DataType::Float64)
+        };
+        expr.downcast_ref::<CastExpr>().filter(widens).map_or(expr, |cast| self.bare(cast.expr()))
+    }
+
+    /// The two operands of `left - right` or `right - left`, if that is a number.
+    fn difference(&self, expr: &Expr) -> Option<[Expr; 2]> {
+        let expr = self.bare(expr);
+        let (a, b) = operands(expr, Operator::Minus)?;
+        let number = |data_type: DataType| data_type.is_numeric() && data_type != DataType::Float16;
+        let plain = [a, b].into_iter().all(|operand| {
+            number(self.type_of(operand)) || self.type_of(operand) == DataType::Date32
+        });
+        self.across(a, b).filter(|_| plain && number(self.type_of(expr))).map(|(_, pair)| pair)
+    }
+
+    /// The differences in a sum of their squares. Integer squares could wrap, so it must be a float.
+    fn squares(&self, expr: &Expr) -> Option<Vec<[Expr; 2]>> {
+        let expr = Some(self.bare(expr))
+            .filter(|expr| matches!(self.type_of(expr), DataType::Float32 | DataType::Float64))?;
+        if let Some((a, b)) = operands(expr, Operator::Plus) {
+            return Some([self.squares(a)?, self.squares(b)?].concat());
+        }
+        let base = match (operands(expr, Operator::Multiply), call(expr, "power")) {
+            (Some((a, b)), _) if a == b => a,
+            (_, Some([base, exponent])) if constant(exponent) == Some(2.0) => base,
+            _ => return None,
+        };
+        Some(vec![self.difference(base)?])
+    }
+
+    /// The term for `small <= large`, if that bounds a distance by a constant.
+    fn distance(&self, small: &Expr, large: &Expr, comparisons: &[(&Expr, &Expr)]) -> Option<Term> {
+        let (bound, measure) = (constant(large)?, self.bare(small));
+        let radius = bound.max(0.0);
+        if let Some([inner]) = call(measure, "abs") {
+            return Some(Term::Near { values: self.difference(inner)?, radius });
+        }
+        if let Some([a, b]) = call(measure, "array_distance") {
+            return Some(Term::Vectors { values: self.across(a, b)?.1, radius });
+        }
+        if let Some([sum]) = call(measure, "sqrt") {
+            return Some(Term::Points {
+                coordinates: self.squares(sum)?,
+                radius: radius + UNDERFLOW,
+            });
+        }
+        if let Some(coordinates) = self.squares(measure) {
+            return Some(Term::Points { coordinates, radius: radius.sqrt() + UNDERFLOW });
+        }
+        // `a - b BETWEEN floor AND bound`
+        let floor = comparisons
+            .iter()
+            .find_map(|(floor, same)| constant(floor).filter(|_| self.bare(same) == measure))?;
+        Some(Term::Near { values: self.difference(measure)?, radius: bound.abs().max(floor.abs()) })
+    }
+}
