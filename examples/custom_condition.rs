@@ -6,6 +6,7 @@ use earlyjoin::arrow::array::{
     ArrayRef, AsArray, BinaryArray, BooleanArray, RecordBatch, record_batch,
 };
 use earlyjoin::arrow::compute::kernels::comparison::starts_with;
+use earlyjoin::arrow::datatypes as arrow_schema;
 use earlyjoin::condition::{Condition, Extent};
 use earlyjoin::{Join, Result, Side, Step};
 

@@ -1,6 +1,6 @@
 //! Drives a join by hand, as an operator of a dataflow engine would.
 
-use earlyjoin::arrow::array::record_batch;
+use earlyjoin::arrow::{array::record_batch, datatypes as arrow_schema};
 use earlyjoin::{Join, JoinType, PushJoin, Result, Side, Step};
 
 fn drain(join: &mut PushJoin, after: &str) -> Result<()> {

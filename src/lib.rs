@@ -3,7 +3,7 @@
 //!
 //! ```
 //! use earlyjoin::Join;
-//! use earlyjoin::arrow::array::record_batch;
+//! use earlyjoin::arrow::{array::record_batch, datatypes as arrow_schema};
 //! use futures::{TryStreamExt, stream};
 //!
 //! # #[tokio::main] async fn main() -> Result<(), earlyjoin::Error> {

@@ -43,7 +43,7 @@ impl JoinBuilder {
     ///
     /// ```
     /// use earlyjoin::Join;
-    /// use earlyjoin::arrow::array::record_batch;
+    /// use earlyjoin::arrow::{array::record_batch, datatypes as arrow_schema};
     /// use earlyjoin::condition::{Interval, Overlap};
     ///
     /// let events = record_batch!(("at", Int64, [5]))?;
@@ -167,7 +167,7 @@ impl JoinBuilder {
 /// A checked join, ready to run once.
 ///
 /// ```
-/// use earlyjoin::arrow::array::record_batch;
+/// use earlyjoin::arrow::{array::record_batch, datatypes as arrow_schema};
 /// use earlyjoin::{Join, JoinType};
 ///
 /// let users = record_batch!(("id", Int64, [1]), ("name", Utf8, ["Ada"]))?;
@@ -243,7 +243,7 @@ impl Join {
     ///
     /// ```
     /// use earlyjoin::Join;
-    /// use earlyjoin::arrow::array::record_batch;
+    /// use earlyjoin::arrow::{array::record_batch, datatypes as arrow_schema};
     /// use futures::{StreamExt, stream};
     ///
     /// # #[tokio::main] async fn main() -> Result<(), earlyjoin::Error> {

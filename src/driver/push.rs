@@ -24,7 +24,7 @@ pub enum Step {
 /// A join that is driven by its caller, as an operator of a dataflow engine is.
 ///
 /// ```
-/// use earlyjoin::arrow::array::record_batch;
+/// use earlyjoin::arrow::{array::record_batch, datatypes as arrow_schema};
 /// use earlyjoin::{Join, Side, Step};
 ///
 /// let users = record_batch!(("id", Int64, [1, 2]), ("name", Utf8, ["Ada", "Bo"]))?;

@@ -1,0 +1,54 @@
+"""Seeded Parquet tables for the comparisons, written on first use."""
+
+import subprocess
+import sys
+from collections.abc import Iterator
+from pathlib import Path
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.parquet as pq
+
+Columns = dict[str, np.ndarray | pa.Array]
+ROWS = {"uniform": 20e6, "dense": 20e6, "skew": 20e6, "strings": 8e6, "chain": 10e6, "band": 2e6, "overlap": 2e6}
+
+
+def scatter(numbers: np.ndarray) -> np.ndarray:
+    """Maps numbers one to one onto a range too wide to index an array with."""
+    return (numbers.astype(np.uint64) * np.uint64(0x2545F4914F6CDD1D) % np.uint64(1 << 62)).astype(np.int64)
+
+
+def generate(kind: str, rows: int, seed: int) -> Iterator[tuple[str, Columns]]:
+    """In the equi-joins `r` has each key once, and `s` draws keys at random."""
+    rng = np.random.default_rng(seed)
+    for name in "rst" if kind == "chain" else "rs":
+        columns: Columns = {"v": np.arange(rows)}
+        if kind == "band":
+            columns["k"] = rng.integers(500 * rows, size=rows)
+        elif kind == "overlap":
+            starts = rng.integers(500 * rows, size=rows)
+            columns |= {"lo": starts, "hi": starts + rng.geometric(1 / 1000, size=rows)}
+        else:
+            if name != "s":
+                numbers = rng.permutation(rows)
+            else:
+                numbers = rng.zipf(1.1, size=rows) % rows if kind == "skew" else rng.integers(rows, size=rows)
+            columns["k"] = numbers if kind == "dense" else scatter(numbers)
+            if kind == "strings":
+                columns["k"] = pa.array(f"user-{key}" for key in scatter(numbers).tolist())
+            if kind == "chain" and name == "s":
+                columns["j"] = scatter(rng.integers(rows, size=rows))
+        yield name, columns
+
+
+def write(kind: str, scale: float, seed: int, folder: Path) -> None:
+    if kind == "tpch":
+        tool = Path(sys.executable).with_name("tpchgen-cli")
+        subprocess.run([tool, "parquet", "--scale-factor", f"{3 * scale:g}", "--output-dir", folder], check=True)
+        return
+    for name, columns in generate(kind, int(ROWS[kind] * scale), seed):
+        pq.write_table(pa.table(columns), folder / f"{name}.parquet", row_group_size=122_880, use_dictionary=False)
+
+
+if __name__ == "__main__":
+    write(sys.argv[1], float(sys.argv[2]), int(sys.argv[3]), Path(sys.argv[4]))
