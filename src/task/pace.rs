@@ -107,7 +107,7 @@ impl Pace {
         let wave = if self.spilled {
             4 * ended
         } else {
-            ended / std::env::var("EJW").map_or(2, |p| p.parse().unwrap())
+            ended / 3
         };
         let near_end =
             self.sizes().is_some_and(|sizes| (read..read + wave / 4).contains(&sizes[open]));

@@ -17,7 +17,6 @@ pub(super) fn partition_bits(context: &Context) -> u32 {
     let smaller = context.expected_rows.iter().flatten().min();
     let rows_each = if context.plan.layout.is_exact() { 48 << 10 } else { 24 << 10 };
     let for_cache = smaller.map_or(256, |rows| (rows / rows_each).clamp(64, 1024) as usize);
-    let for_cache = std::env::var("EJP").map_or(for_cache, |p| p.parse().unwrap());
     for_cache.min(context.budget.limit() >> 16).max(4).ilog2()
 }
 
@@ -34,8 +33,7 @@ pub(super) fn sealing(
     codes: (i64, i64),
 ) -> Option<(usize, bool)> {
     match Table::dense_bytes_for(rows as usize, codes).filter(|_| exact) {
-        Some(table) => (bytes
-            <= std::env::var("EJS").map_or(SEALED_DENSE_BYTES, |p| p.parse().unwrap()))
+        Some(table) => (bytes <= SEALED_DENSE_BYTES)
         .then_some((bytes as usize + table, true)),
         None => {
             let total = bytes + Table::bytes_for(rows as usize) as u64;
