@@ -23,7 +23,9 @@
 //! ```
 //!
 //! [`Join::stream`] runs on all threads of a Tokio runtime. [`Join::start`] gives a [`PushJoin`],
-//! which needs no runtime. For SQL, see the `earlyjoin-datafusion` crate.
+//! which needs no runtime. [`MultiJoin`], [`SetOperation`] and [`Grouping`] run in the same two
+//! ways, and an [`Estimator`] gives answers before a join ends. For SQL, see the
+//! `earlyjoin-datafusion` crate.
 
 #![warn(missing_docs)]
 
@@ -31,6 +33,7 @@ mod algorithm;
 pub mod condition;
 mod driver;
 mod error;
+mod estimate;
 mod kernel;
 mod metrics;
 mod output;
@@ -39,8 +42,9 @@ mod storage;
 mod task;
 
 pub use arrow;
-pub use driver::{Join, JoinBuilder, JoinStream, PushJoin, Step};
+pub use driver::{Estimator, EstimatorBuilder, Grouping, GroupingBuilder, Join, JoinBuilder, JoinStream, MultiJoin, MultiJoinBuilder, PushJoin, SetOperation, SetOperationBuilder, Step};
 pub use error::{Error, Result};
+pub use estimate::{Cost, CostModel, Estimate, Estimates};
 pub use metrics::{Metrics, Phase};
-pub use spec::{Algorithm, JoinType, PmsjOptions, Residual, Side};
+pub use spec::{Aggregate, Algorithm, InputId, JoinType, PmsjOptions, Residual, SetOperator, Side, SpillMethod};
 pub use storage::{MemoryPool, SpillFile, SpillStore};

@@ -3,17 +3,23 @@
 use std::sync::Arc;
 
 use datafusion::execution::SessionStateBuilder;
+use datafusion::execution::memory_pool::MemoryLimit;
 use datafusion::physical_optimizer::PhysicalOptimizerRule;
 use datafusion::physical_optimizer::ensure_requirements::EnsureRequirements;
 use datafusion::physical_optimizer::filter_pushdown::FilterPushdown;
 
 use crate::options::EarlyJoinOptions;
 use crate::rule::{EarlyJoinRule, GuardedPushdown, KeepRowsMoving, ReplaceJoins};
+use crate::sets::{FindSetOperations, SetPlanner};
 
 /// Adds early joins to a session.
 pub trait SessionStateBuilderExt: sealed::Sealed {
-    /// Installs the rule and the `earlyjoin.` settings. Call it after `with_config` and
-    /// `with_physical_optimizer_rules`, which replace what it installs.
+    /// Installs the rule and the `earlyjoin.` settings. Call it last: `with_config`,
+    /// `with_query_planner` and the methods that set lists of rules replace what it installs, and
+    /// `auto` plans for the memory pool that is set by then.
+    ///
+    /// `INTERSECT` and `EXCEPT` need a query planner, so they stay with DataFusion in a session that
+    /// has one of its own.
     #[must_use]
     fn with_earlyjoin(self) -> Self;
 }
@@ -25,14 +31,23 @@ impl SessionStateBuilderExt for SessionStateBuilder {
             extensions.insert(EarlyJoinOptions::default());
         }
 
+        let memory = match self.runtime_env().as_ref().map(|runtime| runtime.memory_pool.memory_limit()) {
+            Some(MemoryLimit::Finite(bytes)) => Some(bytes),
+            _ => None,
+        };
+        // The default planner comes with a builder that was made from a session.
+        if self.query_planner().as_ref().is_none_or(|planner| format!("{planner:?}") == "DefaultQueryPlanner") {
+            self = self.with_query_planner(Arc::new(SetPlanner)).with_analyzer_rule(Arc::new(FindSetOperations));
+        }
+        let replace = ReplaceJoins { memory };
         let rules = &mut self.physical_optimizers().get_or_insert_default().rules;
-        if rules.iter().any(|rule| rule.name() == ReplaceJoins.name()) {
+        if rules.iter().any(|rule| rule.name() == replace.name()) {
             return self;
         }
         let requirements = EnsureRequirements::new();
         match rules.iter().position(|rule| rule.name() == requirements.name()) {
             Some(index) => {
-                rules.insert(index, Arc::new(ReplaceJoins));
+                rules.insert(index, Arc::new(replace));
                 let pushdown = FilterPushdown::new_post_optimization();
                 for rule in rules.iter_mut().filter(|rule| rule.name() == pushdown.name()) {
                     *rule = Arc::new(GuardedPushdown(Arc::clone(rule)));

@@ -19,15 +19,30 @@
 
 #![warn(missing_docs)]
 
+mod estimate;
 mod exec;
 mod install;
+mod lookup;
 mod options;
 mod range;
 mod rule;
+mod scan;
+mod sets;
 
 pub use datafusion;
 pub use earlyjoin;
+pub use estimate::{RunningEstimate, RunningEstimateBuilder};
 pub use exec::EarlyJoinExec;
 pub use install::SessionStateBuilderExt;
 pub use options::{Choice, EarlyJoinOptions};
 pub use rule::EarlyJoinRule;
+
+/// What `earlyjoin-distributed` of the same version needs. No part of the API: any release may change it.
+#[doc(hidden)]
+pub mod internals {
+    pub use crate::exec::{Decision, Description, Job, Tree};
+    pub use crate::sets::EarlySetExec;
+}
+
+type Plan = std::sync::Arc<dyn datafusion::physical_plan::ExecutionPlan>;
+type Expr = std::sync::Arc<dyn datafusion::physical_expr::PhysicalExpr>;

@@ -3,11 +3,15 @@
 //! Each is a policy over the layers below: what to index, what to flush, what to do in a stall,
 //! and how to know that a pair is already out. No algorithm imports another.
 
+mod block_nested_loop;
 mod diner;
 mod dphj;
 mod grace;
+pub(crate) mod grouping;
 mod hash_merge;
 mod hybrid_hash;
+mod miner;
+mod mjoin;
 mod pmj;
 mod pmsj;
 mod progressive_hash;
@@ -20,6 +24,7 @@ mod xjoin;
 use std::sync::Arc;
 
 use crate::spec::Algorithm;
+use crate::task::multiway::{Graph, Policy};
 use crate::task::{Context, Machine};
 
 /// One machine for each worker of `context`. Any batch may go to any of them.
@@ -38,5 +43,15 @@ pub(crate) fn machines(algorithm: Algorithm, context: &Arc<Context>) -> Vec<Box<
         Algorithm::Pmj => pmj::machine(context),
         Algorithm::Pmsj => pmsj::machine(context),
         Algorithm::Diner => diner::machine(context),
+Algorithm::BlockNestedLoop => block_nested_loop::machine(context),
+Algorithm::Mjoin | Algorithm::Miner | Algorithm::IndexNestedLoop | Algorithm::ZigZag => unreachable!("the description was checked"),
     }]
+}
+
+/// The policy of `mjoin`, or else of `miner`.
+pub(crate) fn multiway_policy(algorithm: Algorithm, graph: &Graph) -> Box<dyn Policy> {
+    match algorithm {
+        Algorithm::Mjoin => Box::new(mjoin::Mjoin::new(graph)),
+        _ => Box::new(miner::Miner::new(graph)),
+    }
 }

@@ -5,15 +5,23 @@ use std::sync::atomic::{AtomicBool, AtomicU64, AtomicUsize, Ordering::SeqCst};
 use std::task::{Context, Poll, Wake, Waker};
 
 use arrow::array::RecordBatch;
-use futures::StreamExt;
+
 use futures::stream::BoxStream;
+use futures::{Stream, StreamExt, TryStreamExt};
 use parking_lot::Mutex;
 use tokio::sync::Notify;
 
-use crate::error::Result;
-use crate::spec::{Both, Side};
+use crate::error::{Error, Result};
 
 pub(super) type Input = BoxStream<'static, Result<RecordBatch>>;
+
+pub(super) type BoxError = Box<dyn std::error::Error + Send + Sync>;
+
+/// The partitions of one input.
+pub(super) fn boxed<S, E>(partitions: impl IntoIterator<Item = S>) -> Vec<Input>
+where S: Stream<Item = Result<RecordBatch, E>> + Send + 'static, E: Into<BoxError> + 'static {
+    partitions.into_iter().map(|stream| stream.map_err(Error::external).boxed()).collect()
+}
 
 /// Whether a stream is worth polling. Its waker sets that, and rouses the workers.
 struct Readiness {
@@ -34,22 +42,21 @@ struct Slot {
 }
 
 pub(super) struct Inputs {
-    slots: Both<Vec<Slot>>,
-    open: Both<AtomicUsize>,
+    slots: Vec<Vec<Slot>>, open: Vec<AtomicUsize>,
     /// Batches with rows so far: it stands still in a stall.
     arrivals: AtomicU64,
 }
 
 /// What a look at the inputs found.
 pub(super) enum Found {
-    Batch(Side, RecordBatch),
+    Batch(usize, RecordBatch),
     /// A stream ended.
     End,
     Nothing,
 }
 
 impl Inputs {
-    pub fn new(streams: Both<Vec<Input>>, signal: &Arc<Notify>) -> Self {
+    pub fn new(streams: Vec<Vec<Input>>, signal: &Arc<Notify>) -> Self {
         let slot = |stream| Slot {
             stream: Mutex::new(Some(stream)),
             readiness: Arc::new(Readiness {
@@ -57,13 +64,13 @@ impl Inputs {
                 signal: Arc::clone(signal),
             }),
         };
-        let open = Both::from_fn(|side| AtomicUsize::new(streams[side].len()));
-        let slots = Both(streams.0.map(|streams| streams.into_iter().map(slot).collect()));
-        Self { slots, open, arrivals: AtomicU64::new(0) }
+        let open = streams.iter().map(|streams| AtomicUsize::new(streams.len())).collect();
+let slots = streams.into_iter().map(|streams| streams.into_iter().map(slot).collect()).collect();
+Self { slots, open, arrivals: AtomicU64::new(0) }
     }
 
-    pub fn has_ended(&self, side: Side) -> bool {
-        self.open[side].load(SeqCst) == 0
+    pub fn has_ended(&self, input: usize) -> bool {
+        self.open[input].load(SeqCst) == 0
     }
 
     pub fn arrivals(&self) -> u64 {
@@ -72,9 +79,9 @@ impl Inputs {
 
     /// Polls the ready streams, those of `preferred` first. Worker `worker` of `workers` starts at
     /// a stream of its own, so that few streams are open and each stays on one core.
-    pub fn poll(&self, preferred: Side, worker: usize, workers: usize) -> Result<Found> {
-        for side in [preferred, preferred.other()] {
-            let slots = &self.slots[side];
+    pub fn poll(&self, preferred: usize, worker: usize, workers: usize) -> Result<Found> {
+        for input in (preferred..self.slots.len()).chain(0..preferred) {
+            let slots = &self.slots[input];
             let (before, after) = slots.split_at(slots.len() * worker / workers);
             for slot in after.iter().chain(before).filter(|slot| slot.readiness.ready.load(SeqCst))
             {
@@ -87,11 +94,11 @@ impl Inputs {
                         let batch = batch?;
                         slot.readiness.ready.store(true, SeqCst);
                         self.arrivals.fetch_add(u64::from(batch.num_rows() > 0), SeqCst);
-                        return Ok(Found::Batch(side, batch));
+                        return Ok(Found::Batch(input, batch));
                     }
                     Poll::Ready(None) => {
                         *guard = None;
-                        self.open[side].fetch_sub(1, SeqCst);
+                        self.open[input].fetch_sub(1, SeqCst);
                         return Ok(Found::End);
                     }
                     Poll::Pending => {}

@@ -1,29 +1,26 @@
 //! Describes a join, checks the description, and starts it.
 
-use std::path::PathBuf;
 use std::sync::Arc;
 
 use arrow::array::RecordBatch;
 use arrow::datatypes::SchemaRef;
-use futures::{Stream, StreamExt, TryStreamExt};
-use tokio::runtime::Handle;
+use futures::Stream;
 
-use super::inputs::Input;
+use super::inputs::{BoxError, boxed};
 use super::push::PushJoin;
+use super::settings::resource_settings;
 use super::stream::{self, JoinStream};
 use super::worker::Worker;
 use crate::algorithm;
 use crate::condition::Condition;
 use crate::error::{Error, Result};
 use crate::metrics::Metrics;
-use crate::output::{Bounds, Plan};
+use crate::output::Plan;
 use crate::spec::{Algorithm, Both, JoinType, PmsjOptions, Residual, Side, Spec};
-use crate::storage::{FixedPool, Folder, MemoryPool, SpillStore};
-use crate::task::{Context, Resources};
-
-type BoxError = Box<dyn std::error::Error + Send + Sync>;
+use crate::task::{Binary, Context, Resources, Workspace};
 
 /// The settings of a [`Join`].
+#[derive(Debug)]
 #[must_use]
 pub struct JoinBuilder {
     spec: Spec,
@@ -94,44 +91,11 @@ impl JoinBuilder {
         self
     }
 
-    /// The most memory to hold, at least 64 KiB. By default there is no limit.
-    pub fn memory_limit(self, bytes: usize) -> Self {
-        self.memory_pool(Arc::new(FixedPool(Some(bytes))))
-    }
+    resource_settings!();
 
-    /// Takes memory from a shared pool, in place of a [limit](Self::memory_limit).
-    pub fn memory_pool(mut self, pool: Arc<dyn MemoryPool>) -> Self {
-        self.resources.pool = pool;
-        self
-    }
-
-    /// The folder for spill files. The default is the system's temporary folder.
-    pub fn spill_dir(self, folder: impl Into<PathBuf>) -> Self {
-        self.spill_store(Arc::new(Folder(folder.into())))
-    }
-
-    /// Takes spill files from `store`, in place of a [folder](Self::spill_dir).
-    pub fn spill_store(mut self, store: Arc<dyn SpillStore>) -> Self {
-        self.resources.store = store;
-        self
-    }
-
-    /// The most rows in an output batch. The default is 8,192.
-    pub fn batch_rows(mut self, rows: usize) -> Self {
-        self.resources.bounds.rows = rows;
-        self
-    }
-
-    /// The most bytes of values in an output batch, unless it has one row. The default is 4 MiB,
-    /// and less under a tight memory limit.
-    pub fn batch_bytes(mut self, bytes: usize) -> Self {
-        self.resources.bounds.bytes = bytes;
-        self
-    }
-
-    /// About how many rows an input has. It steers the order of work, and may be wrong.
+/// About how many rows an input has. It steers the order of work, and may be wrong.
     pub fn expected_rows(mut self, side: Side, rows: u64) -> Self {
-        self.resources.expected_rows[side] = Some(rows);
+        self.spec.expected_rows[side] = Some(rows);
         self
     }
 
@@ -143,24 +107,15 @@ impl JoinBuilder {
 
     /// Checks the settings.
     pub fn build(self) -> Result<Join> {
-        let Self { mut spec, algorithm, mut resources, threads } = self;
+        let Self { mut spec, algorithm, resources, threads } = self;
         let usual = if spec.conditions.is_empty() {
             Algorithm::ProgressiveHash
         } else {
             Algorithm::ProgressiveSweep
         };
-        let algorithm = algorithm.unwrap_or(usual);
-        (spec.algorithm, resources.pmsj) = (algorithm, spec.pmsj.clone());
-        if resources.bounds.rows == 0 || resources.bounds.bytes == 0 || threads == Some(0) {
-            return Err(Error::Invalid("batch sizes and the thread count must not be zero".into()));
-        }
-        Ok(Join {
-            plan: Arc::new(Plan::new(&spec)?),
-            algorithm,
-            sorted: spec.is_sorted(),
-            resources,
-            threads,
-        })
+        spec.algorithm = algorithm.unwrap_or(usual);
+        if threads == Some(0) { return Err(Error::Invalid("the thread count must not be zero".into())); }
+        Ok(Join { schema: Plan::new(&spec)?.schema, spec, resources: resources.checked()?, threads })
     }
 }
 
@@ -181,10 +136,8 @@ impl JoinBuilder {
 /// assert_eq!(join.schema().field(0).name(), "name");
 /// # Ok::<(), earlyjoin::Error>(())
 /// ```
-pub struct Join {
-    plan: Arc<Plan>,
-    algorithm: Algorithm,
-    sorted: bool,
+#[derive(Debug)]
+pub struct Join { pub(super) spec: Spec, schema: SchemaRef,
     resources: Resources,
     threads: Option<usize>,
 }
@@ -192,41 +145,16 @@ pub struct Join {
 impl Join {
     /// Starts to describe a join of inputs with these schemas.
     pub fn builder(left: SchemaRef, right: SchemaRef) -> JoinBuilder {
-        JoinBuilder {
-            spec: Spec {
-                schemas: Both([left, right]),
-                keys: Vec::new(),
-                conditions: Vec::new(),
-                algorithm: Algorithm::default(),
-                pmsj: PmsjOptions::new(),
-                join_type: JoinType::Inner,
-                null_equals_null: false,
-                residual: None,
-                projection: None,
-            },
-            algorithm: None,
-            resources: Resources {
-                pool: Arc::new(FixedPool(None)),
-                store: Arc::new(Folder(std::env::temp_dir())),
-                metrics: Metrics::default(),
-                bounds: Bounds { rows: 8192, bytes: 4 << 20 },
-                expected_rows: Both::default(),
-                pmsj: PmsjOptions::new(),
-            },
-            threads: None,
-        }
-    }
+        JoinBuilder { spec: Spec::new(left, right), algorithm: None, resources: Resources::default(), threads: None } }
 
-    /// The schema of the output.
+/// The schema of the output.
     pub fn schema(&self) -> SchemaRef {
-        Arc::clone(&self.plan.schema)
+        Arc::clone(&self.schema)
     }
 
     /// Whether the rows will come in ascending order of their keys, with null keys first. That holds
     /// for an inner join on equal keys alone, by `sort-merge` or by `pmsj` with a sorted result.
-    pub fn is_sorted(&self) -> bool {
-        self.sorted
-    }
+    pub fn is_sorted(&self) -> bool { self.spec.is_sorted() }
 
     /// The counters that the join will update as it runs.
     pub fn metrics(&self) -> Metrics {
@@ -282,41 +210,16 @@ impl Join {
         E: Into<BoxError> + 'static,
         F: Into<BoxError> + 'static,
     {
-        let runtime = Handle::try_current().map_err(|_| {
-            Error::Invalid("a streaming join must start inside a Tokio runtime".into())
-        })?;
-        let (schema, threads) =
-            (self.schema(), self.threads.unwrap_or(runtime.metrics().num_workers()));
-        let inputs =
-            Both([left.into_iter().map(input).collect(), right.into_iter().map(input).collect()]);
-        Ok(stream::spawn(&runtime, &schema, self.workers(threads)?, inputs, outputs))
+        let (schema, threads) = (self.schema(), self.threads);
+        let hire = |available| self.workers(threads.unwrap_or(available));
+        stream::spawn(&schema, hire, vec![boxed(left), boxed(right)], outputs)
     }
 
     fn workers(self, most: usize) -> Result<Vec<Worker>> {
-        let context = Context::new(
-            self.plan,
-            self.resources,
-            if self.algorithm.is_parallel() { most } else { 1 },
-        )?;
-        let machines = algorithm::machines(self.algorithm, &context);
-        Ok(machines.into_iter().map(|machine| Worker::new(&context, machine)).collect())
-    }
-}
-
-fn input<E: Into<BoxError> + 'static>(
-    stream: impl Stream<Item = Result<RecordBatch, E>> + Send + 'static,
-) -> Input {
-    stream.map_err(Error::external).boxed()
-}
-
-impl std::fmt::Debug for Join {
-    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
-        f.debug_struct("Join").field("algorithm", &self.algorithm).finish_non_exhaustive()
-    }
-}
-
-impl std::fmt::Debug for JoinBuilder {
-    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
-        f.debug_struct("JoinBuilder").field("spec", &self.spec).finish_non_exhaustive()
+        let most = if self.spec.algorithm.is_parallel() { most } else { 1 };
+        let workspace = Workspace::new(self.resources, most)?;
+        let context = Context::new(&self.spec, &workspace)?;
+        let worker = |machine| Worker::new(&workspace, &self.spec.schemas.0, Binary::new(&context, machine));
+        Ok(algorithm::machines(self.spec.algorithm, &context).into_iter().map(worker).collect())
     }
 }

@@ -1,27 +1,30 @@
 //! The synchronous API: the caller delivers events and asks for steps, all on its own thread.
 
+use std::marker::PhantomData;
+
 use arrow::array::RecordBatch;
 
 use super::worker::{Turn, Worker};
 use crate::error::{Error, Result};
-use crate::spec::Side;
+use crate::spec::{InputId, Side};
 
 /// What a [`PushJoin`] did in one step.
 #[derive(Debug)]
 #[non_exhaustive]
-pub enum Step {
+pub enum Step<I = Side, T = RecordBatch> {
     /// Some rows of the result.
-    Output(RecordBatch),
+    Output(T),
     /// It did a bounded amount of work. Step again; it is also a good moment to push.
     Working,
     /// It can do nothing until a batch arrives, an input ends or a stall is reported. It would
-    /// rather have a batch of this side, but takes either.
-    Input(Side),
+    /// rather have a batch of this input, but takes any.
+    Input(I),
     /// The result is complete. This can happen before an input has ended.
     Done,
 }
 
-/// A join that is driven by its caller, as an operator of a dataflow engine is.
+/// A join, set operation or grouping that is driven by its caller, as an operator of a dataflow
+/// engine is. `I` names its inputs.
 ///
 /// ```
 /// use earlyjoin::arrow::{array::record_batch, datatypes as arrow_schema};
@@ -46,9 +49,7 @@ pub enum Step {
 /// assert_eq!(rows, 2);
 /// # Ok::<(), earlyjoin::Error>(())
 /// ```
-pub struct PushJoin {
-    state: State,
-}
+pub struct PushJoin<I = Side> { state: State, inputs: PhantomData<I> }
 
 /// Memory and files are released on leaving `Running`.
 enum State {
@@ -57,31 +58,36 @@ enum State {
     Failed(Error),
 }
 
-impl PushJoin {
+impl<I: InputId> PushJoin<I> {
     pub(super) fn new(worker: Worker) -> Self {
-        Self { state: State::Running(Box::new(worker)) }
+        Self { state: State::Running(Box::new(worker)), inputs: PhantomData }
     }
 
-    /// Delivers a batch. It waits outside the memory budget until [`Self::step`] has taken it, so
+    pub(super) fn fail(&mut self, error: Error) { self.state = State::Failed(error); }
+
+/// Delivers a batch. It waits outside the memory budget until [`Self::step`] has taken it, so
     /// step until [`Self::wants_input`] before pushing another.
-    pub fn push(&mut self, side: Side, batch: RecordBatch) -> Result<()> {
+    pub fn push(&mut self, input: I, batch: RecordBatch) -> Result<()> {
         match &mut self.state {
             State::Running(worker) => worker
-                .push(side, batch)
+                .push(input.number(), batch)
                 .inspect_err(|error| self.state = State::Failed(error.clone())),
             State::Done => Ok(()),
             State::Failed(error) => Err(error.clone()),
         }
     }
 
-    /// Says that `side` has delivered its last batch.
-    pub fn end(&mut self, side: Side) {
+    /// Says that `input` has delivered its last batch.
+    pub fn end(&mut self, input: I) {
         if let State::Running(worker) = &mut self.state {
-            worker.end(side);
+            match worker.check_input(input.number()) {
+                Ok(()) => worker.end(input.number()),
+                Err(error) => self.state = State::Failed(error),
+            }
         }
     }
 
-    /// Says that nothing is arriving. Until the next batch, steps go to the work that was put off.
+/// Says that nothing is arriving. Until the next batch, steps go to the work that was put off.
     pub fn stall(&mut self) {
         if let State::Running(worker) = &mut self.state {
             worker.stalled = true;
@@ -94,7 +100,7 @@ impl PushJoin {
     }
 
     /// Does a bounded amount of work. After an error, every call returns that error.
-    pub fn step(&mut self) -> Result<Step> {
+    pub fn step(&mut self) -> Result<Step<I>> {
         let turn = match &mut self.state {
             State::Running(worker) => worker.step(),
             State::Done => return Ok(Step::Done),
@@ -103,7 +109,7 @@ impl PushJoin {
         Ok(match turn.inspect_err(|error| self.state = State::Failed(error.clone()))? {
             Turn::Output(batch) => Step::Output(batch),
             Turn::Worked | Turn::Blocked => Step::Working,
-            Turn::Starved(side) => Step::Input(side),
+            Turn::Starved(input) => Step::Input(I::from_number(input)),
             Turn::Done => {
                 self.state = State::Done;
                 Step::Done
@@ -112,7 +118,7 @@ impl PushJoin {
     }
 }
 
-impl std::fmt::Debug for PushJoin {
+impl<I> std::fmt::Debug for PushJoin<I> {
     fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
         f.debug_struct("PushJoin").finish_non_exhaustive()
     }

@@ -24,7 +24,7 @@ use tokio::sync::Notify;
 use super::inputs::{Found, Input, Inputs};
 use super::worker::{Turn, Worker};
 use crate::error::{Error, Result};
-use crate::spec::{Both, Side};
+
 
 /// Inputs count as stalled after this long without a row. Shorter gaps are the ordinary waits of a
 /// scan, and work done in them would take the processor from that scan.
@@ -69,14 +69,17 @@ impl Drop for Owner {
     }
 }
 
-pub(super) fn spawn(
-    runtime: &Handle,
-    schema: &SchemaRef,
-    workers: Vec<Worker>,
-    inputs: Both<Vec<Input>>,
-    outputs: usize,
-) -> Vec<JoinStream> {
-    let signal = Arc::new(Notify::new());
+/// Starts an operator with one worker and one output.
+pub(super) fn spawn_one(schema: &SchemaRef, worker: Worker, inputs: Vec<Vec<Input>>) -> Result<JoinStream> {
+    Ok(spawn(schema, |_| Ok(vec![worker]), inputs, 1)?.swap_remove(0))
+}
+
+/// Starts the workers that `hire` gives for the threads of the current runtime.
+pub(super) fn spawn(schema: &SchemaRef, hire: impl FnOnce(usize) -> Result<Vec<Worker>>, inputs: Vec<Vec<Input>>, outputs: usize) -> Result<Vec<JoinStream>> {
+    let no_runtime = |_| Error::Invalid("a streaming join must start inside a Tokio runtime".into());
+    let runtime = Handle::try_current().map_err(no_runtime)?;
+    let workers = hire(runtime.metrics().num_workers())?;
+let signal = Arc::new(Notify::new());
     let (sender, receiver) = async_channel::bounded(workers.len());
     let shared = Arc::new(Shared {
         inputs: Inputs::new(inputs, &signal),
@@ -106,7 +109,7 @@ pub(super) fn spawn(
         schema: Arc::clone(schema),
         running: Some((Box::pin(receiver.clone()), Arc::clone(&owner))),
     };
-    (0..outputs).map(output).collect()
+    Ok((0..outputs).map(output).collect())
 }
 
 struct Task {
@@ -173,17 +176,17 @@ impl Task {
         let mut found = false;
         if let Some(preferred) = worker.wants() {
             match inputs.poll(preferred, self.index, workers.len())? {
-                Found::Batch(side, batch) => {
+                Found::Batch(input, batch) => {
                     found = true;
-                    worker.push(side, batch)?;
+                    worker.push(input, batch)?;
                 }
                 Found::End => found = true,
                 Found::Nothing => nothing_ready = true,
             }
         }
-        for side in Side::BOTH {
-            if inputs.has_ended(side) && !worker.ended[side] {
-                worker.end(side);
+        for input in 0..worker.ended.len() {
+            if inputs.has_ended(input) && !worker.ended[input] {
+                worker.end(input);
                 found = true;
             }
         }

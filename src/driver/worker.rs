@@ -1,4 +1,4 @@
-//! Runs one machine: cuts arriving batches into units, feeds them when the machine welcomes them,
+//! Runs one operator: cuts arriving batches into units, feeds them when the operator welcomes them,
 //! and drains the output before every step, so that a step never adds to a backlog.
 
 use std::collections::VecDeque;
@@ -6,13 +6,13 @@ use std::sync::Arc;
 use std::time::Instant;
 
 use arrow::array::RecordBatch;
+use arrow::datatypes::SchemaRef;
 
 use crate::error::{Error, Result};
+use crate::kernel::check::check_batch;
 use crate::metrics::Phase;
-use crate::output::Output;
-use crate::spec::{Both, Side};
 use crate::storage::{Reservation, size_text};
-use crate::task::{Context, Machine, Progress};
+use crate::task::{Operator, Progress, Workspace};
 
 /// The most rows fed at once.
 const UNIT_ROWS: usize = 1 << 16;
@@ -25,142 +25,124 @@ pub(super) enum Turn {
     Output(RecordBatch),
     Worked,
     /// Nothing happens until input arrives, or a stall is reported.
-    Starved(Side),
+    Starved(usize),
     /// Nothing happens until another worker gets further.
     Blocked,
     Done,
 }
 
 pub(super) struct Worker {
-    context: Arc<Context>,
-    machine: Box<dyn Machine>,
-    output: Output,
+    workspace: Arc<Workspace>,
+    schemas: Vec<SchemaRef>,
+    operator: Box<dyn Operator>,
     /// Batches not fed yet; `None` is the end of an input.
-    inbox: VecDeque<(Side, Option<RecordBatch>)>,
-    /// The side that the machine prefers, while it welcomes input.
-    welcome: Option<Side>,
-    pub ended: Both<bool>,
+    inbox: VecDeque<(usize, Option<RecordBatch>)>,
+    /// The input that the operator prefers, while it welcomes any.
+    welcome: Option<usize>,
+    pub ended: Vec<bool>,
     pub stalled: bool,
     /// Covers rows that are larger than a unit, beyond the workspace.
     large_rows: Reservation,
 }
 
 impl Worker {
-    pub fn new(context: &Arc<Context>, machine: Box<dyn Machine>) -> Self {
-        Self {
-            context: Arc::clone(context),
-            machine,
-            output: context.output(),
-            inbox: VecDeque::new(),
-            welcome: None,
-            ended: Both::default(),
-            stalled: false,
-            large_rows: context.budget.reservation(),
+    pub fn new(workspace: &Arc<Workspace>, schemas: &[SchemaRef], operator: impl Operator + 'static) -> Self {
+        Self { workspace: Arc::clone(workspace), schemas: schemas.to_vec(), operator: Box::new(operator), inbox: VecDeque::new(), welcome: None, ended: vec![false; schemas.len()], stalled: false, large_rows: workspace.budget.reservation() }
+    }
+
+    /// Fails for a number that no input has.
+    pub fn check_input(&self, input: usize) -> Result<()> {
+        match self.schemas.len() {
+            count if input < count => Ok(()),
+            count => Err(Error::Invalid(format!("there are {count} inputs, so no input {input}"))),
         }
     }
 
-    pub fn push(&mut self, side: Side, batch: RecordBatch) -> Result<()> {
-        if self.ended[side] {
-            return Err(Error::Invalid(format!(
-                "a batch arrived after the {side} input had ended"
-            )));
+    pub fn push(&mut self, input: usize, batch: RecordBatch) -> Result<()> {
+        self.check_input(input)?;
+        let name = self.operator.input_name(input);
+        if self.ended[input] {
+            return Err(Error::Invalid(format!("a batch arrived after {name} had ended")));
         }
-        self.context.plan.layout.check(side, &batch)?;
+        check_batch(name, &self.schemas[input], &batch)?;
         if batch.num_rows() > 0 {
             self.stalled = false;
-            self.inbox.push_back((side, Some(batch)));
+            self.inbox.push_back((input, Some(batch)));
         }
         Ok(())
     }
 
-    pub fn end(&mut self, side: Side) {
-        if !std::mem::replace(&mut self.ended[side], true) {
-            self.inbox.push_back((side, None));
-        }
+    pub fn end(&mut self, input: usize) {
+        if !std::mem::replace(&mut self.ended[input], true) { self.inbox.push_back((input, None)); }
     }
 
     /// The input to read, if a batch would be taken at once.
-    pub fn wants(&self) -> Option<Side> {
+    pub fn wants(&self) -> Option<usize> {
         let preferred = self.welcome.filter(|_| self.inbox.is_empty())?;
-        [preferred, preferred.other()].into_iter().find(|&side| !self.ended[side])
+        (preferred..self.ended.len()).chain(0..preferred).find(|&input| !self.ended[input])
     }
 
     pub fn step(&mut self) -> Result<Turn> {
         let began = Instant::now();
         let turn = self.take_turn();
-        self.context.metrics.note_busy(began.elapsed());
+        self.workspace.metrics.note_busy(began.elapsed());
         turn
     }
 
     fn take_turn(&mut self) -> Result<Turn> {
-        if !self.output.has_batch() {
-            if self.welcome.take().is_some()
-                && let Some((side, batch)) = self.inbox.pop_front()
-            {
+        if !self.operator.has_batch() {
+            if self.welcome.take().is_some() && let Some((input, batch)) = self.inbox.pop_front() {
                 match batch {
-                    Some(batch) => self.feed(side, batch)?,
-                    None => self.machine.end(side)?,
+                    Some(batch) => self.feed(input, batch)?,
+                    None => self.operator.end(input)?,
                 }
             }
-            let progress =
-                self.machine.step(self.stalled && self.inbox.is_empty(), &mut self.output)?;
-            if let Progress::Open(side) | Progress::Starved(side) = progress {
-                self.welcome = Some(side);
-            }
-            if !self.output.has_batch() {
+            let progress = self.operator.step(self.stalled && self.inbox.is_empty())?;
+            if let Progress::Open(input) | Progress::Starved(input) = progress { self.welcome = Some(input); }
+            if !self.operator.has_batch() {
                 return Ok(match progress {
-                    Progress::Starved(_) if self.inbox.is_empty() => {
-                        self.wants().map_or(Turn::Blocked, Turn::Starved)
-                    }
+                    Progress::Starved(_) if self.inbox.is_empty() => self.wants().map_or(Turn::Blocked, Turn::Starved),
                     Progress::Busy | Progress::Open(_) | Progress::Starved(_) => Turn::Worked,
                     Progress::Blocked => Turn::Blocked,
                     Progress::Done => Turn::Done,
                 });
             }
         }
-        Ok(self.output.next_batch()?.map_or(Turn::Worked, |batch| {
-            self.context.metrics.note_rows(self.phase(), batch.num_rows());
+        Ok(self.operator.next_batch()?.map_or(Turn::Worked, |batch| {
+            self.workspace.metrics.note_rows(self.phase(), batch.num_rows());
             Turn::Output(batch)
         }))
     }
 
     fn phase(&self) -> Phase {
         match self.inbox.iter().any(|(_, batch)| batch.is_some()) {
-            false if self.ended == Both([true; 2]) => Phase::Finishing,
+            false if !self.ended.contains(&false) => Phase::Finishing,
             false if self.stalled => Phase::Stalled,
             _ => Phase::Arriving,
         }
     }
 
-    /// Gives the machine the first unit of `batch`, and keeps the rest for later.
-    fn feed(&mut self, side: Side, mut batch: RecordBatch) -> Result<()> {
-        let (layout, most) = (&self.context.plan.layout, self.context.unit / 2);
+    /// Gives the operator the first unit of `batch`, and keeps the rest for later.
+    fn feed(&mut self, input: usize, mut batch: RecordBatch) -> Result<()> {
+        let most = self.workspace.unit / 2;
         let mut len = batch.num_rows().min(UNIT_ROWS);
-        let mut bytes = layout.admitted_bytes(side, &batch, len);
+        let mut bytes = self.operator.admitted_bytes(input, &batch, len);
         while bytes > most && len > 1 {
             len = (len / bytes.div_ceil(most)).max(1);
-            bytes = layout.admitted_bytes(side, &batch, len);
+            bytes = self.operator.admitted_bytes(input, &batch, len);
         }
         if bytes > most {
-            let greatest = GREATEST_ROW.min(self.context.budget.limit() / ROW_COPIES);
+            let greatest = GREATEST_ROW.min(self.workspace.budget.limit() / ROW_COPIES);
             if bytes > greatest {
-                let (bytes, greatest) = (size_text(bytes), size_text(greatest));
-                return Err(Error::Memory(format!(
-                    "a row of the {side} input takes {bytes}, and this join has room for rows of {greatest}"
-                )));
+                let (name, bytes, greatest) = (self.operator.input_name(input), size_text(bytes), size_text(greatest));
+                return Err(Error::Memory(format!("a row of {name} takes {bytes}, and this join has room for rows of {greatest}")));
             }
             self.large_rows.resize(self.large_rows.bytes().max(ROW_COPIES * (bytes - most)));
         }
         if len < batch.num_rows() {
-            self.inbox.push_front((side, Some(batch.slice(len, batch.num_rows() - len))));
+            self.inbox.push_front((input, Some(batch.slice(len, batch.num_rows() - len))));
             batch = batch.slice(0, len);
         }
-
-        let (mut rows, valid) = layout.admit(side, &batch)?;
-        if let Some(valid) = valid {
-            self.output.unmatchable(side, &rows, (!valid.inner()).set_indices_u32());
-            rows = rows.gather(valid.inner().set_indices_u32().collect())?;
-        }
-        if rows.is_empty() { Ok(()) } else { self.machine.push(side, rows) }
+        self.operator.push(input, &batch)
     }
 }

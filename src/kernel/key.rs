@@ -122,7 +122,12 @@ fn merge_zeros(column: ArrayRef) -> Result<ArrayRef> {
     })
 }
 
-/// Packs canonical word columns, of `forms` that add up to at most 64 bits, into exact codes.
+/// Whether keys of these `forms` fit into 64 bits together.
+pub fn packs(forms: &[Form]) -> bool {
+    forms.iter().map(|form| if let Form::Word(bits) = form { *bits } else { 65 }).sum::<u32>() <= 64
+}
+
+/// Packs canonical word columns, of `forms` that [`packs`] accepts, into exact codes.
 pub fn pack(columns: &[ArrayRef], forms: &[Form], rows: usize) -> ScalarBuffer<u64> {
     if let [column] = columns {
         return column.as_primitive::<UInt64Type>().values().clone();

@@ -2,8 +2,8 @@
 //!
 //! Only columns that the output or the residual filter reads are kept, each once. Rows hold, in
 //! order: the code, the canonical keys unless the code is exact, what sorting needs, and the
-//! payload. An algorithm
-//! that stores them may append an identity (see `output::Marks`) and then a stamp of its own.
+//! payload. An algorithm that stores them may append an identity (see `output::Marks`) and then a
+//! stamp of its own.
 
 use std::sync::Arc;
 
@@ -11,6 +11,7 @@ use arrow::array::{ArrayRef, RecordBatch, UInt64Array};
 use arrow::buffer::NullBuffer;
 use arrow::datatypes::{DataType, SchemaRef};
 
+use super::check::check_keys;
 use super::equal::retain_equal;
 use super::key::{self, Form};
 use super::measure::range_bytes;
@@ -53,20 +54,11 @@ impl Layout {
         for key in &spec.keys {
             let left = spec.field(Side::Left, key[Side::Left])?;
             let right = spec.field(Side::Right, key[Side::Right])?;
-            if !comparable(&stored_type(left.data_type()), &stored_type(right.data_type())) {
-                return Err(Error::Invalid(format!(
-                    "key types differ: '{}' is {} and '{}' is {}; cast one to the other",
-                    left.name(),
-                    left.data_type(),
-                    right.name(),
-                    right.data_type()
-                )));
-            }
-            forms.push(Form::of(left.data_type()));
+            check_keys(left, right)?;
+forms.push(Form::of(left.data_type()));
         }
-        let bits = forms.iter().map(|form| if let Form::Word(bits) = form { *bits } else { 65 });
-        let exact = (forms.is_empty() || !spec.null_equals_null) && bits.sum::<u32>() <= 64;
-        let inputs = Both::from_fn(|side| Input {
+        let exact = (forms.is_empty() || !spec.null_equals_null) && key::packs(&forms);
+let inputs = Both::from_fn(|side| Input {
             schema: Arc::clone(&spec.schemas[side]),
             keys: spec.keys.iter().map(|key| key[side]).collect(),
             payload: Vec::new(),
@@ -152,25 +144,6 @@ impl Layout {
             })
     }
 
-    /// Fails unless `batch` has the column types that were declared for `side`.
-    pub fn check(&self, side: Side, batch: &RecordBatch) -> Result<()> {
-        let fields = self.inputs[side].schema.fields();
-        if batch.num_columns() != fields.len() {
-            let (got, expected) = (batch.num_columns(), fields.len());
-            return Err(Error::Invalid(format!(
-                "a {side} batch has {got} columns, not {expected}"
-            )));
-        }
-        for (field, column) in fields.iter().zip(batch.columns()) {
-            let (name, expected, got) = (field.name(), field.data_type(), column.data_type());
-            if expected != got && !comparable(&stored_type(expected), &stored_type(got)) {
-                let message = format!("column '{name}' of a {side} batch is {got}, not {expected}");
-                return Err(Error::Invalid(message));
-            }
-        }
-        Ok(())
-    }
-
     /// About how many bytes the first `rows` of `batch` take once admitted.
     pub fn admitted_bytes(&self, side: Side, batch: &RecordBatch, rows: usize) -> usize {
         let input = &self.inputs[side];
@@ -235,24 +208,6 @@ impl Layout {
                 pairs,
             );
         }
-    }
-}
-
-/// Whether two stored types hold the same kind of value; names and nullability do not count.
-fn comparable(a: &DataType, b: &DataType) -> bool {
-    use DataType::*;
-    match (a, b) {
-        (List(a), List(b)) | (LargeList(a), LargeList(b)) | (Map(a, _), Map(b, _)) => {
-            comparable(a.data_type(), b.data_type())
-        }
-        (FixedSizeList(a, n), FixedSizeList(b, m)) => {
-            n == m && comparable(a.data_type(), b.data_type())
-        }
-        (Struct(a), Struct(b)) => {
-            a.len() == b.len()
-                && a.iter().zip(b).all(|(a, b)| comparable(a.data_type(), b.data_type()))
-        }
-        _ => a == b,
     }
 }
 

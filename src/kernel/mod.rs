@@ -1,8 +1,10 @@
 //! Pure, vectorised building blocks. Each matches on a column's type once a batch, outside its loop.
 
+pub mod check;
 pub mod concat;
 pub mod equal;
 pub mod gather;
+pub mod groups;
 pub mod hash;
 pub mod key;
 pub mod layout;
@@ -12,6 +14,7 @@ pub mod pairs;
 pub mod partition;
 pub mod rows;
 pub mod sort;
+pub mod state;
 pub mod stored;
 pub mod strings;
 pub mod sweep;

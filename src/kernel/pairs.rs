@@ -6,9 +6,7 @@ use crate::spec::Both;
 pub type Pairs = Both<Vec<u32>>;
 
 impl Pairs {
-    pub fn len(&self) -> usize {
-        self.0[0].len()
-    }
+    
 
     pub fn is_empty(&self) -> bool {
         self.0[0].is_empty()

@@ -48,7 +48,10 @@ impl Default for Table {
 }
 
 impl Table {
-    /// The most memory that a table over `rows` rows takes.
+    /// What a row costs in a growing table: its entry, its slots, and their room to grow.
+pub const GROWING_ROW_BYTES: usize = 32;
+
+/// The most memory that a table over `rows` rows takes.
     pub fn bytes_for(rows: usize) -> usize {
         rows * size_of::<Entry>() + (4 << Self::bits_for(rows)) + 64
     }

@@ -11,22 +11,16 @@ mod shape;
 use std::collections::VecDeque;
 use std::sync::Arc;
 
-use arrow::array::{Array, BooleanBufferBuilder, RecordBatch, RecordBatchOptions};
-use arrow::compute::prep_null_mask_filter;
-
+use arrow::array::RecordBatch;
 pub(crate) use marks::{Bits, Marks};
 pub(crate) use plan::Plan;
-pub(crate) use shape::Bounds;
-use shape::{Selection, Shape};
+pub(crate) use shape::{Bounds, Chosen, Selection, Shape};
 
-use crate::error::{Error, Result};
+use crate::error::Result;
 
 use crate::kernel::pairs::Pairs;
 use crate::kernel::rows::Rows;
-use crate::spec::{Both, Residual, Side};
-
-/// Pairs are gathered in runs of at least this many, however small the output batches are.
-const LEAST_PAIRS: usize = 1024;
+use crate::spec::{Both, Side};
 
 /// One worker's way out.
 pub(crate) struct Output {
@@ -73,7 +67,7 @@ impl Output {
 
     /// How many pairs to gather before calling [`Self::candidates`], if each costs `bytes` more.
     pub fn pairs_at_once(&self, bytes: usize) -> usize {
-        self.bounds.rows.max(LEAST_PAIRS).min(self.bounds.bytes / (16 + bytes)).max(1)
+        self.bounds.candidates(bytes)
     }
 
     /// Runs `read` on the marks of `rows`, which belong to a side that the join type tracks.
@@ -172,55 +166,21 @@ impl Output {
     }
 
     fn filter(&self, rows: Both<&Rows>, pairs: &mut Pairs) -> Result<()> {
-        self.plan.filters.iter().try_for_each(|(test, shape)| self.apply(test, shape, rows, pairs))
-    }
-
-    fn apply(
-        &self,
-        residual: &Residual,
-        shape: &Shape,
-        rows: Both<&Rows>,
-        pairs: &mut Pairs,
-    ) -> Result<()> {
-        let mut selection = Selection::pairs(rows, pairs.clone());
-        let mut passed = BooleanBufferBuilder::new(pairs.len());
-        while !selection.is_empty() {
-            let (columns, len) = shape.next(&mut selection, self.bounds)?;
-            let verdicts = (residual.predicate)(&columns, len)?;
-            if verdicts.len() != len {
-                let message =
-                    format!("the residual filter gave {} values for {len} pairs", verdicts.len());
-                return Err(Error::Invalid(message));
+        for (residual, shape) in &self.plan.filters {
+            let passed = shape.test(residual, Selection::pairs(rows, pairs.clone()), self.bounds)?;
+            if passed.count_set_bits() < passed.len() {
+                let mut passed = passed.iter();
+                pairs.retain(|_, _| passed.next() == Some(true));
             }
-            match verdicts.null_count() {
-                0 => passed.append_buffer(verdicts.values()),
-                _ => passed.append_buffer(prep_null_mask_filter(&verdicts).values()),
-            }
-        }
-        let passed = passed.finish();
-        if passed.count_set_bits() < passed.len() {
-            let mut passed = passed.iter();
-            pairs.retain(|_, _| passed.next() == Some(true));
         }
         Ok(())
     }
 
-    pub fn has_batch(&self) -> bool {
+pub fn has_batch(&self) -> bool {
         !self.ready.is_empty()
     }
 
-    /// The next batch, if any rows are ready. Nothing is ever held back to fill a batch.
     pub fn next_batch(&mut self) -> Result<Option<RecordBatch>> {
-        let Some(selection) = self.ready.front_mut() else { return Ok(None) };
-        let (columns, len) = self.plan.shape.next(selection, self.bounds)?;
-        if selection.is_empty() {
-            self.ready.pop_front();
-        }
-        let options = RecordBatchOptions::new().with_row_count(Some(len));
-        Ok(Some(RecordBatch::try_new_with_options(
-            Arc::clone(&self.plan.schema),
-            columns,
-            &options,
-        )?))
+        self.plan.shape.next_batch(&mut self.ready, &self.plan.schema, self.bounds)
     }
 }

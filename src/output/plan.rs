@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use arrow::array::new_empty_array;
-use arrow::datatypes::SchemaRef;
+use arrow::datatypes::{DataType, SchemaRef};
 
 use super::shape::Shape;
 use crate::error::Result;
@@ -41,12 +41,12 @@ impl Plan {
 
         let mut layout = Layout::new(spec)?;
         let (schema, sources) = spec.output()?;
-        let shape = Shape::new(spec, &mut layout, &sources)?;
+        let shape = shape_of(spec, &mut layout, &sources)?;
         let mut filters = Vec::new();
         for test in tests.into_iter().chain(spec.residual.clone()) {
             let sources: Vec<_> =
-                test.columns.iter().map(|&(side, index)| Source::Input(side, index)).collect();
-            filters.push((test, Shape::new(spec, &mut layout, &sources)?));
+                test.columns.iter().map(|&(side, index)| Source::Input(side as usize, index)).collect();
+            filters.push((test, shape_of(spec, &mut layout, &sources)?));
         }
         Ok(Self { join_type: spec.join_type, layout, schema, shape, filters })
     }
@@ -55,4 +55,16 @@ impl Plan {
     pub fn marks_by_key(&self, side: Side) -> bool {
         self.join_type.tested() == Some(side) && self.filters.is_empty()
     }
+}
+
+/// Makes `layout` keep what `sources` need.
+fn shape_of(spec: &Spec, layout: &mut Layout, sources: &[Source]) -> Result<Shape> {
+    let column = |source: &Source| match *source {
+        Source::Mark => Ok((Source::Mark, DataType::Boolean)),
+        Source::Input(input, index) => {
+            let data_type = spec.field(Side::BOTH[input], index)?.data_type().clone();
+            Ok((Source::Input(input, layout.keep(Side::BOTH[input], index)), data_type))
+        }
+    };
+    Ok(Shape::new(sources.iter().map(column).collect::<Result<_>>()?))
 }

@@ -1,21 +1,22 @@
-//! Builds columns from chosen rows of the two inputs, in runs bounded by rows and bytes.
+//! Builds columns from chosen rows of the inputs, in runs bounded by rows and bytes.
 
+use std::collections::VecDeque;
 use std::ops::Range;
+use std::sync::Arc;
 
-use arrow::array::{Array, ArrayRef, BooleanArray, UInt32Array, new_null_array};
+use arrow::array::{Array, ArrayRef, BooleanArray, BooleanBufferBuilder, RecordBatch, RecordBatchOptions, UInt32Array, new_null_array};
 use arrow::buffer::{BooleanBuffer, ScalarBuffer};
 use arrow::compute::take;
-use arrow::datatypes::DataType;
+use arrow::datatypes::{DataType, SchemaRef};
 use arrow::error::ArrowError;
-use std::sync::Arc;
 
 use crate::error::Result;
 use crate::kernel::gather::gather;
-use crate::kernel::layout::Layout;
+
 use crate::kernel::measure::{add_bytes, fixed_width};
 use crate::kernel::rows::Rows;
 use crate::kernel::stored::{convert, retype};
-use crate::spec::{Both, Side, Source, Spec};
+use crate::spec::{Both, Residual, Side, Source};
 
 /// How large a batch may be. A single row may exceed `bytes`.
 #[derive(Debug, Clone, Copy)]
@@ -24,9 +25,17 @@ pub(crate) struct Bounds {
     pub bytes: usize,
 }
 
-/// Rows waiting to become columns: for each side that takes part, its rows and which of them.
-pub(super) struct Selection {
-    sides: Both<Option<(Rows, ScalarBuffer<u32>)>>,
+impl Bounds {
+    /// How many candidates to gather at once, if each costs `bytes` beside its row numbers. Small
+    /// output batches are no reason to gather few.
+    pub fn candidates(self, bytes: usize) -> usize { self.rows.max(1024).min(self.bytes / (16 + bytes)).max(1) }
+}
+
+/// Some rows, and which of them.
+pub(crate) type Chosen = (Rows, ScalarBuffer<u32>);
+
+/// Rows waiting to become columns, for each input that takes part.
+pub(crate) struct Selection { inputs: Vec<Option<Chosen>>,
     /// The value of the mark column.
     matched: bool,
     /// The part not built yet.
@@ -34,49 +43,58 @@ pub(super) struct Selection {
 }
 
 impl Selection {
+    /// Every input that takes part has as many rows chosen.
+    pub fn new(inputs: Vec<Option<Chosen>>) -> Self {
+        let len = inputs.iter().flatten().next().map_or(0, |(_, chosen)| chosen.len());
+        Self { inputs, matched: true, rest: 0..len }
+    }
+
     pub fn pairs(rows: Both<&Rows>, chosen: Both<Vec<u32>>) -> Self {
-        let rest = 0..chosen.len();
-        let [left, right] = chosen.0;
-        let side = |side: Side, chosen: Vec<u32>| Some((rows[side].clone(), chosen.into()));
-        Self {
-            sides: Both([side(Side::Left, left), side(Side::Right, right)]),
-            matched: true,
-            rest,
-        }
+        let sides = rows.0.into_iter().zip(chosen.0);
+        Self::new(sides.map(|(rows, chosen)| Some((rows.clone(), chosen.into()))).collect())
     }
 
     pub fn alone(side: Side, rows: &Rows, chosen: Vec<u32>, matched: bool) -> Self {
-        let rest = 0..chosen.len();
-        Self { sides: Both::with(side, Some((rows.clone(), chosen.into())), None), matched, rest }
+        let sides = Both::with(side, Some((rows.clone(), chosen.into())), None);
+        Self { matched, ..Self::new(sides.0.into()) }
     }
 
-    pub fn is_empty(&self) -> bool {
+pub fn is_empty(&self) -> bool {
         self.rest.is_empty()
     }
 }
 
 /// A list of columns to build: the output's, or those that the residual filter reads.
 #[derive(Debug)]
-pub(super) struct Shape {
+pub(crate) struct Shape {
     /// `Source::Input` holds a position in the stored rows here.
     columns: Vec<(Source, DataType)>,
 }
 
 impl Shape {
-    /// Makes `layout` keep what `sources` need.
-    pub fn new(spec: &Spec, layout: &mut Layout, sources: &[Source]) -> Result<Self> {
-        let column = |source: &Source| match *source {
-            Source::Mark => Ok((Source::Mark, DataType::Boolean)),
-            Source::Input(side, index) => {
-                let data_type = spec.field(side, index)?.data_type().clone();
-                Ok((Source::Input(side, layout.keep(side, index)), data_type))
-            }
-        };
-        Ok(Self { columns: sources.iter().map(column).collect::<Result<_>>()? })
+    pub fn new(columns: Vec<(Source, DataType)>) -> Self { Self { columns } }
+
+    /// Which rows of `selection` pass `residual`, whose columns these are.
+    pub fn test<I>(&self, residual: &Residual<I>, mut selection: Selection, bounds: Bounds) -> Result<BooleanBuffer> {
+        let mut passed = BooleanBufferBuilder::new(selection.rest.len());
+        while !selection.is_empty() {
+            let (columns, len) = self.next(&mut selection, bounds)?;
+            passed.append_buffer(&residual.test(&columns, len)?);
+        }
+        Ok(passed.finish())
+    }
+
+    /// The next run of the first of `ready` as a batch. Nothing is ever held back to fill one.
+    pub fn next_batch(&self, ready: &mut VecDeque<Selection>, schema: &SchemaRef, bounds: Bounds) -> Result<Option<RecordBatch>> {
+        let Some(selection) = ready.front_mut() else { return Ok(None) };
+        let (columns, len) = self.next(selection, bounds)?;
+        if selection.is_empty() { ready.pop_front(); }
+        let options = RecordBatchOptions::new().with_row_count(Some(len));
+        Ok(Some(RecordBatch::try_new_with_options(Arc::clone(schema), columns, &options)?))
     }
 
     /// Builds the next run of `selection`, which is not empty, and says how many rows it has.
-    pub fn next(
+    fn next(
         &self,
         selection: &mut Selection,
         bounds: Bounds,
@@ -107,7 +125,7 @@ impl Shape {
         let mut sizes = Vec::new();
         for (source, _) in self.columns.iter().filter(|(_, t)| fixed_width(t).is_none()) {
             let Source::Input(side, index) = *source else { continue };
-            let Some((rows, chosen)) = &selection.sides[side] else { continue };
+            let Some((rows, chosen)) = &selection.inputs[side] else { continue };
             let chosen = &chosen[selection.rest.start..][..len];
             let ranges: Vec<_> = chosen.iter().map(|&row| row as usize..row as usize + 1).collect();
             sizes.resize(len, fixed);
@@ -122,13 +140,13 @@ impl Shape {
     }
 
     fn build(&self, selection: &Selection, len: usize) -> Result<Vec<ArrayRef>, ArrowError> {
-        let picks = Both::from_fn(|side| {
-            let (rows, chosen) = selection.sides[side].as_ref()?;
+        let picks = selection.inputs.iter().map(|input| { let (rows, chosen) = input.as_ref()?;
             let chosen = chosen.slice(selection.rest.start, len);
             let whole = len == rows.len() && chosen.iter().zip(0..).all(|(&row, i)| row == i);
             Some((rows, (!whole).then(|| UInt32Array::new(chosen, None))))
         });
-        let column = |(source, data_type): &(Source, DataType)| {
+        let picks: Vec<_> = picks.collect();
+let column = |(source, data_type): &(Source, DataType)| {
             let Source::Input(side, index) = *source else {
                 let marks = BooleanBuffer::collect_bool(len, |_| selection.matched);
                 return Ok(Arc::new(BooleanArray::new(marks, None)) as ArrayRef);

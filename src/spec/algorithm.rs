@@ -63,16 +63,32 @@ algorithms! {
     Pmsj = "pmsj",
     /// Keeps the values that give rows in memory, and joins flushed blocks in stalls.
     Diner = "diner",
+    /// Tests every pair of rows, in a square of blocks that widens as they arrive. It needs no keys.
+    BlockNestedLoop = "block-nested-loop",
+    /// For a [`MultiJoin`](crate::MultiJoin): a fixed probe order, and flushes of like keys together.
+    Mjoin = "mjoin",
+    /// For a [`MultiJoin`](crate::MultiJoin): probe order and flushes follow what it measures.
+    Miner = "miner",
+    /// For `earlyjoin-datafusion`: looks keys up in the index of a Parquet table.
+    IndexNestedLoop = "index-nested-loop",
+    /// For `earlyjoin-datafusion`: two sorted Parquet tables skip ahead through their indexes.
+    ZigZag = "zig-zag",
 }
 
 impl Algorithm {
-    /// Whether it sweeps a [`Condition`](crate::condition::Condition). The others need equal keys,
-    /// and test conditions pair by pair.
+    /// Whether it sweeps a [`Condition`](crate::condition::Condition). The others test conditions
+    /// pair by pair.
     pub fn sorts(self) -> bool {
         matches!(
             self,
             Self::ProgressiveSweep | Self::SortMerge | Self::Pmj | Self::Pmsj | Self::Diner
         )
+    }
+
+    /// Whether a [`Join`](crate::Join) can run it. The others need a
+    /// [`MultiJoin`](crate::MultiJoin) or an index.
+    pub fn runs_in_join(self) -> bool {
+        !matches!(self, Self::Mjoin | Self::Miner | Self::IndexNestedLoop | Self::ZigZag)
     }
 
     /// Whether it runs on more than one thread.

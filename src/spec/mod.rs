@@ -1,7 +1,10 @@
 //! What to join: plain descriptions that do no work.
 
 mod algorithm;
+mod grouping;
+mod input;
 mod join_type;
+mod multi;
 mod pmsj;
 mod residual;
 mod side;
@@ -11,7 +14,12 @@ use std::sync::Arc;
 use arrow::datatypes::{DataType, Field, FieldRef, Schema, SchemaRef};
 
 pub use algorithm::Algorithm;
+pub(crate) use grouping::Function;
+pub use grouping::{Aggregate, SetOperator, SpillMethod};
+pub use input::InputId;
+pub(crate) use input::{InputName, field_at};
 pub use join_type::JoinType;
+pub(crate) use multi::MultiSpec;
 pub use pmsj::PmsjOptions;
 pub use residual::Residual;
 pub(crate) use side::Both;
@@ -32,16 +40,24 @@ pub(crate) struct Spec {
     pub null_equals_null: bool,
     pub residual: Option<Residual>,
     pub projection: Option<Vec<usize>>,
+    pub expected_rows: Both<Option<u64>>,
 }
 
 /// Where an output column comes from.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub(crate) enum Source {
-    Input(Side, usize),
+    /// The number of an input, and a column of it.
+    Input(usize, usize),
     Mark,
 }
 
 impl Spec {
+    /// An inner join without a condition yet.
+    pub fn new(left: SchemaRef, right: SchemaRef) -> Self {
+        Self { schemas: Both([left, right]), keys: Vec::new(), conditions: Vec::new(), algorithm: Algorithm::default(), pmsj: PmsjOptions::new(), join_type: JoinType::Inner, null_equals_null: false, residual: None, projection: None, expected_rows: Both::default() }
+    }
+
+
     /// Whether the result comes in ascending order of its keys.
     pub fn is_sorted(&self) -> bool {
         let sorts = self.algorithm == Algorithm::SortMerge
@@ -52,8 +68,11 @@ impl Spec {
     /// Fails if the algorithm cannot run this join.
     pub fn check(&self) -> Result<()> {
         let problem = match self.algorithm {
+            Algorithm::BlockNestedLoop => return Ok(()),
+            Algorithm::Mjoin | Algorithm::Miner => "runs in a MultiJoin",
+            Algorithm::IndexNestedLoop | Algorithm::ZigZag => "reads a Parquet index, and runs in earlyjoin-datafusion",
             _ if self.keys.is_empty() && self.conditions.is_empty() => {
-                "needs a pair of key columns or a condition"
+                "needs a pair of key columns or a condition; block-nested-loop does not"
             }
             algorithm if self.keys.is_empty() && !algorithm.sorts() => {
                 "needs a pair of key columns; progressive-sweep does not"
@@ -67,11 +86,7 @@ impl Spec {
     }
     /// The field at `index` of an input, or an error that says which index is wrong.
     pub fn field(&self, side: Side, index: usize) -> Result<&FieldRef> {
-        let fields = self.schemas[side].fields();
-        fields.get(index).ok_or_else(|| {
-            let count = fields.len();
-            Error::Invalid(format!("the {side} input has {count} columns, so no column {index}"))
-        })
+        field_at(&self.schemas[side], InputName::Side(side), index)
     }
 
     /// The output schema after projection, and the origin of each of its columns.
@@ -81,7 +96,7 @@ impl Spec {
             let padded = self.join_type.returns_unmatched(side.other());
             for (index, field) in self.schemas[side].fields().iter().enumerate() {
                 let field = field.as_ref().clone().with_nullable(padded || field.is_nullable());
-                all.push((field, Source::Input(side, index)));
+                all.push((field, Source::Input(side as usize, index)));
             }
         }
         if matches!(self.join_type, JoinType::LeftMark | JoinType::RightMark) {

@@ -4,9 +4,10 @@ use std::fmt;
 use std::sync::Arc;
 
 use arrow::array::{ArrayRef, BooleanArray};
+use arrow::buffer::BooleanBuffer;
 
 use super::Side;
-use crate::error::Result;
+use crate::error::{Error, Result};
 
 type Predicate = dyn Fn(&[ArrayRef], usize) -> Result<BooleanArray> + Send + Sync;
 
@@ -23,23 +24,28 @@ type Predicate = dyn Fn(&[ArrayRef], usize) -> Result<BooleanArray> + Send + Syn
 /// });
 /// ```
 #[derive(Clone)]
-pub struct Residual {
-    pub(crate) columns: Vec<(Side, usize)>,
-    pub(crate) predicate: Arc<Predicate>,
-}
+pub struct Residual<I = Side> { pub(crate) columns: Vec<(I, usize)>, predicate: Arc<Predicate> }
 
-impl Residual {
+impl<I> Residual<I> {
     /// `predicate` gets the named `columns` of a run of candidate pairs, and the number of pairs.
     /// It returns one value a pair; null rejects the pair, as false does.
     pub fn new(
-        columns: impl IntoIterator<Item = (Side, usize)>,
+        columns: impl IntoIterator<Item = (I, usize)>,
         predicate: impl Fn(&[ArrayRef], usize) -> Result<BooleanArray> + Send + Sync + 'static,
     ) -> Self {
-        Self { columns: columns.into_iter().collect(), predicate: Arc::new(predicate) }
+        Self { columns: columns.into_iter().collect(), predicate: Arc::new(predicate) } }
+
+    /// Which of `pairs` pairs pass.
+    pub(crate) fn test(&self, columns: &[ArrayRef], pairs: usize) -> Result<BooleanBuffer> {
+        let (verdicts, nulls) = (self.predicate)(columns, pairs)?.into_parts();
+        if verdicts.len() != pairs {
+            return Err(Error::Invalid(format!("the residual filter gave {} values for {pairs} pairs", verdicts.len())));
+        }
+        Ok(nulls.map_or_else(|| verdicts.clone(), |nulls| &verdicts & nulls.inner()))
     }
 }
 
-impl fmt::Debug for Residual {
+impl<I: fmt::Debug> fmt::Debug for Residual<I> {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.debug_struct("Residual").field("columns", &self.columns).finish_non_exhaustive()
     }

@@ -3,6 +3,7 @@
 mod disk;
 mod files;
 mod memory;
+mod parts;
 mod pending;
 mod piece;
 
@@ -11,5 +12,6 @@ pub(crate) use files::Folder;
 pub use files::{SpillFile, SpillStore};
 pub use memory::MemoryPool;
 pub(crate) use memory::{Budget, FixedPool, Reservation, size_text};
+pub(crate) use parts::Parts;
 pub(crate) use pending::Pending;
 pub(crate) use piece::{Held, Piece, Pile};

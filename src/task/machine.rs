@@ -7,13 +7,13 @@ use crate::spec::Side;
 
 /// What a machine can do next.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub(crate) enum Progress {
+pub(crate) enum Progress<I = Side> {
     /// More work, and no input until it is done.
     Busy,
-    /// More work, but input is welcome first, from this side if there is a choice.
-    Open(Side),
+    /// More work, but input is welcome first, from this one if there is a choice.
+    Open(I),
     /// Nothing, until input arrives or stalls.
-    Starved(Side),
+    Starved(I),
     /// Nothing, until another worker gets further.
     Blocked,
     /// Every row has gone to the output.

@@ -254,7 +254,7 @@ fn errors_name_their_cause() {
         join.push(Side::Left, swapped)
             .unwrap_err()
             .to_string()
-            .contains("column 'c0' of a left batch is Int32")
+            .contains("column 'c0' of the left input is Int32")
     );
     assert!(join.step().is_err(), "a join that has lost a batch must not go on");
 }

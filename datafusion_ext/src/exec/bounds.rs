@@ -17,7 +17,7 @@ use futures::{StreamExt, stream};
 use parking_lot::Mutex;
 
 use super::description::Description;
-use super::run::Input;
+use super::launch::Input;
 
 /// The keys, by position, that a scan's statistics can be compared with. Floats are left out, since
 /// `-0.0` and NaN order differently from how they match.

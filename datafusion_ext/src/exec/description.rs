@@ -11,7 +11,7 @@ use datafusion::physical_expr::{PhysicalExpr, PhysicalSortExpr};
 use datafusion::physical_plan::execution_plan::{Boundedness, EmissionType};
 use datafusion::physical_plan::joins::utils::{JoinFilter, JoinOn, build_join_schema};
 use datafusion::physical_plan::joins::{
-    HashJoinExec, NestedLoopJoinExec, PartitionMode, SortMergeJoinExec, SymmetricHashJoinExec,
+    CrossJoinExec, HashJoinExec, NestedLoopJoinExec, PartitionMode, SortMergeJoinExec, SymmetricHashJoinExec,
 };
 use datafusion::physical_plan::{
     ExecutionPlan, ExecutionPlanProperties, Partitioning, PlanProperties,
@@ -21,8 +21,10 @@ use earlyjoin::Algorithm;
 
 use crate::range::{Ranges, recognise};
 
+/// A join of two inputs.
 #[derive(Clone)]
-pub(crate) struct Description {
+#[allow(missing_docs)]
+pub struct Description {
     pub inputs: [Arc<dyn ExecutionPlan>; 2],
     pub on: JoinOn,
     pub filter: Option<JoinFilter>,
@@ -30,7 +32,7 @@ pub(crate) struct Description {
     pub null_equality: NullEquality,
     pub projection: Option<Vec<usize>>,
     /// The range conditions in the filter.
-    pub ranges: Option<Ranges>,
+    pub(crate) ranges: Option<Ranges>,
 }
 
 impl Description {
@@ -44,6 +46,9 @@ impl Description {
             (on, filter, join_type) = (&[], join.filter(), *join.join_type());
             (null_equality, projection) =
                 (NullEquality::NullEqualsNothing, join.projection().as_deref());
+        } else if plan.is::<CrossJoinExec>() {
+            (on, filter, join_type) = (&[], None, JoinType::Inner);
+            (null_equality, projection) = (NullEquality::NullEqualsNothing, None);
         } else if let Some(join) = plan.downcast_ref::<SymmetricHashJoinExec>() {
             (on, filter, join_type) = (join.on(), join.filter(), *join.join_type());
             (null_equality, projection) = (join.null_equality(), None);
@@ -53,7 +58,7 @@ impl Description {
             (null_equality, projection) = (join.null_equality(), None);
         }
         let (children, ranges) = (plan.children(), filter.and_then(recognise));
-        (!on.is_empty() || ranges.is_some()).then(|| Self {
+        Some(Self {
             ranges,
             inputs: [Arc::clone(children[0]), Arc::clone(children[1])],
             on: on.to_vec(),
@@ -93,7 +98,7 @@ impl Description {
         Ok(Arc::new(join?))
     }
 
-    pub fn expressions(&self) -> Vec<Arc<dyn PhysicalExpr>> {
+    pub(crate) fn expressions(&self) -> Vec<Arc<dyn PhysicalExpr>> {
         let keys = self.on.iter().flat_map(|(left, right)| [left, right]);
         keys.chain(self.filter.iter().map(JoinFilter::expression)).cloned().collect()
     }
@@ -106,12 +111,12 @@ impl Description {
         chosen.into_iter().map(|index| (all[index].side, all[index].index)).collect()
     }
 
-    pub fn output_sides(&self) -> Vec<JoinSide> {
+    pub(crate) fn output_sides(&self) -> Vec<JoinSide> {
         self.output_columns().into_iter().map(|(side, _)| side).collect()
     }
 
     /// Whether every output row holds a real row of `side`, so that a filter may move below the join.
-    pub fn is_never_padded(&self, side: JoinSide) -> bool {
+    pub(crate) fn is_never_padded(&self, side: JoinSide) -> bool {
         !matches!(
             (self.join_type, side),
             (JoinType::Full, _)
@@ -120,23 +125,25 @@ impl Description {
         )
     }
 
-    /// Whether some rows can only come out after an input that never ends.
-    fn waits_forever(&self) -> bool {
-        let [left, right] = self.inputs.each_ref().map(|input| input.boundedness().is_unbounded());
-        match self.join_type {
-            JoinType::LeftAnti | JoinType::LeftMark | JoinType::Left => right,
-            JoinType::RightAnti | JoinType::RightMark | JoinType::Right => left,
-            JoinType::Full => left || right,
-            JoinType::Inner | JoinType::LeftSemi | JoinType::RightSemi => false,
-        }
+    /// Whether rows of `input` that match nothing come out.
+    pub(crate) fn returns_unmatched(&self, input: usize) -> bool {
+        use JoinType::*;
+        matches!((self.join_type, input), (Full, _) | (Left | LeftAnti | LeftMark, 0) | (Right | RightAnti | RightMark, 1))
     }
 
-    pub fn is_endless(&self) -> bool {
+    /// Whether its filter has a condition that can be swept.
+    pub fn has_ranges(&self) -> bool { self.ranges.is_some() }
+
+    /// Whether some rows can only come out after an input that never ends.
+    fn waits_forever(&self) -> bool {
+        (0..2).any(|input| self.returns_unmatched(input) && self.inputs[1 - input].boundedness().is_unbounded()) }
+
+pub(crate) fn is_endless(&self) -> bool {
         self.inputs.iter().any(|input| input.boundedness().is_unbounded())
     }
 
     /// Whether `algorithm` returns the rows in the order of their keys, as SQL compares those.
-    pub fn is_sorted_by(&self, algorithm: Algorithm) -> bool {
+    pub(crate) fn is_sorted_by(&self, algorithm: Algorithm) -> bool {
         // A float key has two zeros, which match but do not sort alike.
         let plain = |data_type: DataType| {
             data_type.is_integer()
@@ -153,7 +160,7 @@ impl Description {
                 .all(|(key, _)| key.data_type(&self.inputs[0].schema()).is_ok_and(plain))
     }
 
-    pub fn properties(&self, algorithm: Algorithm, partitions: usize) -> Result<PlanProperties> {
+    pub(crate) fn properties(&self, algorithm: Algorithm, partitions: usize) -> Result<PlanProperties> {
         let [left, right] = &self.inputs;
         let schema =
             Arc::new(build_join_schema(&left.schema(), &right.schema(), &self.join_type).0);
@@ -207,7 +214,7 @@ impl Description {
     }
 
     /// The `name=value` parts of a line of `EXPLAIN`.
-    pub fn explain(&self, output: &Schema) -> Vec<String> {
+    pub(crate) fn explain(&self, output: &Schema) -> Vec<String> {
         let on: Vec<_> = self.on.iter().map(|(left, right)| format!("({left}, {right})")).collect();
         let mut parts =
             vec![format!("join_type={:?}", self.join_type), format!("on=[{}]", on.join(", "))];

@@ -3,22 +3,24 @@
 use std::sync::Arc;
 
 use datafusion::physical_plan::metrics::{
-    ExecutionPlanMetricsSet, MetricBuilder, MetricType, MetricsSet,
+    Count, ExecutionPlanMetricsSet, MetricBuilder, MetricType, MetricsSet,
 };
 use earlyjoin::{Metrics, Phase};
 use parking_lot::Mutex;
 
 /// The counters of every execution of one plan node; a recursive query has many.
 #[derive(Clone, Default)]
-pub(super) struct RunMetrics(Arc<Mutex<Vec<Metrics>>>);
+pub(crate) struct RunMetrics { runs: Arc<Mutex<Vec<Metrics>>>,
+/// What index lookups have read of their tables, indexes included.
+pub table_bytes: Count }
 
 impl RunMetrics {
     pub fn add(&self, run: Metrics) {
-        self.0.lock().push(run);
+        self.runs.lock().push(run);
     }
 
     pub fn snapshot(&self) -> MetricsSet {
-        let (runs, set) = (self.0.lock(), ExecutionPlanMetricsSet::new());
+        let (runs, set) = (self.runs.lock(), ExecutionPlanMetricsSet::new());
         let metric = || MetricBuilder::new(&set).with_type(MetricType::Summary);
         let total = |value: &dyn Fn(&Metrics) -> u64| runs.iter().map(value).sum::<u64>() as usize;
 
@@ -41,6 +43,7 @@ impl RunMetrics {
         metric().gauge("peak_memory_bytes", 0).set(peak as usize);
         metric().spilled_bytes(0).add(total(&Metrics::spill_bytes_written));
         metric().counter("spill_bytes_read", 0).add(total(&Metrics::spill_bytes_read));
-        set.clone_inner()
+        if self.table_bytes.value() > 0 { metric().counter("table_bytes_read", 0).add(self.table_bytes.value()); }
+set.clone_inner()
     }
 }

@@ -3,10 +3,13 @@
 
 mod bounds;
 mod description;
-mod metrics;
-mod pool;
-mod run;
-mod spill;
+pub(crate) mod keyed;
+pub(crate) mod launch;
+pub(crate) mod metrics;
+pub(crate) mod pool;
+pub(crate) mod run;
+pub(crate) mod spill;
+mod tree;
 
 use std::collections::HashSet;
 use std::fmt;
@@ -32,62 +35,76 @@ use datafusion::physical_plan::{
     DisplayAs, DisplayFormatType, ExecutionPlan, PlanProperties, apply_expression_roots,
 };
 use earlyjoin::Algorithm;
-use parking_lot::Mutex;
 
-pub(crate) use self::description::Description;
+pub use self::description::Description;
+use self::launch::Launcher;
 use self::metrics::RunMetrics;
-use self::run::Launch;
+pub use self::tree::Tree;
+
+/// What a node joins.
+#[derive(Clone)]
+#[allow(missing_docs)]
+pub enum Job { Pair(Description), Many(Tree) }
+
+impl Job {
+    /// Its inputs, in order.
+    pub fn inputs_mut(&mut self) -> &mut [Arc<dyn ExecutionPlan>] {
+        match self { Self::Pair(join) => &mut join.inputs, Self::Many(tree) => &mut tree.inputs }
+    }
+}
+
+/// A join, the algorithm for it, and why that was chosen.
+#[derive(Clone)]
+#[allow(missing_docs)]
+pub struct Decision { pub job: Job, pub algorithm: Algorithm, pub reason: String }
 
 /// A join that returns rows while its inputs arrive. [`crate::EarlyJoinRule`] makes it.
 ///
 /// Its metrics are `output_rows`, `elapsed_compute`, `time_to_first_row`, `rows_arriving`,
-/// `rows_stalled`, `rows_finishing`, `peak_memory_bytes`, `spilled_bytes` and `spill_bytes_read`.
+/// `rows_stalled`, `rows_finishing`, `peak_memory_bytes`, `spilled_bytes` and `spill_bytes_read`,
+/// and after index lookups `table_bytes_read`.
 pub struct EarlyJoinExec {
-    join: Description,
+    job: Job,
     algorithm: Algorithm,
+    reason: String,
     partitions: usize,
     /// Narrows the right input's scan to the range of the left keys, once the left input ends.
     key_bounds: Option<Arc<DynamicFilterPhysicalExpr>>,
     properties: Arc<PlanProperties>,
     metrics: RunMetrics,
-    /// The run whose partitions have not all been asked for yet.
-    launch: Mutex<Option<Launch>>,
+    launcher: Launcher,
 }
 
 impl EarlyJoinExec {
-    pub(crate) fn try_new(
-        join: Description,
-        algorithm: Algorithm,
-        partitions: usize,
-    ) -> Result<Self> {
-        Ok(Self {
-            properties: Arc::new(join.properties(algorithm, partitions)?),
-            join,
-            algorithm,
-            partitions,
-            key_bounds: None,
-            metrics: RunMetrics::default(),
-            launch: Mutex::new(None),
-        })
+    #[doc(hidden)]
+    pub fn try_new(Decision { job, algorithm, reason }: Decision, partitions: usize) -> Result<Self> {
+        let properties = Arc::new(match &job {
+            Job::Pair(join) => join.properties(algorithm, partitions)?,
+            Job::Many(tree) => tree.properties(partitions),
+        });
+        let (key_bounds, metrics, launcher) = Default::default();
+        Ok(Self { job, algorithm, reason, partitions, key_bounds, properties, metrics, launcher })
     }
+
+    #[doc(hidden)]
+    pub fn decision(&self) -> Decision { Decision { job: self.job.clone(), algorithm: self.algorithm, reason: self.reason.clone() } }
 
     /// The algorithm that runs this join.
-    pub fn algorithm(&self) -> Algorithm {
-        self.algorithm
-    }
+    pub fn algorithm(&self) -> Algorithm { self.algorithm }
 
-    fn with_join(&self, join: Description) -> Result<Self> {
-        let key_bounds = self.key_bounds.clone();
-        Ok(Self { key_bounds, ..Self::try_new(join, self.algorithm, self.partitions)? })
+    /// The same node with the same counters, after `change`.
+    fn edited(&self, change: impl FnOnce(&mut Job)) -> Result<Self> {
+        let mut decision = self.decision();
+        change(&mut decision.job);
+        let (key_bounds, metrics) = (self.key_bounds.clone(), self.metrics.clone());
+        Ok(Self { key_bounds, metrics, ..Self::try_new(decision, self.partitions)? })
     }
 
     /// Lets filters from above through to one input, for columns that come straight from it.
-    fn filters_for(
-        &self,
-        input: usize,
+    fn filters_for(&self, join: &Description, input: usize,
         filters: &[Arc<dyn PhysicalExpr>],
     ) -> Result<ChildFilterDescription> {
-        let (side, child) = ([JoinSide::Left, JoinSide::Right][input], &self.join.inputs[input]);
+        let (side, child) = ([JoinSide::Left, JoinSide::Right][input], &join.inputs[input]);
         let (schema, child_schema) = (self.schema(), child.schema());
         // DataFusion finds a filter's columns by name, so a repeated name must not pass.
         let passes = |&(index, ref origin): &(usize, JoinSide)| {
@@ -96,12 +113,11 @@ impl EarlyJoinExec {
                 schema.fields().iter().filter(|field| field.name() == name).count() == 1
             };
             *origin == side
-                && self.join.is_never_padded(side)
+                && join.is_never_padded(side)
                 && once(&schema)
                 && once(&child_schema)
         };
-        let allowed: HashSet<usize> = self
-            .join
+        let allowed: HashSet<usize> = join
             .output_sides()
             .into_iter()
             .enumerate()
@@ -124,7 +140,8 @@ impl fmt::Debug for EarlyJoinExec {
 impl DisplayAs for EarlyJoinExec {
     fn fmt_as(&self, format: DisplayFormatType, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         let mut parts = vec![format!("algorithm={}", self.algorithm)];
-        parts.extend(self.join.explain(&self.schema()));
+        parts.extend(match &self.job { Job::Pair(join) => join.explain(&self.schema()), Job::Many(tree) => tree.explain() });
+        parts.push(format!("reason={}", self.reason));
         match format {
             DisplayFormatType::TreeRender => f.write_str(&parts.join("\n")),
             _ => write!(f, "EarlyJoinExec: {}", parts.join(", ")),
@@ -134,11 +151,15 @@ impl DisplayAs for EarlyJoinExec {
 
 impl EmbeddedProjection for EarlyJoinExec {
     fn with_projection(&self, projection: Option<Vec<usize>>) -> Result<Self> {
-        let projection = match (projection, &self.join.projection) {
-            (Some(outer), Some(inner)) => Some(outer.iter().map(|&index| inner[index]).collect()),
-            (outer, inner) => outer.or_else(|| inner.clone()),
-        };
-        self.with_join(Description { projection, ..self.join.clone() })
+        let outer = projection.unwrap_or_else(|| (0..self.schema().fields().len()).collect());
+        let schema = Arc::new(self.schema().project(&outer)?);
+        self.edited(|job| match job {
+            Job::Pair(join) => {
+                let inner = |&index: &usize| join.projection.as_ref().map_or(index, |inner| inner[index]);
+                join.projection = Some(outer.iter().map(inner).collect());
+            }
+            Job::Many(tree) => (tree.output, tree.schema) = (outer.iter().map(|&index| tree.output[index]).collect(), schema),
+        })
     }
 }
 
@@ -152,19 +173,19 @@ impl ExecutionPlan for EarlyJoinExec {
     }
 
     fn children(&self) -> Vec<&Arc<dyn ExecutionPlan>> {
-        self.join.inputs.iter().collect()
+        match &self.job { Job::Pair(join) => join.inputs.iter().collect(), Job::Many(tree) => tree.inputs.iter().collect() }
     }
 
     fn benefits_from_input_partitioning(&self) -> Vec<bool> {
-        vec![false; 2]
+        vec![false; self.children().len()]
     }
 
     fn apply_expressions(
         &self,
         f: &mut dyn FnMut(&Arc<dyn PhysicalExpr>) -> Result<TreeNodeRecursion>,
     ) -> Result<TreeNodeRecursion> {
-        apply_expression_roots(
-            self.join.expressions().into_iter().chain(self.dynamic_expressions_produced()),
+        let own = match &self.job { Job::Pair(join) => join.expressions(), Job::Many(tree) => tree.expressions() };
+apply_expression_roots(own.into_iter().chain(self.dynamic_expressions_produced()),
             f,
         )
     }
@@ -177,23 +198,16 @@ impl ExecutionPlan for EarlyJoinExec {
         self: Arc<Self>,
         children: Vec<Arc<dyn ExecutionPlan>>,
     ) -> Result<Arc<dyn ExecutionPlan>> {
-        let Ok(inputs) = children.try_into() else {
-            return internal_err!("EarlyJoinExec takes two inputs");
-        };
-        let metrics = self.metrics.clone();
-        Ok(Arc::new(Self {
-            metrics,
-            ..self.with_join(Description { inputs, ..self.join.clone() })?
-        }))
+        if children.len() != self.children().len() { return internal_err!("EarlyJoinExec takes {} inputs", self.children().len()); }
+        Ok(Arc::new(self.edited(|job| job.inputs_mut().clone_from_slice(&children))?))
     }
 
-    fn reset_state(self: Arc<Self>) -> Result<Arc<dyn ExecutionPlan>> {
+fn reset_state(self: Arc<Self>) -> Result<Arc<dyn ExecutionPlan>> {
         // The bounds of one execution do not hold for the next.
         if let Some(filter) = &self.key_bounds {
             bounds::clear(filter)?;
         }
-        let metrics = self.metrics.clone();
-        Ok(Arc::new(Self { key_bounds: None, metrics, ..self.with_join(self.join.clone())? }))
+        Ok(Arc::new(Self { key_bounds: None, ..self.edited(|_| {})? }))
     }
 
     fn execute(
@@ -207,22 +221,18 @@ impl ExecutionPlan for EarlyJoinExec {
                 self.partitions
             );
         }
-        let mut slot = self.launch.lock();
-        let mut launch = match slot.take().filter(|launch| !launch.has_given(partition)) {
-            Some(launch) => launch,
-            None => Launch::new(self, &context)?,
-        };
-        let stream = launch.give(partition, self.schema());
-        *slot = launch.has_more().then_some(launch);
-        Ok(stream)
+        self.launcher.execute(partition, self.partitions, self.schema(), || match &self.job {
+            Job::Pair(join) => run::prepare(self, join, &context),
+            Job::Many(tree) => tree.prepare(self, &context),
+        })
     }
 
-    fn metrics(&self) -> Option<MetricsSet> {
+fn metrics(&self) -> Option<MetricsSet> {
         Some(self.metrics.snapshot())
     }
 
     fn child_stats_requests(&self, _: Option<usize>) -> Vec<ChildStats> {
-        vec![ChildStats::At(None), ChildStats::At(None)]
+        self.children().iter().map(|_| ChildStats::At(None)).collect()
     }
 
     fn statistics_from_inputs(
@@ -230,17 +240,17 @@ impl ExecutionPlan for EarlyJoinExec {
         inputs: &[Arc<Statistics>],
         args: &StatisticsArgs,
     ) -> Result<Arc<Statistics>> {
-        match args.partition() {
-            Some(_) => Ok(Arc::new(Statistics::new_unknown(&self.schema()))),
-            None => self.join.as_stock()?.statistics_from_inputs(inputs, args),
+        match (&self.job, args.partition()) {
+            (Job::Pair(join), None) => join.as_stock()?.statistics_from_inputs(inputs, args),
+            _ => Ok(Arc::new(Statistics::new_unknown(&self.schema()))),
         }
     }
 
-    fn try_swapping_with_projection(
+fn try_swapping_with_projection(
         &self,
         projection: &ProjectionExec,
     ) -> Result<Option<Arc<dyn ExecutionPlan>>> {
-        if self.join.projection.is_some() {
+        if !matches!(self.job, Job::Pair(Description { projection: None, .. })) {
             return Ok(None);
         }
         try_embed_projection(projection, self)
@@ -252,15 +262,16 @@ impl ExecutionPlan for EarlyJoinExec {
         filters: Vec<Arc<dyn PhysicalExpr>>,
         config: &ConfigOptions,
     ) -> Result<FilterDescription> {
-        let mut right = self.filters_for(1, &filters)?;
+        let Job::Pair(join) = &self.job else { return Ok(FilterDescription::all_unsupported(&filters, &self.children())) };
+        let mut right = self.filters_for(join, 1, &filters)?;
         if phase == FilterPushdownPhase::Post
-            && self.key_bounds.is_none()
+            && self.key_bounds.is_none() && self.algorithm.runs_in_join()
             && config.optimizer.enable_join_dynamic_filter_pushdown
-            && let Some(filter) = bounds::new_filter(&self.join)?
+            && let Some(filter) = bounds::new_filter(join)?
         {
             right = right.with_self_filter(filter);
         }
-        Ok(FilterDescription::new().with_child(self.filters_for(0, &filters)?).with_child(right))
+        Ok(FilterDescription::new().with_child(self.filters_for(join, 0, &filters)?).with_child(right))
     }
 
     fn handle_child_pushdown_result(
@@ -275,7 +286,7 @@ impl ExecutionPlan for EarlyJoinExec {
         Ok(match key_bounds {
             Some(_) => result.with_updated_node(Arc::new(Self {
                 key_bounds,
-                ..self.with_join(self.join.clone())?
+                ..self.edited(|_| {})?
             })),
             None => result,
         })

@@ -19,7 +19,7 @@ struct Tenancy {
 
 static TENANCIES: Mutex<Vec<Weak<Tenancy>>> = Mutex::new(Vec::new());
 
-pub(super) struct PoolShare {
+pub(crate) struct PoolShare {
     tenancy: Arc<Tenancy>,
     limit: Option<usize>,
     /// The bytes held, spread evenly over one consumer a partition: a fair pool then gives the join

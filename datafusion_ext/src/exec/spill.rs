@@ -4,10 +4,14 @@ use std::fs::File;
 use std::io::{self, Write};
 use std::sync::Arc;
 
-use datafusion::execution::{DiskManager, SpillFile, SpillWriter};
+use datafusion::execution::{DiskManager, SpillFile, SpillWriter, TaskContext};
 use parking_lot::Mutex;
 
-pub(super) struct ManagedDisk(pub Arc<DiskManager>);
+pub(crate) struct ManagedDisk(Arc<DiskManager>);
+
+impl ManagedDisk {
+    pub fn of(context: &TaskContext) -> Arc<Self> { Arc::new(Self(Arc::clone(&context.runtime_env().disk_manager))) }
+}
 
 impl earlyjoin::SpillStore for ManagedDisk {
     fn create(&self) -> io::Result<Box<dyn earlyjoin::SpillFile>> {

@@ -12,13 +12,14 @@ use datafusion::arrow::buffer::{BooleanBuffer, NullBuffer};
 use datafusion::arrow::compute::cast;
 use datafusion::arrow::datatypes::{DataType, Field, Float64Type};
 use datafusion::error::Result;
-use datafusion::physical_expr::PhysicalExpr;
+
 use earlyjoin::Side;
 use earlyjoin::condition::{Condition, Extent};
 
 pub(crate) use self::recognise::recognise;
+use crate::Expr;
 
-type Expr = Arc<dyn PhysicalExpr>;
+
 
 /// The coordinates of a point that get an extent.
 const SWEPT: usize = 3;

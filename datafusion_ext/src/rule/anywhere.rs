@@ -86,7 +86,7 @@ fn replace(node: Plan, keyed: bool, options: &EarlyJoinOptions) -> Result<Plan> 
 }
 
 fn replacement(node: &Plan, keyed: bool, options: &EarlyJoinOptions) -> Result<Option<Plan>> {
-    let Some((mut join, algorithm)) = choose(node, options)? else { return Ok(None) };
+    let Some(mut decision) = choose(node, options, None)? else { return Ok(None) };
     let constants = node.equivalence_properties().constants();
     let constant_per_partition = constants
         .iter()
@@ -111,9 +111,9 @@ fn replacement(node: &Plan, keyed: bool, options: &EarlyJoinOptions) -> Result<O
         _ => return Ok(None),
     };
 
-    join.inputs = join.inputs.map(without_exchange);
+    decision.job.inputs_mut().iter_mut().for_each(|input| *input = without_exchange(Arc::clone(input)));
     let mut plan: Plan =
-        Arc::new(EarlyJoinExec::try_new(join, algorithm, partitioning.partition_count())?);
+        Arc::new(EarlyJoinExec::try_new(decision, partitioning.partition_count())?);
     if let Some(rows) = node.fetch() {
         plan = Arc::new(LocalLimitExec::new(plan, rows));
     }
@@ -123,7 +123,7 @@ fn replacement(node: &Plan, keyed: bool, options: &EarlyJoinOptions) -> Result<O
     Ok(Some(plan))
 }
 
-fn without_exchange(mut input: Plan) -> Plan {
+pub(crate) fn without_exchange(mut input: Plan) -> Plan {
     while (input.is::<RepartitionExec>() || input.is::<CoalescePartitionsExec>())
         && input.fetch().is_none()
     {

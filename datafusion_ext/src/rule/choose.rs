@@ -2,6 +2,7 @@
 
 use std::sync::Arc;
 
+use datafusion::common::human_readable_size;
 use datafusion::common::stats::Precision;
 use datafusion::datasource::physical_plan::FileScanConfig;
 use datafusion::datasource::source::DataSourceExec;
@@ -13,10 +14,11 @@ use datafusion::physical_plan::aggregates::AggregateExec;
 use datafusion::physical_plan::joins::{SortMergeJoinExec, SymmetricHashJoinExec};
 use datafusion::physical_plan::statistics::{StatisticsArgs, StatisticsContext};
 use datafusion::physical_plan::streaming::StreamingTableExec;
-use earlyjoin::Algorithm;
+use earlyjoin::{Algorithm, CostModel};
 
 use super::Plan;
-use crate::exec::Description;
+use crate::exec::{Decision, Description, Job, Tree};
+use crate::lookup;
 use crate::options::{Choice, EarlyJoinOptions};
 
 /// An input with few rows is still not small if they average more bytes than this.
@@ -25,27 +27,34 @@ const SMALL_ROW_BYTES: usize = 256;
 /// Testing a row against this many others costs about as much as sorting it.
 const MANY_ROWS: usize = 32;
 
-pub(super) fn choose(
-    node: &Plan,
-    options: &EarlyJoinOptions,
-) -> Result<Option<(Description, Algorithm)>> {
+/// The cost model counts in blocks of this many bytes.
+const BLOCK: usize = 1 << 10;
+
+/// `memory` is the size of the pool, if it is known.
+pub(super) fn choose(node: &Plan, options: &EarlyJoinOptions, memory: Option<usize>) -> Result<Option<Decision>> {
     let Some(join) = Description::of(node) else { return Ok(None) };
-    let algorithm = match options.algorithm {
+    let named = |job, algorithm| Some(Decision { job, algorithm, reason: "it was named".into() });
+    Ok(match options.algorithm {
         Choice::Stock => None,
-        Choice::Named(algorithm) if can_run(algorithm, &join) => Some(algorithm),
-        Choice::Named(_) | Choice::Auto => auto(node, &join, options)?,
-    };
-    Ok(algorithm.map(|algorithm| (join, algorithm)))
+        Choice::Named(algorithm @ (Algorithm::Mjoin | Algorithm::Miner)) if let Some(tree) = Tree::of(node) => named(Job::Many(tree), algorithm),
+        Choice::Named(algorithm) if can_run(algorithm, &join) => named(Job::Pair(join), algorithm),
+        Choice::Named(_) | Choice::Auto => auto(node, &join, options, memory)?.map(|(algorithm, reason)| Decision { job: Job::Pair(join), algorithm, reason }),
+    })
 }
 
 fn can_run(algorithm: Algorithm, join: &Description) -> bool {
-    let waits_for_the_end =
-        matches!(algorithm, Algorithm::Grace | Algorithm::HybridHash | Algorithm::SortMerge);
-    (algorithm.sorts() || !join.on.is_empty()) && !(waits_for_the_end && join.is_endless())
+    use Algorithm::*;
+    match algorithm {
+        BlockNestedLoop => true,
+        Mjoin | Miner => false,
+        IndexNestedLoop | ZigZag => lookup::can_run(join),
+        Grace | HybridHash | SortMerge if join.is_endless() => false,
+        _ => !join.on.is_empty() || (algorithm.sorts() && join.has_ranges()),
+    }
 }
 
-fn auto(node: &Plan, join: &Description, options: &EarlyJoinOptions) -> Result<Option<Algorithm>> {
-    // A sort-merge join was asked for. A symmetric join of ordered streams forgets old rows.
+fn auto(node: &Plan, join: &Description, options: &EarlyJoinOptions, memory: Option<usize>) -> Result<Option<(Algorithm, String)>> {
+// A sort-merge join was asked for. A symmetric join of ordered streams forgets old rows.
     let prunes = |join: &SymmetricHashJoinExec| {
         join.left_sort_exprs().is_some() && join.right_sort_exprs().is_some()
     };
@@ -67,10 +76,37 @@ fn auto(node: &Plan, join: &Description, options: &EarlyJoinOptions) -> Result<O
         true => (Algorithm::ProgressiveSweep, options.small_input_rows.min(MANY_ROWS)),
         false => (Algorithm::ProgressiveHash, options.small_input_rows),
     };
-    // DataFusion's join holds rows back while a source stalls, however small its other input. It
-    // keeps its left input in memory, and has already put the smaller input there if it could.
-    let helps = join.inputs.iter().any(may_stall) || !is_small(&join.inputs[0], small, &context)?;
-    Ok(helps.then_some(algorithm))
+    let algorithm = if join.on.is_empty() && !sweeps { Algorithm::BlockNestedLoop } else { algorithm };
+    let subject = if sweeps { "a range condition, " } else { "" };
+    // DataFusion's join holds rows back while a source stalls, however small its other input.
+    if join.inputs.iter().any(may_stall) { return Ok(Some((algorithm, format!("{subject}a source may stall")))); }
+    if algorithm == Algorithm::BlockNestedLoop { return Ok(None); }
+
+    // It keeps its left input in memory, and has already put the smaller input there if it could.
+    let [left, right] = [blocks(&join.inputs[0], &context)?, blocks(&join.inputs[1], &context)?];
+    let spill = |algorithm, share: usize| {
+        Some(CostModel::new(left?, right?, (memory? / share / BLOCK) as u64).cost(algorithm)?.spill_io)
+    };
+    let reason: String = if !is_small(&join.inputs[0], small, &context)? {
+        match spill(algorithm, 2) {
+            Some(0) => "no small input, predicted to fit in memory".into(),
+            Some(blocks) => format!("no small input, predicted spill I/O {}", human_readable_size(blocks as usize * BLOCK)),
+            None => "no small input".into(),
+        }
+    } else if spill(Algorithm::HybridHash, 8).is_some_and(|blocks| blocks > 0) {
+        "a hash table might not fit in memory".into()
+    } else {
+        return Ok(None);
+    };
+    Ok(Some((algorithm, format!("{subject}{reason}"))))
+}
+
+/// About how many blocks the rows of `plan` take in a join, each with its key code.
+fn blocks(plan: &Plan, context: &StatisticsContext) -> Result<Option<u64>> {
+    let statistics = context.compute(plan.as_ref(), &StatisticsArgs::new())?;
+    let width: usize = plan.schema().fields().iter().map(|field| field.data_type().primitive_width().unwrap_or(32)).sum();
+    let bytes = |rows: &usize| rows.saturating_mul(8 + width).max(statistics.total_byte_size.get_value().copied().unwrap_or(0));
+    Ok(statistics.num_rows.get_value().map(|rows| bytes(rows).div_ceil(BLOCK) as u64))
 }
 
 /// For the left input. Without distinct counts, the range of an integer key gives a lower bound.
@@ -100,7 +136,7 @@ fn rows_per_key(join: &Description, context: &StatisticsContext) -> Result<Preci
 }
 
 /// Whether `plan` reads a stream or a network.
-pub(super) fn may_stall(plan: &Plan) -> bool {
+pub(crate) fn may_stall(plan: &Plan) -> bool {
     let scan = plan
         .downcast_ref::<DataSourceExec>()
         .and_then(|scan| scan.data_source().downcast_ref::<FileScanConfig>());

@@ -23,6 +23,7 @@ use datafusion::physical_plan::{ExecutionPlanProperties, Partitioning};
 use super::Plan;
 use super::choose::may_stall;
 use crate::exec::EarlyJoinExec;
+use crate::sets::EarlySetExec;
 
 #[derive(Debug)]
 pub(crate) struct KeepRowsMoving;
@@ -66,14 +67,15 @@ fn passes_batches_on(node: &Plan) -> bool {
         || spreads_load(node)
 }
 
+fn is_ours(node: &Plan) -> bool { node.is::<EarlyJoinExec>() || node.is::<EarlySetExec>() }
+
 fn comes_from_our_join(node: &Plan) -> bool {
-    node.is::<EarlyJoinExec>()
-        || (passes_batches_on(node) && node.children().into_iter().any(comes_from_our_join))
+    is_ours(node) || (passes_batches_on(node) && node.children().into_iter().any(comes_from_our_join))
 }
 
 fn visit(node: Plan, consumer: Consumer) -> Result<Plan> {
     let below = match consumer {
-        _ if node.is::<EarlyJoinExec>() => Consumer::Join,
+        _ if is_ours(&node) => Consumer::Join,
         consumer if passes_batches_on(&node) => consumer,
         _ => Consumer::Other,
     };

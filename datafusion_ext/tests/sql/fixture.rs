@@ -11,6 +11,7 @@ use datafusion::datasource::listing::ListingOptions;
 use datafusion::execution::SessionStateBuilder;
 use datafusion::parquet::arrow::ArrowWriter;
 use datafusion::parquet::file::properties::WriterProperties;
+use datafusion::physical_plan::display::DisplayableExecutionPlan;
 use datafusion::physical_plan::{ExecutionPlan, collect, displayable};
 use datafusion::prelude::{SessionConfig, SessionContext};
 use earlyjoin_datafusion::{EarlyJoinOptions, SessionStateBuilderExt};
@@ -186,9 +187,9 @@ impl Answer {
 pub async fn answer(context: &SessionContext, sql: &str) -> Answer {
     let plan = context.sql(sql).await.unwrap().create_physical_plan().await.unwrap();
     let mut rows = Vec::new();
-    for batch in collect(plan.clone(), context.task_ctx())
-        .await
-        .unwrap_or_else(|error| panic!("{sql}: {error}"))
+    let batches = tokio::time::timeout(std::time::Duration::from_secs(60), collect(plan.clone(), context.task_ctx())).await;
+    let batches = batches.unwrap_or_else(|_| panic!("{sql} hangs:\n{}", DisplayableExecutionPlan::with_metrics(plan.as_ref()).indent(true)));
+    for batch in batches.unwrap_or_else(|error| panic!("{sql}: {error}"))
     {
         let options = FormatOptions::new().with_null("∅");
         let columns: Vec<_> = batch

@@ -7,20 +7,14 @@ use crate::kernel::rows::Rows;
 use crate::kernel::table::Table;
 use crate::output::Bits;
 use crate::spec::Side;
-use crate::storage::{Held, Piece, Pile, Reservation};
+use crate::storage::{Held, Parts, Piece, Pile, Reservation};
 use crate::task::Context;
 use crate::task::probe::Index;
 
-/// What a row costs in a growing table: its entry, its slots, and their room to grow.
-const TABLE_BYTES_PER_ROW: usize = 32;
-
 pub(crate) struct Cell {
     side: Side,
-    /// The rows in memory in order of arrival, and the number of the first row of each part.
-    parts: Vec<Rows>,
-    starts: Vec<u32>,
-    bytes: usize,
-    /// `None` for a cell that only collects rows for later.
+    parts: Parts,
+/// `None` for a cell that only collects rows for later.
     table: Option<Table>,
     reached: Option<Bits>,
     reservation: Reservation,
@@ -33,9 +27,7 @@ impl Cell {
     pub(super) fn new(context: &Context, side: Side) -> Self {
         Self {
             side,
-            parts: Vec::new(),
-            starts: Vec::new(),
-            bytes: 0,
+            parts: Parts::default(),
             table: Some(Table::default()),
             reached: context.plan.marks_by_key(side).then(|| Bits::new(0)),
             reservation: context.budget.reservation(),
@@ -46,10 +38,9 @@ impl Cell {
 
     /// The rows in memory.
     pub fn rows(&self) -> usize {
-        self.parts.last().map_or(0, |last| self.starts[self.starts.len() - 1] as usize + last.len())
-    }
+        self.parts.rows() }
 
-    /// The memory that it holds.
+/// The memory that it holds.
     pub fn memory(&self) -> usize {
         self.reservation.bytes()
     }
@@ -61,13 +52,13 @@ impl Cell {
     /// Drops the table: nothing will probe this cell any more.
     pub fn stop_indexing(&mut self) {
         self.table = None;
-        self.reservation.resize(self.bytes);
+        self.reservation.resize(self.parts.bytes());
     }
 
     fn memory_for(&self, more_rows: usize, more_bytes: usize) -> usize {
         let table =
-            if self.is_indexed() { (self.rows() + more_rows) * TABLE_BYTES_PER_ROW } else { 0 };
-        self.bytes + more_bytes + table
+            if self.is_indexed() { (self.rows() + more_rows) * Table::GROWING_ROW_BYTES } else { 0 };
+        self.parts.bytes() + more_bytes + table
     }
 
     pub(super) fn try_make_room(&mut self, rows: &Rows) -> bool {
@@ -83,27 +74,14 @@ impl Cell {
         if let Some(reached) = &mut self.reached {
             reached.grow(len + rows.len());
         }
-        self.starts.push(len as u32);
-        self.bytes += rows.bytes();
-        self.parts.push(rows);
-        // Parts of a like size merge, so that they stay few however small the batches are.
-        while let [.., a, b] = &self.parts[..]
-            && a.len() <= 2 * b.len()
-            && a.bytes() + b.bytes() <= context.unit
-        {
-            let merged = Rows::concat(&[a.clone(), b.clone()])?;
-            self.bytes = self.bytes + merged.bytes() - a.bytes() - b.bytes();
-            self.parts.truncate(self.parts.len() - 2);
-            self.parts.push(merged);
-            self.starts.pop();
-        }
-        self.reservation.resize(self.memory_for(0, 0));
+        self.parts.push(rows, context.unit)?;
+self.reservation.resize(self.memory_for(0, 0));
         Ok(())
     }
 
     /// The rows in memory as they are now.
     pub fn snapshot(&self) -> Pile {
-        self.parts.iter().map(|rows| Held::new(rows.clone())).collect()
+        self.parts.all().iter().map(|rows| Held::new(rows.clone())).collect()
     }
 
     /// All rows, on disk and in memory.
@@ -115,11 +93,10 @@ impl Cell {
 
     /// Empties the memory, and hands over its rows with the reservation that pays for them.
     pub fn take(&mut self) -> (Vec<Rows>, Reservation) {
-        self.reservation.resize(std::mem::take(&mut self.bytes));
-        self.starts.clear();
+        self.reservation.resize(self.parts.bytes());
         self.table = self.table.take().map(|_| Table::default());
         self.reached = self.reached.take().map(|_| Bits::new(0));
-        (std::mem::take(&mut self.parts), self.reservation.take())
+        (std::mem::take(&mut self.parts).into_all(), self.reservation.take())
     }
 
     /// Moves the rows in memory to disk.
@@ -150,19 +127,6 @@ impl Index for Cell {
     }
 
     fn resolve(&self, found: &mut Vec<u32>) -> Result<(Cow<'_, Rows>, Option<Vec<u32>>)> {
-        if let [only] = &self.parts[..] {
-            return Ok((Cow::Borrowed(only), None));
-        }
-        let place = |&row: &u32| {
-            let part = self.starts.partition_point(|&start| start <= row) - 1;
-            (part, (row - self.starts[part]) as usize)
-        };
-        let rows = Rows::interleave(&self.parts, &found.iter().map(place).collect::<Vec<_>>())?;
-        let numbers = std::mem::replace(found, (0..rows.len() as u32).collect());
-        Ok((Cow::Owned(rows), Some(numbers)))
-    }
+        self.parts.pick(found) }
 
-    fn widest_row(&self) -> Option<usize> {
-        self.parts.iter().map(|part| part.range_bytes(0..part.len()) / part.len()).max()
-    }
-}
+fn widest_row(&self) -> Option<usize> { Some(self.parts.widest_row()) } }

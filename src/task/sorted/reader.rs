@@ -11,7 +11,7 @@ use crate::kernel::order::{Key, Order};
 use crate::kernel::rows::Rows;
 use crate::storage::Piece;
 
-pub(super) struct Reader {
+pub(crate) struct Reader {
     run: Run,
     /// Runs of the two inputs with the same tag have met.
     pub tag: u64,

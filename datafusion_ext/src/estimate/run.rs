@@ -1,0 +1,177 @@
+//! Plans an estimate with DataFusion, and feeds blocks of the join's inputs to the core's estimator.
+
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use datafusion::arrow::array::RecordBatch;
+use datafusion::common::tree_node::{TreeNode, TreeNodeRecursion};
+use datafusion::common::{NullEquality, JoinType, plan_err};
+use datafusion::error::Result;
+use datafusion::execution::SessionStateBuilder;
+use datafusion::logical_expr::LogicalPlan;
+use datafusion::physical_expr::projection::{ProjectionExprs, Projector};
+use datafusion::physical_plan::empty::EmptyExec;
+use datafusion::physical_plan::projection::ProjectionExec;
+use earlyjoin::{Algorithm, Estimator, Side, Step};
+use futures::future::{Either, select};
+use futures::stream::BoxStream;
+use futures::{FutureExt, StreamExt};
+use futures_timer::Delay;
+use rand::SeedableRng;
+use rand::rngs::StdRng;
+use tokio::sync::watch::Sender;
+
+use super::blocks::{self, Block};
+use super::query::{Query, unsupported};
+use super::{Latest, RunningEstimateBuilder};
+use crate::exec::keyed::Keyed;
+use crate::exec::launch::{from_core, to_core};
+use crate::exec::{Description, run::describe};
+use crate::options::{Choice, EarlyJoinOptions};
+use crate::scan::Pipeline;
+use crate::Plan;
+
+/// A source counts as stalled after this long without a block.
+const STALL_AFTER: Duration = Duration::from_millis(250);
+const YIELD_EVERY: Duration = Duration::from_millis(1);
+
+pub(super) struct Run {
+    estimator: Estimator,
+    /// `None` once an input has ended.
+    inputs: [Option<BoxStream<'static, Result<Block>>>; 2],
+    keyed: [Keyed; 2],
+    within: Option<f64>,
+}
+
+/// The join in a plan, and the projections above it from the bottom up.
+fn take_apart(plan: &Plan) -> Result<(Description, Vec<Projector>)> {
+    let pipeline = Pipeline::of(plan);
+    if pipeline.source.is::<EmptyExec>() {
+        // The optimizer has seen that there are no rows.
+        let inputs = [plan.schema(), plan.schema()].map(|schema| Arc::new(EmptyExec::new(schema)) as Plan);
+        let (join_type, null_equality) = (JoinType::Inner, NullEquality::NullEqualsNothing);
+        let projection = Some((0..plan.schema().fields().len()).collect());
+        return Ok((Description { inputs, on: Vec::new(), filter: None, join_type, null_equality, projection, ranges: None }, Vec::new()));
+    }
+    let projector = |step: &Plan| match step.downcast_ref::<ProjectionExec>() {
+        Some(step) => ProjectionExprs::from(step.expr()).make_projector(&step.input().schema()),
+        None => Err(unsupported("a filter that is no part of the join condition")),
+    };
+    let projectors = pipeline.steps().iter().rev().map(projector).collect::<Result<_>>()?;
+    let join = Description::of(&pipeline.source).filter(|join| join.join_type == JoinType::Inner);
+    Ok((join.ok_or_else(|| unsupported("this join"))?, projectors))
+}
+
+/// For each input of the join in `plan`, the tables that it reads.
+fn tables(plan: &LogicalPlan) -> Result<Vec<Vec<String>>> {
+    let mut all = Vec::new();
+    plan.apply(|node| {
+        if !matches!(node, LogicalPlan::Join(_)) { return Ok(TreeNodeRecursion::Continue); }
+        for input in node.inputs() {
+            let mut names = Vec::new();
+            input.apply(|node| {
+                if let LogicalPlan::TableScan(scan) = node { names.push(scan.table_name.table().to_lowercase()); }
+                Ok(TreeNodeRecursion::Continue)
+            })?;
+            all.push(names);
+        }
+        Ok(TreeNodeRecursion::Stop)
+    })?;
+    Ok(all)
+}
+
+impl Run {
+    pub async fn new(settings: RunningEstimateBuilder) -> Result<Self> {
+        let (state, logical) = settings.frame.into_parts();
+        let query = Query::of(&logical)?;
+        let tables = tables(&query.rows)?;
+        if let Some((name, _)) = settings.shuffled.iter().find(|(name, _)| !tables.concat().contains(&name.to_lowercase())) {
+            return plan_err!("the table '{name}' is declared shuffled, but the query does not read it");
+        }
+        // A plain plan, with its inputs in the order of the query and every block read in full.
+        let mut config = state.config().clone().with_target_partitions(1);
+        let options = config.options_mut();
+        options.extensions.insert(EarlyJoinOptions { algorithm: Choice::Stock, ..EarlyJoinOptions::default() });
+        options.set("datafusion.optimizer.enable_dynamic_filter_pushdown", "false")?;
+        (options.optimizer.join_reordering, options.optimizer.prefer_hash_join) = (false, true);
+        let state = SessionStateBuilder::new_from_existing(state).with_config(config).build();
+        let (plan, context) = (state.create_physical_plan(&query.rows).await?, state.task_ctx());
+        let (join, projectors) = take_apart(&plan)?;
+
+        let algorithm = match &join.ranges {
+            Some(ranges) if join.on.is_empty() || ranges.is_bounded() => Algorithm::ProgressiveSweep,
+            _ if join.on.is_empty() => Algorithm::BlockNestedLoop,
+            _ => Algorithm::ProgressiveHash,
+        };
+        let mut rng = settings.seed.map_or_else(StdRng::from_os_rng, StdRng::seed_from_u64);
+        let blocks = [blocks::open(&join.inputs[0], &mut rng, &context).await?, blocks::open(&join.inputs[1], &mut rng, &context).await?];
+        let (mut core, keyed) = describe(&join, algorithm, 1, &context)?;
+        for (side, rows) in Side::BOTH.into_iter().filter_map(|side| Some((side, blocks[side as usize].shuffled_rows?))) {
+            core = core.expected_rows(side, rows);
+        }
+        let compute = move |batch: RecordBatch| projectors.iter().try_fold(batch, |batch, projector| projector.project_batch(&batch)).map_err(to_core);
+        let mut builder = Estimator::builder(core.build().map_err(from_core)?).map(plan.schema(), compute).group_by(0..query.groups).confidence(settings.confidence);
+        builder = query.aggregates.into_iter().fold(builder, |builder, aggregate| builder.aggregate(aggregate));
+        for side in Side::BOTH {
+            let is_a_scan = Pipeline::of(&join.inputs[side as usize]).source.children().is_empty();
+            let declared = settings.shuffled.iter().find(|(name, _)| is_a_scan && tables[side as usize] == [name.to_lowercase()]);
+            if let Some(rows) = blocks[side as usize].shuffled_rows.map(Some).or(declared.map(|(_, rows)| *rows)) {
+                builder = rows.into_iter().fold(builder.shuffled(side), |builder, rows| builder.total_rows(side, rows));
+            }
+        }
+        Ok(Self { estimator: builder.build().map_err(from_core)?, inputs: blocks.map(|blocks| Some(blocks.stream)), keyed, within: settings.within })
+    }
+
+    pub async fn report_to(mut self, watchers: &Sender<Latest>) -> Result<()> {
+        let (mut yielded, mut stalled) = (Instant::now(), false);
+        loop {
+            match self.estimator.step().map_err(from_core)? {
+                Step::Output(estimates) => {
+                    let last = estimates.exact || self.within.is_some_and(|share| estimates.is_within(share));
+                    if last {
+                        // Memory and files are back before anyone hears of the end.
+                        drop(self);
+                        watchers.send_replace(Some((Ok(Arc::new(estimates)), true)));
+                        return Ok(());
+                    }
+                    watchers.send_replace(Some((Ok(Arc::new(estimates)), false)));
+                }
+                Step::Input(side) => stalled = !self.feed(side, stalled).await?,
+                _ => {}
+            }
+            if yielded.elapsed() > YIELD_EVERY {
+                tokio::task::yield_now().await;
+                yielded = Instant::now();
+            }
+        }
+    }
+
+    /// Waits for a block, and says whether it was one of the input that was `asked` for. The other
+/// is read only while that has stalled, so a seed gives the same estimates each time.
+async fn feed(&mut self, asked: Side, stalled: bool) -> Result<bool> {
+        let [mut wanted, mut other] = self.inputs.each_mut().map(|input| input.as_mut().map_or(std::future::pending().boxed(), |blocks| blocks.next().boxed()));
+        if asked == Side::Right { std::mem::swap(&mut wanted, &mut other); }
+        let patience = Delay::new(if stalled { Duration::ZERO } else { STALL_AFTER });
+        let other = async { patience.await; select(other, Delay::new(STALL_AFTER)).await };
+        let arrived = match select(wanted, other.boxed()).await {
+            Either::Left((block, _)) => Some((asked, block)),
+            Either::Right((Either::Left((block, _)), _)) => Some((asked.other(), block)),
+            Either::Right((Either::Right(_), _)) => None,
+        };
+        let Some((side, block)) = arrived else {
+            self.estimator.stall();
+            return Ok(false);
+        };
+        match block.transpose()? {
+            Some((batches, source_rows)) => {
+                let batches: Vec<_> = batches.into_iter().map(|batch| self.keyed[side as usize].append(batch)).collect::<Result<_>>()?;
+                self.estimator.push_block(side, batches, source_rows).map_err(from_core)?;
+            }
+            None => {
+                self.estimator.end(side);
+                self.inputs[side as usize] = None;
+            }
+        }
+        Ok(side == asked)
+    }
+}

@@ -1,0 +1,135 @@
+//! Finds set operations while they can still be told from joins, and plans them.
+//!
+//! DataFusion writes each as a semi or anti join on all columns with nulls equal, which SQL cannot
+//! say in any other way before the optimizer has run. Without `ALL`, the left input is `DISTINCT`.
+
+use std::cmp::Ordering;
+use std::fmt;
+use std::sync::Arc;
+
+use async_trait::async_trait;
+use datafusion::catalog::Session;
+use datafusion::common::config::ConfigOptions;
+use datafusion::common::tree_node::{Transformed, TransformedResult, TreeNode};
+use datafusion::common::{Column, DFSchemaRef, JoinType, NullEquality};
+use datafusion::error::Result;
+use datafusion::execution::context::QueryPlanner;
+use datafusion::logical_expr::physical_planning_context::PhysicalPlanningContext;
+use datafusion::logical_expr::{Distinct, Expr, ExprSchemable, Extension, Join, LogicalPlan, Projection, UserDefinedLogicalNode, UserDefinedLogicalNodeCore};
+use datafusion::optimizer::AnalyzerRule;
+use datafusion::physical_planner::{DefaultPhysicalPlanner, ExtensionPlanner, PhysicalPlanner};
+use earlyjoin::SetOperator;
+
+use super::EarlySetExec;
+use crate::Plan;
+use crate::options::{Choice, EarlyJoinOptions};
+use crate::rule::may_stall;
+use crate::scan::widens;
+
+#[derive(Debug, PartialEq, Eq, Hash)]
+struct SetNode { operator: SetOperator, inputs: Vec<LogicalPlan> }
+
+impl PartialOrd for SetNode {
+    fn partial_cmp(&self, other: &Self) -> Option<Ordering> {
+        (self.operator as u8, &self.inputs).partial_cmp(&(other.operator as u8, &other.inputs))
+    }
+}
+
+impl UserDefinedLogicalNodeCore for SetNode {
+    fn name(&self) -> &str { "EarlySet" }
+
+    fn inputs(&self) -> Vec<&LogicalPlan> { self.inputs.iter().collect() }
+
+    fn schema(&self) -> &DFSchemaRef { self.inputs[0].schema() }
+
+    fn expressions(&self) -> Vec<Expr> { Vec::new() }
+
+    fn fmt_for_explain(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result { write!(f, "EarlySet: {:?}", self.operator) }
+
+    fn with_exprs_and_inputs(&self, _: Vec<Expr>, inputs: Vec<LogicalPlan>) -> Result<Self> { Ok(Self { operator: self.operator, inputs }) }
+
+    fn necessary_children_exprs(&self, _: &[usize]) -> Option<Vec<Vec<usize>>> {
+        Some(vec![(0..self.inputs[0].schema().fields().len()).collect(); 2])
+    }
+}
+
+#[derive(Debug)]
+pub(crate) struct FindSetOperations;
+
+impl AnalyzerRule for FindSetOperations {
+    fn analyze(&self, plan: LogicalPlan, config: &ConfigOptions) -> Result<LogicalPlan> {
+        if EarlyJoinOptions::of(config).algorithm == Choice::Stock { return Ok(plan); }
+        plan.transform_up_with_subqueries(|node| {
+            let found = if let LogicalPlan::Join(join) = &node { set_operation(join)? } else { None };
+            Ok(found.map_or(Transformed::no(node), Transformed::yes))
+        })
+        .data()
+    }
+
+    fn name(&self) -> &str { "earlyjoin_set_operations" }
+}
+
+/// Whether `keys` are all columns of `input` in order, each perhaps under a cast.
+fn are_all_columns(keys: &[Expr], input: &LogicalPlan) -> bool {
+    let is = |(key, column): (&Expr, Column)| match key {
+        Expr::Cast(cast) => *cast.expr == Expr::Column(column),
+        key => *key == Expr::Column(column),
+    };
+    !keys.is_empty() && keys.len() == input.schema().fields().len() && keys.iter().zip(input.schema().columns()).all(is)
+}
+
+fn set_operation(join: &Join) -> Result<Option<LogicalPlan>> {
+    let (left_keys, right_keys): (Vec<_>, Vec<_>) = join.on.iter().cloned().unzip();
+    let is_set = join.null_equality == NullEquality::NullEqualsNull && join.filter.is_none()
+        && are_all_columns(&left_keys, &join.left) && are_all_columns(&right_keys, &join.right);
+    // Only a join can be taken out of a correlated subquery.
+    let correlated = |input: &LogicalPlan| input.exists(|node| Ok(node.contains_outer_reference()));
+    if !is_set || correlated(&join.left)? || correlated(&join.right)? { return Ok(None); }
+    let (left, all) = match join.left.as_ref() {
+        LogicalPlan::Distinct(Distinct::All(input)) => (input, false),
+        _ => (&join.left, true),
+    };
+    let operator = match (join.join_type, all) {
+        (JoinType::LeftSemi, false) => SetOperator::Intersect,
+        (JoinType::LeftSemi, true) => SetOperator::IntersectAll,
+        (JoinType::LeftAnti, false) => SetOperator::Except,
+        (JoinType::LeftAnti, true) => SetOperator::ExceptAll,
+        _ => return Ok(None),
+    };
+
+    // Rows are compared in the types that both inputs were cast to, and then cast back.
+    let project = |keys: Vec<Expr>, input: &Arc<LogicalPlan>| {
+        let keys = keys.into_iter().enumerate().map(|(index, key)| key.alias(format!("column{}", index + 1)));
+        Projection::try_new(keys.collect(), Arc::clone(input)).map(LogicalPlan::Projection)
+    };
+    let inputs = vec![project(left_keys, left)?, project(right_keys, &join.right)?];
+    let (common, mut restored) = (Arc::clone(inputs[0].schema()), Vec::new());
+    for (index, (table, field)) in join.schema.iter().enumerate() {
+        if !all && !widens(field.data_type(), common.field(index).data_type()) { return Ok(None); }
+        let column = Expr::Column(Column::from(common.qualified_field(index)));
+        restored.push(column.cast_to(field.data_type(), &common)?.alias_qualified(table.cloned(), field.name()));
+    }
+    let node = LogicalPlan::Extension(Extension { node: Arc::new(SetNode { operator, inputs }) });
+    Ok(Some(LogicalPlan::Projection(Projection::try_new(restored, Arc::new(node))?)))
+}
+
+#[derive(Debug)]
+pub(crate) struct SetPlanner;
+
+#[async_trait]
+impl QueryPlanner for SetPlanner {
+    async fn create_physical_plan(&self, plan: &LogicalPlan, session: &dyn Session) -> Result<Plan> {
+        DefaultPhysicalPlanner::with_extension_planners(vec![Arc::new(Self)]).create_physical_plan(plan, session).await
+    }
+}
+
+#[async_trait]
+impl ExtensionPlanner for SetPlanner {
+    async fn plan_extension(&self, _: &dyn PhysicalPlanner, node: &dyn UserDefinedLogicalNode, _: &[&LogicalPlan], inputs: &[Plan], _: &dyn Session, _: &PhysicalPlanningContext) -> Result<Option<Plan>> {
+        let Some(SetNode { operator, .. }) = node.as_any().downcast_ref() else { return Ok(None) };
+        // An exchange holds rows back in a stall, and tells the two zeros apart inside nested values.
+        let nested = inputs[0].schema().fields().iter().any(|field| field.data_type().is_nested());
+        let partitioned = !nested && !inputs.iter().any(may_stall);
+        Ok(Some(Arc::new(EarlySetExec::new(*operator, inputs.to_vec(), partitioned))))
+    }
+}

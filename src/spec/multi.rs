@@ -1,0 +1,28 @@
+//! An inner join of many inputs, as its user has described it.
+
+use arrow::datatypes::{FieldRef, SchemaRef};
+
+use super::{InputName, Residual, field_at};
+use crate::error::{Error, Result};
+
+/// A column is the number of an input and a position in it.
+#[derive(Debug, Clone)]
+pub(crate) struct MultiSpec {
+    pub schemas: Vec<SchemaRef>,
+    pub equalities: Vec<[(usize, usize); 2]>,
+    pub residuals: Vec<Residual<usize>>,
+    pub projection: Option<Vec<(usize, usize)>>,
+}
+
+impl MultiSpec {
+    pub fn field(&self, (input, index): (usize, usize)) -> Result<&FieldRef> {
+        let count = self.schemas.len();
+        let missing = || Error::Invalid(format!("there are {count} inputs, so no input {input}"));
+        field_at(self.schemas.get(input).ok_or_else(missing)?, InputName::Number(input), index)
+    }
+
+    pub fn output_columns(&self) -> Vec<(usize, usize)> {
+        let columns = |(input, schema): (usize, &SchemaRef)| (0..schema.fields().len()).map(move |index| (input, index));
+        self.projection.clone().unwrap_or_else(|| self.schemas.iter().enumerate().flat_map(columns).collect())
+    }
+}
