@@ -26,6 +26,10 @@ impl From<DataFusionError> for Failure {
     }
 }
 
+impl From<&DataFusionError> for Failure {
+fn from(error: &DataFusionError) -> Self { Self::Message(describe(error)) }
+}
+
 /// The message of `error`, without the labels of the layers that passed it on.
 pub fn describe(error: &DataFusionError) -> String {
     match error {
@@ -36,7 +40,7 @@ pub fn describe(error: &DataFusionError) -> String {
         DataFusionError::External(inner) => {
             inner.downcast_ref().map_or_else(|| inner.to_string(), describe)
         }
-        DataFusionError::Execution(message) => message.clone(),
+        DataFusionError::Execution(message) | DataFusionError::Plan(message) => message.split(DataFusionError::BACK_TRACE_SEP).next().unwrap_or_default().into(),
         DataFusionError::ResourcesExhausted(message) => {
             format!("out of memory under --memory-limit: {message}")
         }

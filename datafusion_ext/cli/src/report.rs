@@ -1,4 +1,4 @@
-//! The JSON object that `--report` writes.
+//! When the rows of a query came, and the JSON object that `--report` writes.
 
 use std::sync::Arc;
 use std::time::Instant;
@@ -10,15 +10,11 @@ use serde_json::{Value, json};
 /// The timeline has a point for every batch up to this many, and is thinned out after that.
 const TIMELINE_POINTS: usize = 1 << 16;
 
-pub struct Report {
-    began: Instant,
-    rows: u64,
-    timeline: Vec<(f64, u64)>,
-}
+pub struct Report { began: Instant, pub seconds: f64, pub rows: u64, pub timeline: Vec<(f64, u64)> }
 
 impl Report {
     pub fn start() -> Self {
-        Self { began: Instant::now(), rows: 0, timeline: Vec::new() }
+        Self { began: Instant::now(), seconds: 0.0, rows: 0, timeline: Vec::new() }
     }
 
     pub fn note_rows(&mut self, rows: usize) {
@@ -32,13 +28,19 @@ impl Report {
         self.timeline.push((self.began.elapsed().as_secs_f64(), self.rows));
     }
 
-    pub fn finish(self, plan: &Arc<dyn ExecutionPlan>) -> String {
-        let seconds = self.began.elapsed().as_secs_f64();
+    pub fn stop(&mut self) { self.seconds = self.began.elapsed().as_secs_f64(); }
+
+    /// When this share of the rows was out, and at least one.
+    pub fn seconds_to(&self, share: f64) -> Option<f64> {
+        self.timeline.iter().find(|(_, rows)| *rows as f64 >= share * self.rows as f64).map(|(seconds, _)| *seconds)
+    }
+
+    pub fn to_json(&self, plan: &Arc<dyn ExecutionPlan>) -> String {
         let mut joins = Vec::new();
         collect_joins(plan, &mut joins);
         format!(
             "{}\n",
-            json!({"rows": self.rows, "seconds": seconds, "timeline": self.timeline, "joins": joins})
+            json!({"rows": self.rows, "seconds": self.seconds, "timeline": self.timeline, "joins": joins})
         )
     }
 }
@@ -55,4 +57,10 @@ fn collect_joins(plan: &Arc<dyn ExecutionPlan>, joins: &mut Vec<Value>) {
         }));
     }
     plan.children().into_iter().for_each(|child| collect_joins(child, joins));
+}
+
+/// The bytes that all operators have spilled so far.
+pub fn spilled_bytes(plan: &Arc<dyn ExecutionPlan>) -> usize {
+    let own = plan.metrics().and_then(|metrics| metrics.spilled_bytes());
+    own.unwrap_or(0) + plan.children().into_iter().map(spilled_bytes).sum::<usize>()
 }

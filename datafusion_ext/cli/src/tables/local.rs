@@ -3,30 +3,37 @@
 use std::fs::File;
 use std::io::{self, Read};
 use std::path::{Path, PathBuf};
+use std::sync::Arc;
 
 use datafusion::common::{exec_datafusion_err, exec_err};
 use datafusion::error::Result;
 use datafusion::prelude::SessionContext;
 use url::Url;
 
-use super::ipc::{self, Origin};
+use super::text::{self, Hints};
+use super::threaded::{self, Arrow, Origin};
 use super::{Opened, is_arrow_name, parquet};
 
-pub(super) async fn open(context: &SessionContext, text: &str) -> Result<Opened> {
+pub(super) async fn open(context: &SessionContext, text: &str, hints: Hints) -> Result<Opened> {
     if text == "-" {
         return Ok((
-            ipc::pipe("standard input".into(), || Ok(Box::new(io::stdin()))).await?,
+            threaded::pipe("standard input".into(), || Ok(Box::new(io::stdin()))).await?,
             Vec::new(),
         ));
     }
     let path = PathBuf::from(text);
     let mut files = Vec::new();
     match path.metadata() {
-        Ok(metadata) if metadata.is_dir() => walk(&path, &mut files)?,
+        Ok(metadata) if metadata.is_dir() => {
+            walk(&path, &mut files)?;
+            // Beside Parquet or Arrow files, text is a description of them.
+            let is_text = |file: &PathBuf| text::is_named(&file.to_string_lossy());
+            if !files.iter().all(is_text) { files.retain(|file| !is_text(file)); }
+        }
         Ok(metadata) if metadata.is_file() => files.push(path.clone()),
         Ok(_) => {
             return Ok((
-                ipc::pipe(text.into(), move || Ok(Box::new(File::open(path)?))).await?,
+                threaded::pipe(text.into(), move || Ok(Box::new(File::open(path)?))).await?,
                 Vec::new(),
             ));
         }
@@ -34,12 +41,12 @@ pub(super) async fn open(context: &SessionContext, text: &str) -> Result<Opened>
         Err(cause) => return exec_err!("{cause}"),
     }
     if files.is_empty() {
-        return exec_err!("no Parquet or Arrow file is there");
+        return exec_err!("no Parquet, Arrow, CSV or JSON file is there");
     }
     files.sort();
     let kinds = files.iter().map(|file| kind(file)).collect::<Result<Vec<_>>>()?;
     if kinds.iter().any(|kind| *kind != kinds[0]) {
-        return exec_err!("it has both Parquet and Arrow files; name one kind with a glob");
+        return exec_err!("it has files of more than one format; name one with a glob");
     }
 
     let real: Vec<_> = files.iter().map(|file| file.canonicalize()).collect::<io::Result<_>>()?;
@@ -49,7 +56,7 @@ pub(super) async fn open(context: &SessionContext, text: &str) -> Result<Opened>
         folder.is_some_and(|folder| folder.to_string_lossy().contains('='))
     };
     let provider = if kinds[0] == Kind::Arrow {
-        ipc::files(files.into_iter().map(Origin::Local).collect()).await?
+        threaded::files(files.into_iter().map(Origin::Local).collect(), Arc::new(Arrow)).await? } else if kinds[0] == Kind::Text { text::open(files.into_iter().map(Origin::Local).collect(), hints).await?
     } else if files.iter().all(in_partition) {
         if let Some(odd) = files.iter().find(|file| file.extension() != files[0].extension()) {
             return exec_err!(
@@ -74,7 +81,7 @@ fn is_hidden(path: &Path) -> bool {
     path.file_name().is_some_and(|name| name.to_string_lossy().starts_with(['_', '.']))
 }
 
-/// Adds the files below `folder` that are Parquet or Arrow, by name or by content.
+/// Adds the files below `folder` that are tables by name, or Parquet or Arrow by content.
 fn walk(folder: &Path, files: &mut Vec<PathBuf>) -> Result<()> {
     for entry in
         folder.read_dir().map_err(|cause| exec_datafusion_err!("{}: {cause}", folder.display()))?
@@ -87,7 +94,7 @@ fn walk(folder: &Path, files: &mut Vec<PathBuf>) -> Result<()> {
             walk(&path, files)?;
         } else if name.ends_with(".parquet")
             || is_arrow_name(&name)
-            || (path.is_file() && kind(&path).is_ok())
+            || text::is_named(&name) || (path.is_file() && is_binary_table(&path))
         {
             files.push(path);
         }
@@ -101,7 +108,7 @@ fn expand(pattern: &str, files: &mut Vec<PathBuf>) -> Result<()> {
         glob::glob_with(pattern, options).map_err(|cause| exec_datafusion_err!("{cause}"))?
     {
         match path.map_err(|cause| exec_datafusion_err!("{cause}"))? {
-            path if is_hidden(&path) && kind(&path).is_err() => {}
+            path if is_hidden(&path) && !is_binary_table(&path) => {}
             path if path.is_dir() => walk(&path, files)?,
             path => files.push(path),
         }
@@ -113,20 +120,20 @@ fn expand(pattern: &str, files: &mut Vec<PathBuf>) -> Result<()> {
 }
 
 #[derive(PartialEq)]
-enum Kind {
-    Parquet,
-    Arrow,
-}
+enum Kind { Parquet, Arrow, Text }
+
+fn is_binary_table(path: &Path) -> bool { matches!(kind(path), Ok(Kind::Parquet | Kind::Arrow)) }
 
 /// By the first bytes. DataFusion would pass over an empty Parquet file without a word.
 fn kind(path: &Path) -> Result<Kind> {
     let mut start = Vec::new();
     let read = File::open(path).and_then(|file| file.take(4).read_to_end(&mut start));
     read.map_err(|cause| exec_datafusion_err!("{}: {cause}", path.display()))?;
-    match start.as_slice() {
-        b"PAR1" => Ok(Kind::Parquet),
+    let name = path.to_string_lossy().to_ascii_lowercase();
+match start.as_slice() { [_, ..] if text::is_named(&name) => Ok(Kind::Text), b"PAR1" => Ok(Kind::Parquet),
         b"ARRO" | [0xFF, 0xFF, 0xFF, 0xFF] => Ok(Kind::Arrow),
         [] => exec_err!("{} is empty", path.display()),
-        _ => exec_err!("{} is neither a Parquet nor an Arrow IPC file", path.display()),
+        _ if name.ends_with(".parquet") || is_arrow_name(&name) => exec_err!("{} is neither a Parquet nor an Arrow IPC file", path.display()),
+_ => Ok(Kind::Text),
     }
 }

@@ -6,6 +6,9 @@ mod local;
 mod naming;
 mod parquet;
 mod remote;
+mod stores;
+mod text;
+mod threaded;
 
 use std::path::PathBuf;
 use std::sync::Arc;
@@ -13,18 +16,22 @@ use std::sync::Arc;
 use datafusion::catalog::TableProvider;
 use datafusion::common::TableReference;
 use datafusion::error::Result;
-use datafusion::execution::object_store::ObjectStoreUrl;
+
 use datafusion::prelude::SessionContext;
 
 pub use self::naming::name_sources;
-use crate::args::Table;
+pub use self::stores::Stores;
+use self::text::Hints;
+use crate::args::Tables;
 use crate::failure::{Failure, Outcome, describe};
 
 /// A table, and the local files behind it.
 type Opened = (Arc<dyn TableProvider>, Vec<PathBuf>);
 
 /// Registers the tables, and returns their local files, which no output may replace.
-pub async fn register(context: &SessionContext, tables: &[Table]) -> Outcome<Vec<PathBuf>> {
+pub async fn register(context: &SessionContext, arguments: &Tables) -> Outcome<Vec<PathBuf>> {
+let tables = &arguments.list;
+Hints::check(arguments)?;
     for (index, table) in tables.iter().enumerate() {
         if tables[..index].iter().any(|earlier| earlier.name.eq_ignore_ascii_case(&table.name)) {
             return Err(Failure::Message(format!("two tables are called '{}'", table.name)));
@@ -33,8 +40,6 @@ pub async fn register(context: &SessionContext, tables: &[Table]) -> Outcome<Vec
             return Err(Failure::Message("only one table can read standard input".into()));
         }
     }
-    let local = ObjectStoreUrl::local_filesystem();
-    context.register_object_store(local.as_ref(), Arc::new(inline::InlineFiles::default()));
     // All at once: a program that feeds two pipes may open them in either order.
     let opened = tables.iter().map(|table| async move {
         let cannot = |cause| {
@@ -47,7 +52,7 @@ pub async fn register(context: &SessionContext, tables: &[Table]) -> Outcome<Vec
                 describe(&cause),
             )
         };
-        open(context, &table.path).await.map_err(cannot)
+        open(context, &table.path, Hints::of(arguments, &table.name)).await.map_err(cannot)
     });
     let mut sources = Vec::new();
     for (table, (provider, files)) in
@@ -64,12 +69,12 @@ pub async fn register(context: &SessionContext, tables: &[Table]) -> Outcome<Vec
     Ok(sources)
 }
 
-async fn open(context: &SessionContext, path: &str) -> Result<Opened> {
+async fn open(context: &SessionContext, path: &str, hints: Hints) -> Result<Opened> {
     match path.split_once("://") {
         Some((scheme, _)) if scheme.chars().all(|c| c.is_ascii_alphanumeric()) => {
-            Ok((remote::open(context, path).await?, Vec::new()))
+            Ok((remote::open(context, path, hints).await?, Vec::new()))
         }
-        _ => local::open(context, path).await,
+        _ => local::open(context, path, hints).await,
     }
 }
 

@@ -12,6 +12,7 @@ use datafusion::error::Result;
 use datafusion::execution::{SendableRecordBatchStream, TaskContext};
 use datafusion::physical_expr::PhysicalExpr;
 use datafusion::physical_plan::analyze::AnalyzeExec;
+use datafusion::physical_plan::execution_plan::CardinalityEffect;
 use datafusion::physical_plan::statistics::{ChildStats, StatisticsArgs};
 use datafusion::physical_plan::stream::RecordBatchStreamAdapter;
 use datafusion::physical_plan::{DisplayAs, DisplayFormatType, ExecutionPlan, PlanProperties};
@@ -77,7 +78,11 @@ impl ExecutionPlan for NamedScanExec {
         self.scan.properties()
     }
 
-    fn children(&self) -> Vec<&Plan> {
+    fn supports_limit_pushdown(&self) -> bool { true }
+
+fn cardinality_effect(&self) -> CardinalityEffect { CardinalityEffect::Equal }
+
+fn children(&self) -> Vec<&Plan> {
         vec![&self.scan]
     }
 

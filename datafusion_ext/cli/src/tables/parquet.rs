@@ -40,7 +40,7 @@ pub(super) async fn files(
     let schema = match options.format.infer_schema(&state, &store, &objects).await {
         Ok(schema) => schema,
         Err(cause) => {
-            for object in objects.iter().filter(|_| objects.len() > 1) {
+            for object in objects.iter() {
                 if let Err(cause) =
                     options.format.infer_schema(&state, &store, std::slice::from_ref(object)).await
                 {

@@ -2,27 +2,23 @@
 
 use std::io::{self, Read, Seek, SeekFrom};
 use std::sync::Arc;
-use std::time::Duration;
+
 
 use datafusion::catalog::TableProvider;
 use datafusion::common::{exec_datafusion_err, exec_err};
 use datafusion::error::Result;
 use datafusion::prelude::SessionContext;
 use futures::TryStreamExt;
-use object_store::aws::AmazonS3Builder;
-use object_store::http::HttpBuilder;
+
+
 use object_store::path::Path;
-use object_store::{ClientOptions, ObjectMeta, ObjectStore, ObjectStoreExt, RetryConfig};
+use object_store::{ObjectMeta, ObjectStore, ObjectStoreExt};
 use tokio::runtime::Handle;
 use url::{Position, Url};
 
-use super::ipc::{self, Origin};
+use super::text::{self, Hints};
+use super::threaded::{self, Arrow, Origin};
 use super::{is_arrow_name, parquet};
-
-/// A source that keeps failing ends the query within seconds, not after the default three minutes.
-fn retries() -> RetryConfig {
-    RetryConfig { max_retries: 4, retry_timeout: Duration::from_secs(60), ..RetryConfig::default() }
-}
 
 /// `path` for a message: a URL loses its password and its query, which may hold a token.
 pub(super) fn redact(path: &str) -> String {
@@ -34,34 +30,11 @@ pub(super) fn redact(path: &str) -> String {
     }
 }
 
-pub(super) async fn open(context: &SessionContext, text: &str) -> Result<Arc<dyn TableProvider>> {
+pub(super) async fn open(context: &SessionContext, text: &str, hints: Hints) -> Result<Arc<dyn TableProvider>> {
     let url = Url::parse(text).map_err(|cause| exec_datafusion_err!("{cause}"))?;
-    let store: Arc<dyn ObjectStore> = match url.scheme() {
-        "http" | "https" if url.query().is_some() => {
-            return exec_err!("a URL with a query string is not supported");
-        }
-        "http" | "https" => {
-            // A slow source is no failed one: only connecting has a time limit.
-            let client = ClientOptions::new().with_allow_http(true).with_timeout_disabled();
-            let builder = HttpBuilder::new().with_url(&url[..Position::BeforePath]);
-            Arc::new(builder.with_client_options(client).with_retry(retries()).build()?)
-        }
-        "s3" => {
-            let builder =
-                AmazonS3Builder::from_env().with_bucket_name(url.host_str().unwrap_or_default());
-            let endpoint =
-                ["AWS_ENDPOINT", "AWS_ENDPOINT_URL", "AWS_ENDPOINT_URL_S3"].map(std::env::var);
-            let plain = endpoint.iter().flatten().any(|endpoint| endpoint.starts_with("http://"));
-            let builder = if plain { builder.with_allow_http(true) } else { builder };
-            Arc::new(builder.with_retry(retries()).build()?)
-        }
-        other => {
-            return exec_err!("{other}:// is not supported; use a local path, http(s):// or s3://");
-        }
-    };
-    context.register_object_store(&url, Arc::clone(&store));
-
-    let path = Path::from_url_path(url.path())?;
+    if url.scheme() != "s3" && url.query().is_some() { return exec_err!("a URL with a query string is not supported"); }
+    let store = context.runtime_env().object_store_registry.get_store(&url)?;
+let path = Path::from_url_path(url.path())?;
     let objects = match url.scheme() {
         "s3" if text.contains(['*', '[']) => matching(&store, &path).await?,
         "s3" if url.path().ends_with('/') || url.path().is_empty() => {
@@ -81,7 +54,8 @@ pub(super) async fn open(context: &SessionContext, text: &str) -> Result<Arc<dyn
         }
         url
     };
-    if objects.iter().all(|object| is_arrow_name(object.location.as_ref())) {
+    let all = |test: fn(&str) -> bool| objects.iter().all(|object| test(object.location.as_ref()));
+if all(is_arrow_name) || all(text::is_named) {
         let file = |object: &ObjectMeta| RemoteFile {
             name: redact(url_of(object).as_str()),
             store: Arc::clone(&store),
@@ -89,7 +63,8 @@ pub(super) async fn open(context: &SessionContext, text: &str) -> Result<Arc<dyn
             runtime: Handle::current(),
             position: 0,
         };
-        return ipc::files(objects.iter().map(file).map(Origin::Remote).collect()).await;
+        let origins = objects.iter().map(file).map(Origin::Remote).collect();
+return if all(is_arrow_name) { threaded::files(origins, Arc::new(Arrow)).await } else { text::open(origins, hints).await };
     }
     parquet::files(context, objects.iter().map(url_of).collect()).await
 }

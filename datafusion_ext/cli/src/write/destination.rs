@@ -2,7 +2,7 @@
 
 use std::fmt::Display;
 use std::fs::{File, OpenOptions};
-use std::io::{self, BufWriter, Write};
+use std::io::{self, BufWriter, IsTerminal, Write};
 use std::path::{Path, PathBuf};
 
 use crate::cleanup;
@@ -14,6 +14,7 @@ pub struct Destination {
     /// A temporary file, and the name that it gets when complete.
     rename: Option<(PathBuf, PathBuf)>,
     reader_left: bool,
+pub is_terminal: bool,
 }
 
 impl Destination {
@@ -54,7 +55,8 @@ impl Destination {
                 (Box::new(file), Some((temporary, target)))
             }
         };
-        Ok(Self { name, sink: BufWriter::with_capacity(1 << 16, sink), rename, reader_left: false })
+        let is_terminal = rename.is_none() && io::stdout().is_terminal();
+Ok(Self { is_terminal, name, sink: BufWriter::with_capacity(1 << 16, sink), rename, reader_left: false })
     }
 
     /// The failure to report after a write has gone wrong.
@@ -64,6 +66,10 @@ impl Destination {
             false => Failure::during(format_args!("cannot write {}", self.name), cause),
         }
     }
+
+    pub fn send(&mut self, bytes: &[u8]) -> Outcome { self.write_all(bytes).and_then(|()| self.flush()).map_err(|cause| self.failure(cause)) }
+
+    pub fn finish_with(mut self, bytes: &[u8]) -> Outcome { self.send(bytes)?; self.commit() }
 
     pub fn commit(mut self) -> Outcome {
         self.flush().map_err(|cause| self.failure(cause))?;

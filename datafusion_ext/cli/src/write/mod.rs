@@ -21,7 +21,7 @@ use datafusion::parquet::file::properties::WriterProperties;
 pub use self::destination::Destination;
 use self::table::Table;
 use crate::args::{Format, Query};
-use crate::failure::Outcome;
+use crate::failure::{Failure, Outcome};
 
 type Encoded<T = ()> = Result<T, Box<dyn std::error::Error>>;
 
@@ -35,6 +35,14 @@ enum Encoder {
     Arrow(Box<StreamWriter<Vec<u8>>>),
     Parquet(Box<ArrowWriter<Vec<u8>>>),
     None,
+}
+
+/// `batch` as an aligned table.
+pub fn tabulate(batch: &RecordBatch) -> Outcome<String> {
+    let (mut table, mut text) = (Table::new(batch.schema_ref()), Vec::new());
+    let written = table.write(batch, &mut text).and_then(|()| Ok(table.finish(&mut text)?));
+    written.map_err(|cause| Failure::during("cannot print a table", cause))?;
+    Ok(String::from_utf8_lossy(&text).into_owned())
 }
 
 pub struct RowWriter {
@@ -79,7 +87,9 @@ impl RowWriter {
         self.encode(batch).map_err(|cause| self.destination.failure(cause))
     }
 
-    pub fn finish(mut self) -> Outcome {
+    pub fn prints_to_terminal(&self) -> bool { self.destination.is_terminal && !matches!(self.encoder, Encoder::None) }
+
+pub fn finish(mut self) -> Outcome {
         self.close().map_err(|cause| self.destination.failure(cause))?;
         self.destination.commit()
     }

@@ -1,0 +1,62 @@
+//! The progress bar of a query, on standard error if that is a terminal.
+
+use std::io::IsTerminal;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::time::Duration;
+
+use datafusion::common::runtime::SpawnedTask;
+use datafusion::physical_plan::ExecutionPlan;
+use datafusion::physical_plan::statistics::{StatisticsArgs, StatisticsContext};
+use indicatif::{BinaryBytes, HumanCount, ProgressBar, ProgressStyle};
+
+use crate::report::spilled_bytes;
+
+type Plan = Arc<dyn ExecutionPlan>;
+
+const REFRESH: Duration = Duration::from_millis(100);
+
+/// The bar goes when this is dropped.
+pub struct Progress { shown: Option<(ProgressBar, SpawnedTask<()>)>, rows: Arc<AtomicU64> }
+
+fn scans(plan: &Plan) -> Vec<Plan> {
+    match plan.children()[..] {
+        [] => vec![Arc::clone(plan)],
+        ref children => children.iter().copied().flat_map(scans).collect(),
+    }
+}
+
+impl Progress {
+    pub fn show(plan: &Plan) -> Self {
+        let rows = Arc::new(AtomicU64::new(0));
+        if !std::io::stderr().is_terminal() { return Self { shown: None, rows }; }
+        let size = |scan: &Plan| StatisticsContext::new().compute(scan.as_ref(), &StatisticsArgs::new()).ok()?.num_rows.get_value().copied();
+        let (scans, plan, written) = (scans(plan), Arc::clone(plan), Arc::clone(&rows));
+        let total: Option<usize> = scans.iter().map(size).sum();
+        let template = if total.is_some() { "{bar:20} {percent}% read, {msg}, {eta} left" } else { "{spinner} {pos} rows read, {msg}" };
+        let style = ProgressStyle::with_template(template).expect("the template is valid");
+        let bar = ProgressBar::new(total.unwrap_or(usize::MAX) as u64).with_style(style);
+        let shared = bar.clone();
+        let refresh = move || {
+            let read: usize = scans.iter().filter_map(|scan| scan.metrics()?.output_rows()).sum();
+            shared.set_position(read as u64);
+            shared.set_message(format!("{} rows out, {} spilled", HumanCount(written.load(Relaxed)), BinaryBytes(spilled_bytes(&plan) as u64)));
+        };
+        refresh();
+        let task = SpawnedTask::spawn(async move { loop { tokio::time::sleep(REFRESH).await; refresh(); } });
+        Self { shown: Some((bar, task)), rows }
+    }
+
+    /// Counts `rows`, and hides the bar while `write` runs if it `prints` to the same screen.
+    pub fn make_way<T>(&self, rows: usize, prints: bool, write: impl FnOnce() -> T) -> T {
+        self.rows.fetch_add(rows as u64, Relaxed);
+        match &self.shown {
+            Some((bar, _)) if prints => bar.suspend(write),
+            _ => write(),
+        }
+    }
+}
+
+impl Drop for Progress {
+    fn drop(&mut self) { if let Some((bar, _)) = &self.shown { bar.finish_and_clear(); } }
+}
