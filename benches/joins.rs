@@ -15,6 +15,9 @@ fn joins(criterion: &mut Criterion) {
         group.sample_size(10).throughput(Throughput::Elements(2 * ROWS as u64));
         for &algorithm in Algorithm::ALL
             .iter()
+            .filter(|&&algorithm| {
+                algorithm.runs_in_join() && algorithm != Algorithm::BlockNestedLoop
+            })
             .filter(|&&algorithm| percent.is_none() || algorithm != Algorithm::SymmetricHash)
         {
             let run = || {

@@ -1,12 +1,14 @@
-//! The experiments of the papers on `pmj`, `pmsj` and `diner`, printed as tables.
+//! The experiments of the papers on `pmj`, `pmsj`, `diner` and `miner`, printed as tables.
 
 mod support;
 
+use std::sync::Arc;
 use std::time::Instant;
 
-use earlyjoin::{Algorithm, Metrics, PmsjOptions};
-use rand::Rng;
+use earlyjoin::arrow::array::{ArrayRef, Int64Array, RecordBatch};
+use earlyjoin::{Algorithm, Metrics, MultiJoin, Phase, PmsjOptions, Step};
 use rand::rngs::StdRng;
+use rand::{Rng, SeedableRng};
 use support::{ROW_BYTES, inputs, join, run};
 
 const ROWS: usize = 2_000_000;
@@ -98,7 +100,65 @@ fn arrivals() {
     }
 }
 
+/// Four inputs arrive in step. In the chain each inner input has another key for each neighbour.
+fn multiway() {
+    const ROWS: usize = 250_000;
+    // The paper counts memory in rows, so a row here has room for its stamp and its index entries.
+    const PAPER_ROW_BYTES: usize = 100;
+    let uniform = |rng: &mut StdRng| rng.random_range(0..ROWS as i64);
+    // One row in ten has one of a few keys, which come five times each; the others seldom match.
+    let skewed = |rng: &mut StdRng| {
+        let keys = if rng.random_bool(0.1) { ROWS as i64 / 50 } else { 4 * ROWS as i64 };
+        rng.random_range(0..keys)
+    };
+    println!(
+        "\n% of rows out while four inputs arrive\n\n| shape | keys | memory | miner | mjoin |\n|---|---|---|---|---|"
+    );
+    for (shape, (keys, key)) in ["star", "chain"].into_iter().flat_map(|shape| {
+        [("uniform", uniform as fn(&mut StdRng) -> i64), ("skewed", skewed)]
+            .map(|keys| (shape, keys))
+    }) {
+        let rng = &mut StdRng::seed_from_u64(1);
+        let mut column =
+            || Arc::new(Int64Array::from_iter_values((0..1000).map(|_| key(rng)))) as ArrayRef;
+        let batches: Vec<_> = (0..4 * ROWS / 1000)
+            .map(|_| RecordBatch::try_from_iter([("k", column()), ("j", column())]).unwrap())
+            .collect();
+        for percent in [5, 20] {
+            let share = |algorithm| {
+                let join = MultiJoin::builder(vec![batches[0].schema(); 4])
+                    .algorithm(algorithm)
+                    .projection([]);
+                let join = (1..4).fold(join, |join, input| {
+                    join.on(if shape == "star" { (0, 0) } else { (input - 1, 1) }, (input, 0))
+                });
+                let join =
+                    join.memory_limit(4 * ROWS * PAPER_ROW_BYTES * percent / 100).build().unwrap();
+                let (metrics, mut join, mut turn) = (join.metrics(), join.start().unwrap(), 0);
+                loop {
+                    match join.step().unwrap() {
+                        Step::Input(_) if turn < batches.len() => {
+                            join.push(turn % 4, batches[turn].clone()).unwrap();
+                            turn += 1;
+                        }
+                        Step::Input(_) => (0..4).for_each(|input| join.end(input)),
+                        Step::Done => break,
+                        _ => {}
+                    }
+                }
+                let early = metrics.rows(Phase::Arriving) as f64;
+                format!("{:.1}", 100.0 * early / (early + metrics.rows(Phase::Finishing) as f64))
+            };
+            println!(
+                "| {shape} | {keys} | {percent}% | {} |",
+                [Algorithm::Miner, Algorithm::Mjoin].map(share).join(" | ")
+            );
+        }
+    }
+}
+
 fn main() {
+    multiway();
     sorts();
     arrivals();
 }

@@ -42,9 +42,14 @@ mod storage;
 mod task;
 
 pub use arrow;
-pub use driver::{Estimator, EstimatorBuilder, Grouping, GroupingBuilder, Join, JoinBuilder, JoinStream, MultiJoin, MultiJoinBuilder, PushJoin, SetOperation, SetOperationBuilder, Step};
+pub use driver::{
+    Estimator, EstimatorBuilder, Grouping, GroupingBuilder, Join, JoinBuilder, JoinStream,
+    MultiJoin, MultiJoinBuilder, PushJoin, SetOperation, SetOperationBuilder, Step,
+};
 pub use error::{Error, Result};
 pub use estimate::{Cost, CostModel, Estimate, Estimates};
 pub use metrics::{Metrics, Phase};
-pub use spec::{Aggregate, Algorithm, InputId, JoinType, PmsjOptions, Residual, SetOperator, Side, SpillMethod};
+pub use spec::{
+    Aggregate, Algorithm, InputId, JoinType, PmsjOptions, Residual, SetOperator, Side, SpillMethod,
+};
 pub use storage::{MemoryPool, SpillFile, SpillStore};

@@ -165,7 +165,17 @@ async fn main() -> Result<()> {
     let inputs = [input(1), input(2)];
     let engines: Vec<_> = ["auto"]
         .into_iter()
-        .chain(Algorithm::ALL[1..].iter().map(|algorithm| algorithm.name()))
+        .chain(
+            Algorithm::ALL[1..]
+                .iter()
+                .filter(|&&algorithm| {
+                    !matches!(
+                        algorithm,
+                        Algorithm::BlockNestedLoop | Algorithm::IndexNestedLoop | Algorithm::ZigZag
+                    )
+                })
+                .map(|algorithm| algorithm.name()),
+        )
         .chain(STOCK)
         .collect();
     let mut csv = String::from("delay,memory_percent,engine,seconds,rows,spill_io_bytes\n");

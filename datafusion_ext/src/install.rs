@@ -31,13 +31,20 @@ impl SessionStateBuilderExt for SessionStateBuilder {
             extensions.insert(EarlyJoinOptions::default());
         }
 
-        let memory = match self.runtime_env().as_ref().map(|runtime| runtime.memory_pool.memory_limit()) {
-            Some(MemoryLimit::Finite(bytes)) => Some(bytes),
-            _ => None,
-        };
+        let memory =
+            match self.runtime_env().as_ref().map(|runtime| runtime.memory_pool.memory_limit()) {
+                Some(MemoryLimit::Finite(bytes)) => Some(bytes),
+                _ => None,
+            };
         // The default planner comes with a builder that was made from a session.
-        if self.query_planner().as_ref().is_none_or(|planner| format!("{planner:?}") == "DefaultQueryPlanner") {
-            self = self.with_query_planner(Arc::new(SetPlanner)).with_analyzer_rule(Arc::new(FindSetOperations));
+        if self
+            .query_planner()
+            .as_ref()
+            .is_none_or(|planner| format!("{planner:?}") == "DefaultQueryPlanner")
+        {
+            self = self
+                .with_query_planner(Arc::new(SetPlanner))
+                .with_analyzer_rule(Arc::new(FindSetOperations));
         }
         let replace = ReplaceJoins { memory };
         let rules = &mut self.physical_optimizers().get_or_insert_default().rules;

@@ -35,7 +35,17 @@ struct NestedLoops {
 
 pub(super) fn machine(context: &Arc<Context>) -> Box<dyn Machine> {
     let (pending, fresh, old, arrived, ended, finished) = Default::default();
-    Box::new(NestedLoops { context: Arc::clone(context), pending, fresh, old, arrived, ended, filling: None, round: None, finished })
+    Box::new(NestedLoops {
+        context: Arc::clone(context),
+        pending,
+        fresh,
+        old,
+        arrived,
+        ended,
+        filling: None,
+        round: None,
+        finished,
+    })
 }
 
 struct Round {
@@ -67,7 +77,9 @@ impl Loops {
         Self { rows, inner_side, inner, next: (0, 0) }
     }
 
-    fn is_done(&self) -> bool { self.inner.is_empty() || self.next.0 == self.rows[self.inner_side.other()].len() }
+    fn is_done(&self) -> bool {
+        self.inner.is_empty() || self.next.0 == self.rows[self.inner_side.other()].len()
+    }
 
     fn step(&mut self, out: &mut Output) -> Result<()> {
         let (side, limit) = (self.inner_side, out.pairs_at_once(0));
@@ -88,9 +100,13 @@ impl Loops {
         out.candidates(Both::from_fn(|side| &self.rows[side]), Both::with(side, inner, outer))?;
         if out.plan().join_type.tested().is_some() && !self.is_done() {
             let resume = self.inner[self.next.1];
-            out.with_marks(side, &self.rows[side], |marks| self.inner.retain(|&row| !marks.has_matched(row)));
+            out.with_marks(side, &self.rows[side], |marks| {
+                self.inner.retain(|&row| !marks.has_matched(row))
+            });
             self.next.1 = self.inner.partition_point(|&row| row < resume);
-            if self.next.1 == self.inner.len() { self.next = (self.next.0 + 1, 0); }
+            if self.next.1 == self.inner.len() {
+                self.next = (self.next.0 + 1, 0);
+            }
         }
         Ok(())
     }
@@ -109,7 +125,9 @@ impl NestedLoops {
         !self.fresh.iter().flatten().all(funded)
     }
 
-    fn preferred(&self) -> Side { self.filling.unwrap_or(self.context.behind(self.arrived)) }
+    fn preferred(&self) -> Side {
+        self.filling.unwrap_or(self.context.behind(self.arrived))
+    }
 
     /// Says whether there is more to do.
     fn widen(&self, round: &mut Round, out: &mut Output) -> Result<bool> {
@@ -122,7 +140,10 @@ impl NestedLoops {
             Some(rows) => rows,
             None => Piece::load(std::slice::from_ref(piece))?,
         };
-        round.loops = Some(Loops::new(Both::with(round.side, round.strip[place].rows.clone(), passing.clone()), out));
+        round.loops = Some(Loops::new(
+            Both::with(round.side, round.strip[place].rows.clone(), passing.clone()),
+            out,
+        ));
         (round.passing, round.begun) = (Some(passing), round.begun + 1);
         Ok(true)
     }
@@ -131,12 +152,16 @@ impl NestedLoops {
     fn retire(&mut self, Round { side, strip, .. }: Round) -> Result<()> {
         let full = !strip.iter().all(|held| held.is_funded());
         self.old[side].extend(strip.into_iter().map(Piece::from));
-        if self.is_complete(side.other()) { return Ok(()); }
+        if self.is_complete(side.other()) {
+            return Ok(());
+        }
         if full || self.filling.is_some() {
             self.filling = Some(self.context.behind(self.arrived));
             for side in Side::BOTH {
                 for piece in &mut self.old[side] {
-                    if let Piece::Memory(held, _) = piece { *piece = self.context.disk.write(side, &held.rows)?.into(); }
+                    if let Piece::Memory(held, _) = piece {
+                        *piece = self.context.disk.write(side, &held.rows)?.into();
+                    }
                 }
             }
         }
@@ -144,18 +169,24 @@ impl NestedLoops {
     }
 
     /// Whether all rows of `side` are old.
-    fn is_complete(&self, side: Side) -> bool { self.ended[side] && self.fresh[side].is_empty() }
+    fn is_complete(&self, side: Side) -> bool {
+        self.ended[side] && self.fresh[side].is_empty()
+    }
 
     fn find_work(&mut self, stalled: bool) -> Result<Progress> {
         for side in Side::BOTH {
             if self.is_complete(side.other()) && !self.old[side].is_empty() {
                 let settles = self.context.plan.join_type.returns_unmatched(side);
-                self.finished.extend(self.old[side].drain(..).filter(|_| settles).map(|piece| (side, piece)));
+                self.finished.extend(
+                    self.old[side].drain(..).filter(|_| settles).map(|piece| (side, piece)),
+                );
                 return Ok(Progress::Busy);
             }
         }
         for side in Side::BOTH {
-            if stalled && !self.is_full() { self.close_block(side)?; }
+            if stalled && !self.is_full() {
+                self.close_block(side)?;
+            }
             let full = self.is_full();
             let due = full || stalled || self.filling.is_none() || self.ended[side];
             if due && !self.fresh[side].is_empty() {
@@ -164,17 +195,25 @@ impl NestedLoops {
                 return Ok(Progress::Busy);
             }
         }
-        Ok(if self.ended == Both([true; 2]) { Progress::Done } else { Progress::Starved(self.preferred()) })
+        Ok(if self.ended == Both([true; 2]) {
+            Progress::Done
+        } else {
+            Progress::Starved(self.preferred())
+        })
     }
 }
 
 impl Machine for NestedLoops {
     fn push(&mut self, side: Side, rows: Rows) -> Result<()> {
-        if !self.pending[side].has_room_for(&rows, self.context.unit) { self.close_block(side)?; }
+        if !self.pending[side].has_room_for(&rows, self.context.unit) {
+            self.close_block(side)?;
+        }
         self.arrived[side] += rows.len() as u64;
         self.pending[side].push(rows)?;
         // Blocks start small, so that the first rows come at once.
-        if self.pending[side].rows() as u64 >= (self.arrived[side] / 4).min(8192) { self.close_block(side)?; }
+        if self.pending[side].rows() as u64 >= (self.arrived[side] / 4).min(8192) {
+            self.close_block(side)?;
+        }
         Ok(())
     }
 

@@ -20,7 +20,9 @@ pub(super) struct Miner {
 }
 
 impl Miner {
-    pub fn new(graph: &Graph) -> Self { Self { hops: vec![(0.0, 0.0); graph.hops.len()] } }
+    pub fn new(graph: &Graph) -> Self {
+        Self { hops: vec![(0.0, 0.0); graph.hops.len()] }
+    }
 }
 
 /// The regions of one attribute that give the fewest hits.
@@ -54,8 +56,11 @@ impl Regions {
         order.sort_by(|a, b| benefit(a).total_cmp(&benefit(b)));
         let (mut leaving, mut rows, mut hits) = (vec![false; regions.len()], 0, 0.0);
         for region in order {
-            if rows * FLUSH_SHARE >= sample.len() { break; }
-            (leaving[region], rows, hits) = (true, rows + regions[region].0, hits + regions[region].1);
+            if rows * FLUSH_SHARE >= sample.len() {
+                break;
+            }
+            (leaving[region], rows, hits) =
+                (true, rows + regions[region].0, hits + regions[region].1);
         }
         Self { starts, leaving, hits_per_row: hits / rows as f64 }
     }
@@ -80,12 +85,17 @@ impl Policy for Miner {
     fn victims(&mut self, graph: &Graph, stores: &[Store]) -> Vec<Victim> {
         // No tuple is complete without a row of each input, so none is flushed while it holds little.
         let held: usize = stores.iter().map(Store::memory).sum();
-        let large = |&input: &usize| stores[input].parts.rows() > 0 && stores[input].memory() * stores.len() >= held * 3 / 4;
+        let large = |&input: &usize| {
+            stores[input].parts.rows() > 0 && stores[input].memory() * stores.len() >= held * 3 / 4
+        };
         let attributes = (0..stores.len()).filter(large).flat_map(|input| {
-            graph.nodes[input].keys.iter().enumerate().map(move |(key, stored)| (input, key, Regions::worst(&stores[input], stored.stored.start)))
+            graph.nodes[input].keys.iter().enumerate().map(move |(key, stored)| {
+                (input, key, Regions::worst(&stores[input], stored.stored.start))
+            })
         });
         let loss = |(input, _, regions): &(usize, usize, Regions)| {
-            (regions.hits_per_row + 0.01) * stores[*input].parts.rows() as f64 / (stores[*input].memory() as f64).powi(2)
+            (regions.hits_per_row + 0.01) * stores[*input].parts.rows() as f64
+                / (stores[*input].memory() as f64).powi(2)
         };
         let victim = |(input, key, Regions { starts, leaving, .. })| {
             let leaves = move |code| leaving[starts.partition_point(|&start| start <= code as i64)];
@@ -94,5 +104,7 @@ impl Policy for Miner {
         attributes.min_by(|a, b| loss(a).total_cmp(&loss(b))).map(victim).into_iter().collect()
     }
 
-    fn cascades_in_stalls(&self) -> bool { true }
+    fn cascades_in_stalls(&self) -> bool {
+        true
+    }
 }

@@ -19,14 +19,22 @@ pub(super) struct Mjoin {
 impl Mjoin {
     pub fn new(graph: &Graph) -> Self {
         let busiest = |input: usize| {
-            let uses = |key: &usize| graph.hops.iter().filter(|hop| (hop.from.input, hop.from.key) == (input, *key)).count();
+            let uses = |key: &usize| {
+                graph
+                    .hops
+                    .iter()
+                    .filter(|hop| (hop.from.input, hop.from.key) == (input, *key))
+                    .count()
+            };
             (0..graph.nodes[input].keys.len()).rev().max_by_key(uses).unwrap_or(0)
         };
         Self { keys: (0..graph.nodes.len()).map(busiest).collect() }
     }
 }
 
-fn partition(code: u64) -> usize { (mix(code, 0x4528_21E6_38D0_1377) >> 56) as usize }
+fn partition(code: u64) -> usize {
+    (mix(code, 0x4528_21E6_38D0_1377) >> 56) as usize
+}
 
 impl Policy for Mjoin {
     fn next_hop(&self, graph: &Graph, _: &[Store], bound: Set) -> usize {
@@ -36,14 +44,27 @@ impl Policy for Mjoin {
     fn victims(&mut self, graph: &Graph, stores: &[Store]) -> Vec<Victim> {
         let mut counts = [0; PARTITIONS];
         for ((store, node), &key) in stores.iter().zip(&graph.nodes).zip(&self.keys) {
-            let codes = store.parts.all().iter().flat_map(|rows| rows.words(node.keys[key].stored.start));
+            let codes =
+                store.parts.all().iter().flat_map(|rows| rows.words(node.keys[key].stored.start));
             codes.for_each(|&code| counts[partition(code)] += 1);
         }
         let (wanted, mut taken) = (counts.iter().sum::<usize>().div_ceil(FLUSH_SHARE), 0);
-        let last = counts.iter().position(|count| { taken += count; taken >= wanted }).unwrap_or(PARTITIONS);
-        let victim = |(input, &key)| Victim { input, key, leaves: Box::new(move |code| partition(code) <= last) };
+        let last = counts
+            .iter()
+            .position(|count| {
+                taken += count;
+                taken >= wanted
+            })
+            .unwrap_or(PARTITIONS);
+        let victim = |(input, &key)| Victim {
+            input,
+            key,
+            leaves: Box::new(move |code| partition(code) <= last),
+        };
         self.keys.iter().enumerate().map(victim).collect()
     }
 
-    fn cascades_in_stalls(&self) -> bool { false }
+    fn cascades_in_stalls(&self) -> bool {
+        false
+    }
 }

@@ -43,8 +43,10 @@ pub(crate) fn machines(algorithm: Algorithm, context: &Arc<Context>) -> Vec<Box<
         Algorithm::Pmj => pmj::machine(context),
         Algorithm::Pmsj => pmsj::machine(context),
         Algorithm::Diner => diner::machine(context),
-Algorithm::BlockNestedLoop => block_nested_loop::machine(context),
-Algorithm::Mjoin | Algorithm::Miner | Algorithm::IndexNestedLoop | Algorithm::ZigZag => unreachable!("the description was checked"),
+        Algorithm::BlockNestedLoop => block_nested_loop::machine(context),
+        Algorithm::Mjoin | Algorithm::Miner | Algorithm::IndexNestedLoop | Algorithm::ZigZag => {
+            unreachable!("the description was checked")
+        }
     }]
 }
 

@@ -25,8 +25,9 @@ impl Policy for SymmetricHash {
     }
 
     fn make_room(&mut self, buckets: &mut Buckets) -> Result<Option<BlockJoin>> {
-        let others =
-            Algorithm::ALL.iter().filter(|&&algorithm| algorithm.runs_in_join() && algorithm != Algorithm::SymmetricHash);
+        let others = Algorithm::ALL.iter().filter(|&&algorithm| {
+            algorithm.runs_in_join() && algorithm != Algorithm::SymmetricHash
+        });
         Err(Error::Memory(format!(
             "symmetric-hash keeps every row in memory, and got no more than {}; these algorithms spill: {}",
             size_text(buckets.context.metrics.peak_memory_bytes() as usize),

@@ -25,42 +25,77 @@ type Map = (SchemaRef, Box<dyn Fn(RecordBatch) -> Result<RecordBatch> + Send>);
 
 /// The settings of an [`Estimator`]. Columns are positions in the output of its join.
 #[must_use]
-pub struct EstimatorBuilder { join: Join, map: Option<Map>, keys: Vec<usize>, aggregates: Vec<Aggregate>, confidence: f64, samples: Both<Sample> }
+pub struct EstimatorBuilder {
+    join: Join,
+    map: Option<Map>,
+    keys: Vec<usize>,
+    aggregates: Vec<Aggregate>,
+    confidence: f64,
+    samples: Both<Sample>,
+}
 
 impl EstimatorBuilder {
     /// Computes other columns from the joined rows, row for row. Positions then refer to `schema`.
-    pub fn map(self, schema: SchemaRef, map: impl Fn(RecordBatch) -> Result<RecordBatch> + Send + 'static) -> Self {
+    pub fn map(
+        self,
+        schema: SchemaRef,
+        map: impl Fn(RecordBatch) -> Result<RecordBatch> + Send + 'static,
+    ) -> Self {
         Self { map: Some((schema, Box::new(map))), ..self }
     }
 
     /// Gives estimates for each group of these columns.
-    pub fn group_by(self, columns: impl IntoIterator<Item = usize>) -> Self { Self { keys: columns.into_iter().collect(), ..self } }
+    pub fn group_by(self, columns: impl IntoIterator<Item = usize>) -> Self {
+        Self { keys: columns.into_iter().collect(), ..self }
+    }
 
     /// One more count, sum or mean. Without any, it estimates the number of rows.
-    pub fn aggregate(mut self, aggregate: Aggregate) -> Self { self.aggregates.push(aggregate); self }
+    pub fn aggregate(mut self, aggregate: Aggregate) -> Self {
+        self.aggregates.push(aggregate);
+        self
+    }
 
     /// How often an interval should hold the answer. The default is 0.95.
-    pub fn confidence(self, confidence: f64) -> Self { Self { confidence, ..self } }
+    pub fn confidence(self, confidence: f64) -> Self {
+        Self { confidence, ..self }
+    }
 
     /// Declares that the blocks of `side` come in random order. Until an input that is not declared
     /// so has ended, there are no intervals.
-    pub fn shuffled(mut self, side: Side) -> Self { self.samples[side].shuffled = true; self }
+    pub fn shuffled(mut self, side: Side) -> Self {
+        self.samples[side].shuffled = true;
+        self
+    }
 
     /// Exactly how many rows the source of `side` has. Counts and sums cannot be scaled without it.
-    pub fn total_rows(mut self, side: Side, rows: u64) -> Self { self.samples[side].total_rows = Some(rows); self }
+    pub fn total_rows(mut self, side: Side, rows: u64) -> Self {
+        self.samples[side].total_rows = Some(rows);
+        self
+    }
 
     /// Checks the settings, and starts the join.
     pub fn build(self) -> Result<Estimator> {
         let Self { mut join, map, keys, mut aggregates, confidence, samples } = self;
-        let keeps_up = matches!(join.spec.algorithm, Algorithm::ProgressiveHash | Algorithm::ProgressiveSweep | Algorithm::BlockNestedLoop);
+        let keeps_up = matches!(
+            join.spec.algorithm,
+            Algorithm::ProgressiveHash | Algorithm::ProgressiveSweep | Algorithm::BlockNestedLoop
+        );
         if join.spec.join_type != JoinType::Inner || !keeps_up {
             return Err(Error::Invalid("an estimate needs an inner join by progressive-hash, progressive-sweep or block-nested-loop".into()));
         }
         if !(confidence > 0.0 && confidence < 1.0) {
-            return Err(Error::Invalid(format!("a confidence lies between 0 and 1, and {confidence} does not")));
+            return Err(Error::Invalid(format!(
+                "a confidence lies between 0 and 1, and {confidence} does not"
+            )));
         }
-        if aggregates.is_empty() { aggregates.push(Aggregate::count_rows()); }
-        let tally = Tally::new(map.as_ref().map_or(&join.schema(), |(schema, _)| schema), keys, aggregates)?;
+        if aggregates.is_empty() {
+            aggregates.push(Aggregate::count_rows());
+        }
+        let tally = Tally::new(
+            map.as_ref().map_or(&join.schema(), |(schema, _)| schema),
+            keys,
+            aggregates,
+        )?;
         let (layout, schemas) = (Layout::new(&join.spec)?, join.spec.schemas.clone());
 
         // Each row carries its replicate through the join, as a last column.
@@ -71,12 +106,25 @@ impl EstimatorBuilder {
             Source::Mark => unreachable!("an inner join has no mark"),
         };
         let replicates = [widths[Side::Left] - 1, widths[Side::Left] + widths[Side::Right] - 1];
-        join.spec.projection = Some(join.spec.output()?.1.into_iter().map(position).chain(replicates).collect());
+        join.spec.projection =
+            Some(join.spec.output()?.1.into_iter().map(position).chain(replicates).collect());
         for schema in &mut join.spec.schemas.0 {
             let replicate = Arc::new(Field::new("replicate", DataType::UInt8, false));
             *schema = Arc::new(Schema::new([schema.fields().as_ref(), &[replicate]].concat()));
         }
-        Ok(Estimator { metrics: join.metrics(), join: join.start()?, map, schemas, layout, tally, samples, confidence, reported: 0, checkpoint: false, done: false })
+        Ok(Estimator {
+            metrics: join.metrics(),
+            join: join.start()?,
+            map,
+            schemas,
+            layout,
+            tally,
+            samples,
+            confidence,
+            reported: 0,
+            checkpoint: false,
+            done: false,
+        })
     }
 }
 
@@ -117,7 +165,9 @@ impl EstimatorBuilder {
 /// # Ok::<(), earlyjoin::Error>(())
 /// ```
 pub struct Estimator {
-    join: PushJoin, map: Option<Map>, metrics: Metrics,
+    join: PushJoin,
+    map: Option<Map>,
+    metrics: Metrics,
     schemas: Both<SchemaRef>,
     /// Gives the codes of sampled keys.
     layout: Layout,
@@ -133,21 +183,40 @@ pub struct Estimator {
 impl Estimator {
     /// Starts to describe estimates over the rows of `join`.
     pub fn builder(join: Join) -> EstimatorBuilder {
-        EstimatorBuilder { join, map: None, keys: Vec::new(), aggregates: Vec::new(), confidence: 0.95, samples: Both::default() }
+        EstimatorBuilder {
+            join,
+            map: None,
+            keys: Vec::new(),
+            aggregates: Vec::new(),
+            confidence: 0.95,
+            samples: Both::default(),
+        }
     }
 
     /// The schema of [`Estimates::so_far`].
-    pub fn schema(&self) -> SchemaRef { Arc::clone(&self.tally.plan.schema) }
+    pub fn schema(&self) -> SchemaRef {
+        Arc::clone(&self.tally.plan.schema)
+    }
 
     /// The counters of its join.
-    pub fn metrics(&self) -> Metrics { self.metrics.clone() }
+    pub fn metrics(&self) -> Metrics {
+        self.metrics.clone()
+    }
 
     /// Delivers what a filter has left of a block that had `source_rows` rows. The block waits
     /// outside the memory budget, so step until [`Step::Input`] before pushing another.
-    pub fn push_block(&mut self, side: Side, batches: impl IntoIterator<Item = RecordBatch>, source_rows: u64) -> Result<()> {
+    pub fn push_block(
+        &mut self,
+        side: Side,
+        batches: impl IntoIterator<Item = RecordBatch>,
+        source_rows: u64,
+    ) -> Result<()> {
         let replicate = self.samples[side].add_block(source_rows);
         // The totals would be wrong after half a block.
-        batches.into_iter().try_for_each(|batch| self.push_batch(side, &batch, replicate)).inspect_err(|error| self.join.fail(error.clone()))?;
+        batches
+            .into_iter()
+            .try_for_each(|batch| self.push_batch(side, &batch, replicate))
+            .inspect_err(|error| self.join.fail(error.clone()))?;
         self.checkpoint |= self.rows_read() as f64 >= GROWTH * self.reported as f64;
         Ok(())
     }
@@ -158,11 +227,17 @@ impl Estimator {
         let chosen = UInt32Array::from(keys.choose(batch.num_rows()));
         if batch.num_columns() > 0 {
             let (rows, valid) = self.layout.admit(side, &take_record_batch(batch, &chosen)?)?;
-            let can_match = |&(row, _): &(usize, &u64)| valid.as_ref().is_none_or(|valid| valid.is_valid(row));
-            keys.add(rows.codes().iter().enumerate().filter(can_match).map(|(_, &code)| code), replicate);
+            let can_match =
+                |&(row, _): &(usize, &u64)| valid.as_ref().is_none_or(|valid| valid.is_valid(row));
+            keys.add(
+                rows.codes().iter().enumerate().filter(can_match).map(|(_, &code)| code),
+                replicate,
+            );
         }
-        let replicates: ArrayRef = Arc::new(UInt8Array::from_value(replicate as u8, batch.num_rows()));
-        let columns = batch.columns().iter().cloned().chain([replicates]).map(|column| ("", column));
+        let replicates: ArrayRef =
+            Arc::new(UInt8Array::from_value(replicate as u8, batch.num_rows()));
+        let columns =
+            batch.columns().iter().cloned().chain([replicates]).map(|column| ("", column));
         self.join.push(side, RecordBatch::try_from_iter(columns)?)
     }
 
@@ -173,9 +248,13 @@ impl Estimator {
     }
 
     /// Says that nothing is arriving, which makes it a good time for new estimates.
-    pub fn stall(&mut self) { self.checkpoint |= self.rows_read() > self.reported; }
+    pub fn stall(&mut self) {
+        self.checkpoint |= self.rows_read() > self.reported;
+    }
 
-    fn rows_read(&self) -> u64 { self.samples.iter().map(Sample::rows_read).sum() }
+    fn rows_read(&self) -> u64 {
+        self.samples.iter().map(Sample::rows_read).sum()
+    }
 
     fn add(&mut self, mut joined: RecordBatch) -> Result<()> {
         let right = joined.remove_column(joined.num_columns() - 1);
@@ -183,21 +262,41 @@ impl Estimator {
         if let Some((schema, map)) = &self.map {
             joined = map(joined)?;
             check_batch(InputName::Number(0), schema, &joined)?;
-            if joined.num_rows() != left.len() { return Err(Error::Invalid("a map must keep the number of rows".into())); }
+            if joined.num_rows() != left.len() {
+                return Err(Error::Invalid("a map must keep the number of rows".into()));
+            }
         }
-        self.tally.add(&joined, Both([&left, &right].map(|column| column.as_primitive::<UInt8Type>().values().as_ref())))
+        self.tally.add(
+            &joined,
+            Both(
+                [&left, &right].map(|column| column.as_primitive::<UInt8Type>().values().as_ref()),
+            ),
+        )
     }
 
     /// Does a bounded amount of work. The last [`Step::Output`] is exact.
     pub fn step(&mut self) -> Result<Step<Side, Estimates>> {
-        if self.done { return Ok(Step::Done); }
-        if self.checkpoint { self.join.stall(); }
+        if self.done {
+            return Ok(Step::Done);
+        }
+        if self.checkpoint {
+            self.join.stall();
+        }
         match self.join.step()? {
-            Step::Output(batch) => return self.add(batch).inspect_err(|error| self.join.fail(error.clone())).map(|()| Step::Working),
+            Step::Output(batch) => {
+                return self
+                    .add(batch)
+                    .inspect_err(|error| self.join.fail(error.clone()))
+                    .map(|()| Step::Working);
+            }
             Step::Working => return Ok(Step::Working),
             Step::Input(_) if self.checkpoint => {}
             // Equal numbers of rows give the most pairs for what has been read.
-            Step::Input(_) => return Ok(Step::Input(self.samples.least(|sample| (sample.ended, sample.rows_read())))),
+            Step::Input(_) => {
+                return Ok(Step::Input(
+                    self.samples.least(|sample| (sample.ended, sample.rows_read())),
+                ));
+            }
             Step::Done => {
                 self.done = true;
                 self.samples.0.iter_mut().for_each(|sample| sample.ended = true);
@@ -209,9 +308,13 @@ impl Estimator {
 }
 
 impl std::fmt::Debug for Estimator {
-    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result { f.debug_struct("Estimator").finish_non_exhaustive() }
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        f.debug_struct("Estimator").finish_non_exhaustive()
+    }
 }
 
 impl std::fmt::Debug for EstimatorBuilder {
-    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result { f.debug_struct("EstimatorBuilder").field("join", &self.join).finish_non_exhaustive() }
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        f.debug_struct("EstimatorBuilder").field("join", &self.join).finish_non_exhaustive()
+    }
 }

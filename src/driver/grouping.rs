@@ -21,17 +21,30 @@ use crate::task::{Resources, Workspace};
 /// The settings of a [`Grouping`].
 #[derive(Debug)]
 #[must_use]
-pub struct GroupingBuilder { input: SchemaRef, keys: Vec<usize>, aggregates: Vec<Aggregate>, method: SpillMethod, resources: Resources }
+pub struct GroupingBuilder {
+    input: SchemaRef,
+    keys: Vec<usize>,
+    aggregates: Vec<Aggregate>,
+    method: SpillMethod,
+    resources: Resources,
+}
 
 impl GroupingBuilder {
     /// The columns whose values name a group. Without any, all rows are one group.
-    pub fn group_by(self, columns: impl IntoIterator<Item = usize>) -> Self { Self { keys: columns.into_iter().collect(), ..self } }
+    pub fn group_by(self, columns: impl IntoIterator<Item = usize>) -> Self {
+        Self { keys: columns.into_iter().collect(), ..self }
+    }
 
     /// One more output column, after the keys.
-    pub fn aggregate(mut self, aggregate: Aggregate) -> Self { self.aggregates.push(aggregate); self }
+    pub fn aggregate(mut self, aggregate: Aggregate) -> Self {
+        self.aggregates.push(aggregate);
+        self
+    }
 
     /// What to do with the groups that do not fit in memory. The default is hashing.
-    pub fn spill_method(self, method: SpillMethod) -> Self { Self { method, ..self } }
+    pub fn spill_method(self, method: SpillMethod) -> Self {
+        Self { method, ..self }
+    }
 
     resource_settings!();
 
@@ -41,7 +54,10 @@ impl GroupingBuilder {
             return Err(Error::Invalid("a grouping needs a key or an aggregate".into()));
         }
         self.resources = self.resources.checked()?;
-        Ok(Grouping { plan: GroupPlan::new(&self.input, self.keys.clone(), &self.aggregates)?, settings: self })
+        Ok(Grouping {
+            plan: GroupPlan::new(&self.input, self.keys.clone(), &self.aggregates)?,
+            settings: self,
+        })
     }
 }
 
@@ -65,32 +81,55 @@ impl GroupingBuilder {
 /// # Ok(()) }
 /// ```
 #[derive(Debug)]
-pub struct Grouping { plan: GroupPlan, settings: GroupingBuilder }
+pub struct Grouping {
+    plan: GroupPlan,
+    settings: GroupingBuilder,
+}
 
 impl Grouping {
     /// Starts to describe a grouping of an input with this schema.
     pub fn builder(input: SchemaRef) -> GroupingBuilder {
-        GroupingBuilder { input, keys: Vec::new(), aggregates: Vec::new(), method: SpillMethod::default(), resources: Resources::default() }
+        GroupingBuilder {
+            input,
+            keys: Vec::new(),
+            aggregates: Vec::new(),
+            method: SpillMethod::default(),
+            resources: Resources::default(),
+        }
     }
 
     /// The schema of the output.
-    pub fn schema(&self) -> SchemaRef { Arc::clone(&self.plan.schema) }
+    pub fn schema(&self) -> SchemaRef {
+        Arc::clone(&self.plan.schema)
+    }
 
     /// The counters that it will update as it runs.
-    pub fn metrics(&self) -> Metrics { self.settings.resources.metrics.clone() }
+    pub fn metrics(&self) -> Metrics {
+        self.settings.resources.metrics.clone()
+    }
 
     /// Runs it on the caller's thread. Its input is number 0.
-    pub fn start(self) -> Result<PushJoin<usize>> { self.worker().map(PushJoin::new) }
+    pub fn start(self) -> Result<PushJoin<usize>> {
+        self.worker().map(PushJoin::new)
+    }
 
     /// Runs it over a stream, on the current Tokio runtime.
     pub fn stream<S, E>(self, input: S) -> Result<JoinStream>
-    where S: Stream<Item = Result<RecordBatch, E>> + Send + 'static, E: Into<BoxError> + 'static {
+    where
+        S: Stream<Item = Result<RecordBatch, E>> + Send + 'static,
+        E: Into<BoxError> + 'static,
+    {
         stream::spawn_one(&self.schema(), self.worker()?, vec![boxed([input])])
     }
 
     fn worker(self) -> Result<Worker> {
         let GroupingBuilder { input, aggregates, method, resources, .. } = self.settings;
-        let (workspace, distinct) = (Workspace::new(resources, 1)?, aggregates.is_empty().then_some(SetOperator::Union));
-        Ok(Worker::new(&workspace, &[input], Grouper::new(self.plan, distinct, 1, method, &workspace)?))
+        let (workspace, distinct) =
+            (Workspace::new(resources, 1)?, aggregates.is_empty().then_some(SetOperator::Union));
+        Ok(Worker::new(
+            &workspace,
+            &[input],
+            Grouper::new(self.plan, distinct, 1, method, &workspace)?,
+        ))
     }
 }

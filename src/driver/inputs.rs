@@ -19,7 +19,10 @@ pub(super) type BoxError = Box<dyn std::error::Error + Send + Sync>;
 
 /// The partitions of one input.
 pub(super) fn boxed<S, E>(partitions: impl IntoIterator<Item = S>) -> Vec<Input>
-where S: Stream<Item = Result<RecordBatch, E>> + Send + 'static, E: Into<BoxError> + 'static {
+where
+    S: Stream<Item = Result<RecordBatch, E>> + Send + 'static,
+    E: Into<BoxError> + 'static,
+{
     partitions.into_iter().map(|stream| stream.map_err(Error::external).boxed()).collect()
 }
 
@@ -42,7 +45,8 @@ struct Slot {
 }
 
 pub(super) struct Inputs {
-    slots: Vec<Vec<Slot>>, open: Vec<AtomicUsize>,
+    slots: Vec<Vec<Slot>>,
+    open: Vec<AtomicUsize>,
     /// Batches with rows so far: it stands still in a stall.
     arrivals: AtomicU64,
 }
@@ -65,8 +69,9 @@ impl Inputs {
             }),
         };
         let open = streams.iter().map(|streams| AtomicUsize::new(streams.len())).collect();
-let slots = streams.into_iter().map(|streams| streams.into_iter().map(slot).collect()).collect();
-Self { slots, open, arrivals: AtomicU64::new(0) }
+        let slots =
+            streams.into_iter().map(|streams| streams.into_iter().map(slot).collect()).collect();
+        Self { slots, open, arrivals: AtomicU64::new(0) }
     }
 
     pub fn has_ended(&self, input: usize) -> bool {

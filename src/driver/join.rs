@@ -93,7 +93,7 @@ impl JoinBuilder {
 
     resource_settings!();
 
-/// About how many rows an input has. It steers the order of work, and may be wrong.
+    /// About how many rows an input has. It steers the order of work, and may be wrong.
     pub fn expected_rows(mut self, side: Side, rows: u64) -> Self {
         self.spec.expected_rows[side] = Some(rows);
         self
@@ -114,8 +114,15 @@ impl JoinBuilder {
             Algorithm::ProgressiveSweep
         };
         spec.algorithm = algorithm.unwrap_or(usual);
-        if threads == Some(0) { return Err(Error::Invalid("the thread count must not be zero".into())); }
-        Ok(Join { schema: Plan::new(&spec)?.schema, spec, resources: resources.checked()?, threads })
+        if threads == Some(0) {
+            return Err(Error::Invalid("the thread count must not be zero".into()));
+        }
+        Ok(Join {
+            schema: Plan::new(&spec)?.schema,
+            spec,
+            resources: resources.checked()?,
+            threads,
+        })
     }
 }
 
@@ -137,7 +144,9 @@ impl JoinBuilder {
 /// # Ok::<(), earlyjoin::Error>(())
 /// ```
 #[derive(Debug)]
-pub struct Join { pub(super) spec: Spec, schema: SchemaRef,
+pub struct Join {
+    pub(super) spec: Spec,
+    schema: SchemaRef,
     resources: Resources,
     threads: Option<usize>,
 }
@@ -145,16 +154,24 @@ pub struct Join { pub(super) spec: Spec, schema: SchemaRef,
 impl Join {
     /// Starts to describe a join of inputs with these schemas.
     pub fn builder(left: SchemaRef, right: SchemaRef) -> JoinBuilder {
-        JoinBuilder { spec: Spec::new(left, right), algorithm: None, resources: Resources::default(), threads: None } }
+        JoinBuilder {
+            spec: Spec::new(left, right),
+            algorithm: None,
+            resources: Resources::default(),
+            threads: None,
+        }
+    }
 
-/// The schema of the output.
+    /// The schema of the output.
     pub fn schema(&self) -> SchemaRef {
         Arc::clone(&self.schema)
     }
 
     /// Whether the rows will come in ascending order of their keys, with null keys first. That holds
     /// for an inner join on equal keys alone, by `sort-merge` or by `pmsj` with a sorted result.
-    pub fn is_sorted(&self) -> bool { self.spec.is_sorted() }
+    pub fn is_sorted(&self) -> bool {
+        self.spec.is_sorted()
+    }
 
     /// The counters that the join will update as it runs.
     pub fn metrics(&self) -> Metrics {
@@ -219,7 +236,8 @@ impl Join {
         let most = if self.spec.algorithm.is_parallel() { most } else { 1 };
         let workspace = Workspace::new(self.resources, most)?;
         let context = Context::new(&self.spec, &workspace)?;
-        let worker = |machine| Worker::new(&workspace, &self.spec.schemas.0, Binary::new(&context, machine));
+        let worker =
+            |machine| Worker::new(&workspace, &self.spec.schemas.0, Binary::new(&context, machine));
         Ok(algorithm::machines(self.spec.algorithm, &context).into_iter().map(worker).collect())
     }
 }

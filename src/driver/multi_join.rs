@@ -21,14 +21,24 @@ use crate::task::{Resources, Workspace};
 /// The settings of a [`MultiJoin`]. A column is the number of an input and a position in it.
 #[derive(Debug)]
 #[must_use]
-pub struct MultiJoinBuilder { spec: MultiSpec, algorithm: Algorithm, resources: Resources }
+pub struct MultiJoinBuilder {
+    spec: MultiSpec,
+    algorithm: Algorithm,
+    resources: Resources,
+}
 
 impl MultiJoinBuilder {
     /// Requires columns of two inputs to be equal. The keys must connect all inputs.
-    pub fn on(mut self, a: (usize, usize), b: (usize, usize)) -> Self { self.spec.equalities.push([a, b]); self }
+    pub fn on(mut self, a: (usize, usize), b: (usize, usize)) -> Self {
+        self.spec.equalities.push([a, b]);
+        self
+    }
 
     /// A further condition. Each is applied as soon as the inputs that it reads have met.
-    pub fn residual(mut self, residual: Residual<usize>) -> Self { self.spec.residuals.push(residual); self }
+    pub fn residual(mut self, residual: Residual<usize>) -> Self {
+        self.spec.residuals.push(residual);
+        self
+    }
 
     /// The output columns. The default is all columns of all inputs.
     pub fn projection(mut self, columns: impl IntoIterator<Item = (usize, usize)>) -> Self {
@@ -37,7 +47,9 @@ impl MultiJoinBuilder {
     }
 
     /// [`Algorithm::Miner`], which is the default, or [`Algorithm::Mjoin`].
-    pub fn algorithm(self, algorithm: Algorithm) -> Self { Self { algorithm, ..self } }
+    pub fn algorithm(self, algorithm: Algorithm) -> Self {
+        Self { algorithm, ..self }
+    }
 
     resource_settings!();
 
@@ -45,7 +57,9 @@ impl MultiJoinBuilder {
     pub fn build(self) -> Result<MultiJoin> {
         let Self { spec, algorithm, resources } = self;
         if !matches!(algorithm, Algorithm::Mjoin | Algorithm::Miner) {
-            return Err(Error::Invalid(format!("{algorithm} takes two inputs; use miner or mjoin")));
+            return Err(Error::Invalid(format!(
+                "{algorithm} takes two inputs; use miner or mjoin"
+            )));
         }
         Ok(MultiJoin { graph: Graph::new(&spec)?, algorithm, resources: resources.checked()? })
     }
@@ -76,36 +90,57 @@ impl MultiJoinBuilder {
 /// # Ok(()) }
 /// ```
 #[derive(Debug)]
-pub struct MultiJoin { graph: Graph, algorithm: Algorithm, resources: Resources }
+pub struct MultiJoin {
+    graph: Graph,
+    algorithm: Algorithm,
+    resources: Resources,
+}
 
 impl MultiJoin {
     /// Starts to describe a join of inputs with these schemas, numbered from zero.
     pub fn builder(schemas: impl IntoIterator<Item = SchemaRef>) -> MultiJoinBuilder {
-        let spec = MultiSpec { schemas: schemas.into_iter().collect(), equalities: Vec::new(), residuals: Vec::new(), projection: None };
+        let spec = MultiSpec {
+            schemas: schemas.into_iter().collect(),
+            equalities: Vec::new(),
+            residuals: Vec::new(),
+            projection: None,
+        };
         MultiJoinBuilder { spec, algorithm: Algorithm::Miner, resources: Resources::default() }
     }
 
     /// The schema of the output.
-    pub fn schema(&self) -> SchemaRef { Arc::clone(&self.graph.schema) }
+    pub fn schema(&self) -> SchemaRef {
+        Arc::clone(&self.graph.schema)
+    }
 
     /// The counters that the join will update as it runs.
-    pub fn metrics(&self) -> Metrics { self.resources.metrics.clone() }
+    pub fn metrics(&self) -> Metrics {
+        self.resources.metrics.clone()
+    }
 
     /// Runs the join on the caller's thread.
-    pub fn start(self) -> Result<PushJoin<usize>> { self.worker().map(PushJoin::new) }
+    pub fn start(self) -> Result<PushJoin<usize>> {
+        self.worker().map(PushJoin::new)
+    }
 
     /// Runs the join over one stream for each input, on the current Tokio runtime.
     pub fn stream<S, E>(self, inputs: impl IntoIterator<Item = S>) -> Result<JoinStream>
-    where S: Stream<Item = Result<RecordBatch, E>> + Send + 'static, E: Into<BoxError> + 'static {
+    where
+        S: Stream<Item = Result<RecordBatch, E>> + Send + 'static,
+        E: Into<BoxError> + 'static,
+    {
         let inputs: Vec<_> = inputs.into_iter().map(|input| boxed([input])).collect();
         let (got, expected) = (inputs.len(), self.graph.nodes.len());
-        if got != expected { return Err(Error::Invalid(format!("there are {got} streams for {expected} inputs"))); }
+        if got != expected {
+            return Err(Error::Invalid(format!("there are {got} streams for {expected} inputs")));
+        }
         stream::spawn_one(&self.schema(), self.worker()?, inputs)
     }
 
     fn worker(self) -> Result<Worker> {
         let workspace = Workspace::new(self.resources, 1)?;
-        let schemas: Vec<_> = self.graph.nodes.iter().map(|node| Arc::clone(&node.schema)).collect();
+        let schemas: Vec<_> =
+            self.graph.nodes.iter().map(|node| Arc::clone(&node.schema)).collect();
         let policy = multiway_policy(self.algorithm, &self.graph);
         Ok(Worker::new(&workspace, &schemas, Multiway::new(self.graph, &workspace, policy)))
     }

@@ -49,7 +49,10 @@ pub enum Step<I = Side, T = RecordBatch> {
 /// assert_eq!(rows, 2);
 /// # Ok::<(), earlyjoin::Error>(())
 /// ```
-pub struct PushJoin<I = Side> { state: State, inputs: PhantomData<I> }
+pub struct PushJoin<I = Side> {
+    state: State,
+    inputs: PhantomData<I>,
+}
 
 /// Memory and files are released on leaving `Running`.
 enum State {
@@ -63,9 +66,11 @@ impl<I: InputId> PushJoin<I> {
         Self { state: State::Running(Box::new(worker)), inputs: PhantomData }
     }
 
-    pub(super) fn fail(&mut self, error: Error) { self.state = State::Failed(error); }
+    pub(super) fn fail(&mut self, error: Error) {
+        self.state = State::Failed(error);
+    }
 
-/// Delivers a batch. It waits outside the memory budget until [`Self::step`] has taken it, so
+    /// Delivers a batch. It waits outside the memory budget until [`Self::step`] has taken it, so
     /// step until [`Self::wants_input`] before pushing another.
     pub fn push(&mut self, input: I, batch: RecordBatch) -> Result<()> {
         match &mut self.state {
@@ -87,7 +92,7 @@ impl<I: InputId> PushJoin<I> {
         }
     }
 
-/// Says that nothing is arriving. Until the next batch, steps go to the work that was put off.
+    /// Says that nothing is arriving. Until the next batch, steps go to the work that was put off.
     pub fn stall(&mut self) {
         if let State::Running(worker) = &mut self.state {
             worker.stalled = true;

@@ -22,11 +22,18 @@ use crate::task::{Resources, Workspace};
 /// The settings of a [`SetOperation`].
 #[derive(Debug)]
 #[must_use]
-pub struct SetOperationBuilder { operator: SetOperator, schemas: [SchemaRef; 2], method: SpillMethod, resources: Resources }
+pub struct SetOperationBuilder {
+    operator: SetOperator,
+    schemas: [SchemaRef; 2],
+    method: SpillMethod,
+    resources: Resources,
+}
 
 impl SetOperationBuilder {
     /// What to do with the rows that do not fit in memory. The default is hashing.
-    pub fn spill_method(self, method: SpillMethod) -> Self { Self { method, ..self } }
+    pub fn spill_method(self, method: SpillMethod) -> Self {
+        Self { method, ..self }
+    }
 
     resource_settings!();
 
@@ -34,7 +41,11 @@ impl SetOperationBuilder {
     pub fn build(mut self) -> Result<SetOperation> {
         let [left, right] = self.schemas.each_ref().map(|schema| schema.fields());
         if left.len() != right.len() {
-            return Err(Error::Invalid(format!("the left input has {} columns, and the right one {}", left.len(), right.len())));
+            return Err(Error::Invalid(format!(
+                "the left input has {} columns, and the right one {}",
+                left.len(),
+                right.len()
+            )));
         }
         let mut fields = Vec::new();
         for (left, right) in left.iter().zip(right) {
@@ -67,32 +78,59 @@ impl SetOperationBuilder {
 /// # Ok(()) }
 /// ```
 #[derive(Debug)]
-pub struct SetOperation { plan: GroupPlan, settings: SetOperationBuilder }
+pub struct SetOperation {
+    plan: GroupPlan,
+    settings: SetOperationBuilder,
+}
 
 impl SetOperation {
     /// Starts to describe an operation on inputs with these schemas. The left one names the output.
-    pub fn builder(operator: SetOperator, left: SchemaRef, right: SchemaRef) -> SetOperationBuilder {
-        SetOperationBuilder { operator, schemas: [left, right], method: SpillMethod::default(), resources: Resources::default() }
+    pub fn builder(
+        operator: SetOperator,
+        left: SchemaRef,
+        right: SchemaRef,
+    ) -> SetOperationBuilder {
+        SetOperationBuilder {
+            operator,
+            schemas: [left, right],
+            method: SpillMethod::default(),
+            resources: Resources::default(),
+        }
     }
 
     /// The schema of the output.
-    pub fn schema(&self) -> SchemaRef { Arc::clone(&self.plan.schema) }
+    pub fn schema(&self) -> SchemaRef {
+        Arc::clone(&self.plan.schema)
+    }
 
     /// The counters that it will update as it runs.
-    pub fn metrics(&self) -> Metrics { self.settings.resources.metrics.clone() }
+    pub fn metrics(&self) -> Metrics {
+        self.settings.resources.metrics.clone()
+    }
 
     /// Runs it on the caller's thread.
-    pub fn start(self) -> Result<PushJoin> { self.worker().map(PushJoin::new) }
+    pub fn start(self) -> Result<PushJoin> {
+        self.worker().map(PushJoin::new)
+    }
 
     /// Runs it over two streams, on the current Tokio runtime.
     pub fn stream<L, R, E, F>(self, left: L, right: R) -> Result<JoinStream>
-    where L: Stream<Item = Result<RecordBatch, E>> + Send + 'static, R: Stream<Item = Result<RecordBatch, F>> + Send + 'static, E: Into<BoxError> + 'static, F: Into<BoxError> + 'static {
+    where
+        L: Stream<Item = Result<RecordBatch, E>> + Send + 'static,
+        R: Stream<Item = Result<RecordBatch, F>> + Send + 'static,
+        E: Into<BoxError> + 'static,
+        F: Into<BoxError> + 'static,
+    {
         stream::spawn_one(&self.schema(), self.worker()?, vec![boxed([left]), boxed([right])])
     }
 
     fn worker(self) -> Result<Worker> {
         let SetOperationBuilder { operator, schemas, method, resources } = self.settings;
         let workspace = Workspace::new(resources, 1)?;
-        Ok(Worker::new(&workspace, &schemas, Grouper::new(self.plan, Some(operator), 2, method, &workspace)?))
+        Ok(Worker::new(
+            &workspace,
+            &schemas,
+            Grouper::new(self.plan, Some(operator), 2, method, &workspace)?,
+        ))
     }
 }

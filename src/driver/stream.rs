@@ -25,7 +25,6 @@ use super::inputs::{Found, Input, Inputs};
 use super::worker::{Turn, Worker};
 use crate::error::{Error, Result};
 
-
 /// Inputs count as stalled after this long without a row. Shorter gaps are the ordinary waits of a
 /// scan, and work done in them would take the processor from that scan.
 const STALL_AFTER: Duration = Duration::from_millis(3);
@@ -70,16 +69,26 @@ impl Drop for Owner {
 }
 
 /// Starts an operator with one worker and one output.
-pub(super) fn spawn_one(schema: &SchemaRef, worker: Worker, inputs: Vec<Vec<Input>>) -> Result<JoinStream> {
+pub(super) fn spawn_one(
+    schema: &SchemaRef,
+    worker: Worker,
+    inputs: Vec<Vec<Input>>,
+) -> Result<JoinStream> {
     Ok(spawn(schema, |_| Ok(vec![worker]), inputs, 1)?.swap_remove(0))
 }
 
 /// Starts the workers that `hire` gives for the threads of the current runtime.
-pub(super) fn spawn(schema: &SchemaRef, hire: impl FnOnce(usize) -> Result<Vec<Worker>>, inputs: Vec<Vec<Input>>, outputs: usize) -> Result<Vec<JoinStream>> {
-    let no_runtime = |_| Error::Invalid("a streaming join must start inside a Tokio runtime".into());
+pub(super) fn spawn(
+    schema: &SchemaRef,
+    hire: impl FnOnce(usize) -> Result<Vec<Worker>>,
+    inputs: Vec<Vec<Input>>,
+    outputs: usize,
+) -> Result<Vec<JoinStream>> {
+    let no_runtime =
+        |_| Error::Invalid("a streaming join must start inside a Tokio runtime".into());
     let runtime = Handle::try_current().map_err(no_runtime)?;
     let workers = hire(runtime.metrics().num_workers())?;
-let signal = Arc::new(Notify::new());
+    let signal = Arc::new(Notify::new());
     let (sender, receiver) = async_channel::bounded(workers.len());
     let shared = Arc::new(Shared {
         inputs: Inputs::new(inputs, &signal),

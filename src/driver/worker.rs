@@ -46,8 +46,21 @@ pub(super) struct Worker {
 }
 
 impl Worker {
-    pub fn new(workspace: &Arc<Workspace>, schemas: &[SchemaRef], operator: impl Operator + 'static) -> Self {
-        Self { workspace: Arc::clone(workspace), schemas: schemas.to_vec(), operator: Box::new(operator), inbox: VecDeque::new(), welcome: None, ended: vec![false; schemas.len()], stalled: false, large_rows: workspace.budget.reservation() }
+    pub fn new(
+        workspace: &Arc<Workspace>,
+        schemas: &[SchemaRef],
+        operator: impl Operator + 'static,
+    ) -> Self {
+        Self {
+            workspace: Arc::clone(workspace),
+            schemas: schemas.to_vec(),
+            operator: Box::new(operator),
+            inbox: VecDeque::new(),
+            welcome: None,
+            ended: vec![false; schemas.len()],
+            stalled: false,
+            large_rows: workspace.budget.reservation(),
+        }
     }
 
     /// Fails for a number that no input has.
@@ -73,7 +86,9 @@ impl Worker {
     }
 
     pub fn end(&mut self, input: usize) {
-        if !std::mem::replace(&mut self.ended[input], true) { self.inbox.push_back((input, None)); }
+        if !std::mem::replace(&mut self.ended[input], true) {
+            self.inbox.push_back((input, None));
+        }
     }
 
     /// The input to read, if a batch would be taken at once.
@@ -91,17 +106,23 @@ impl Worker {
 
     fn take_turn(&mut self) -> Result<Turn> {
         if !self.operator.has_batch() {
-            if self.welcome.take().is_some() && let Some((input, batch)) = self.inbox.pop_front() {
+            if self.welcome.take().is_some()
+                && let Some((input, batch)) = self.inbox.pop_front()
+            {
                 match batch {
                     Some(batch) => self.feed(input, batch)?,
                     None => self.operator.end(input)?,
                 }
             }
             let progress = self.operator.step(self.stalled && self.inbox.is_empty())?;
-            if let Progress::Open(input) | Progress::Starved(input) = progress { self.welcome = Some(input); }
+            if let Progress::Open(input) | Progress::Starved(input) = progress {
+                self.welcome = Some(input);
+            }
             if !self.operator.has_batch() {
                 return Ok(match progress {
-                    Progress::Starved(_) if self.inbox.is_empty() => self.wants().map_or(Turn::Blocked, Turn::Starved),
+                    Progress::Starved(_) if self.inbox.is_empty() => {
+                        self.wants().map_or(Turn::Blocked, Turn::Starved)
+                    }
                     Progress::Busy | Progress::Open(_) | Progress::Starved(_) => Turn::Worked,
                     Progress::Blocked => Turn::Blocked,
                     Progress::Done => Turn::Done,
@@ -134,8 +155,11 @@ impl Worker {
         if bytes > most {
             let greatest = GREATEST_ROW.min(self.workspace.budget.limit() / ROW_COPIES);
             if bytes > greatest {
-                let (name, bytes, greatest) = (self.operator.input_name(input), size_text(bytes), size_text(greatest));
-                return Err(Error::Memory(format!("a row of {name} takes {bytes}, and this join has room for rows of {greatest}")));
+                let (name, bytes, greatest) =
+                    (self.operator.input_name(input), size_text(bytes), size_text(greatest));
+                return Err(Error::Memory(format!(
+                    "a row of {name} takes {bytes}, and this join has room for rows of {greatest}"
+                )));
             }
             self.large_rows.resize(self.large_rows.bytes().max(ROW_COPIES * (bytes - most)));
         }

@@ -27,18 +27,30 @@ pub struct Cost {
 /// assert_eq!(model.cost(Algorithm::SymmetricHash), None); // It cannot spill.
 /// ```
 #[derive(Debug, Clone, Copy)]
-pub struct CostModel { smaller: f64, larger: f64, memory: f64, lookups: Option<f64> }
+pub struct CostModel {
+    smaller: f64,
+    larger: f64,
+    memory: f64,
+    lookups: Option<f64>,
+}
 
 impl CostModel {
     /// For inputs of `left` and `right` blocks, with `memory` blocks; at least 4 are assumed.
     pub fn new(left: u64, right: u64, memory: u64) -> Self {
-        Self { smaller: left.min(right) as f64, larger: left.max(right) as f64, memory: memory.max(4) as f64, lookups: None }
+        Self {
+            smaller: left.min(right) as f64,
+            larger: left.max(right) as f64,
+            memory: memory.max(4) as f64,
+            lookups: None,
+        }
     }
 
     /// How many distinct keys the smaller input looks up in an index of the larger. By default
     /// they touch every block.
     #[must_use]
-    pub fn lookups(self, keys: u64) -> Self { Self { lookups: Some(keys as f64), ..self } }
+    pub fn lookups(self, keys: u64) -> Self {
+        Self { lookups: Some(keys as f64), ..self }
+    }
 
     /// The cost of `algorithm` if no input stalls, or `None` if it cannot finish in this memory.
     pub fn cost(&self, algorithm: Algorithm) -> Option<Cost> {
@@ -58,7 +70,9 @@ impl CostModel {
             Grace => (rewrites(1.0, splits), hashing),
             HybridHash | ProgressiveHash => (rewrites(spilled(smaller), splits), hashing),
             Dphj | XJoin | Rpj | Mjoin | Miner => (rewrites(spilled(both), splits), hashing),
-            SortMerge | Pmj | HashMerge | ProgressiveSweep | Diner => (rewrites(fits, merges), sorting),
+            SortMerge | Pmj | HashMerge | ProgressiveSweep | Diner => {
+                (rewrites(fits, merges), sorting)
+            }
             // The joins along the spine of the merge tree read half of the input, a quarter, and so on.
             Pmsj => (rewrites(fits, merges + 0.5), sorting),
             IndexNestedLoop | ZigZag => {
@@ -76,7 +90,9 @@ impl CostModel {
     }
 
     /// How often rows are written to split them into so many `parts`, or to merge so many.
-    fn passes(&self, parts: f64) -> f64 { parts.log(self.memory - 1.0).ceil().max(1.0) }
+    fn passes(&self, parts: f64) -> f64 {
+        parts.log(self.memory - 1.0).ceil().max(1.0)
+    }
 
     fn round(&self, io: f64, least_memory: f64) -> Cost {
         let spill_io = (io - self.smaller - self.larger).round() as u64;

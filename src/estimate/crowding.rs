@@ -37,16 +37,23 @@ impl KeySample {
     fn frequent(&self) -> HashMap<u64, f64> {
         let mut keys = self.keys.clone();
         keys.sort_unstable();
-        let spread = keys.chunk_by(|a, b| a.0 == b.0).filter(|equal| equal[0].1 != equal[equal.len() - 1].1);
+        let spread =
+            keys.chunk_by(|a, b| a.0 == b.0).filter(|equal| equal[0].1 != equal[equal.len() - 1].1);
         // Counting pairs keeps a key that met itself by chance from looking frequent.
-        spread.map(|equal| (equal[0].0, ((equal.len() * (equal.len() - 1)) as f64).sqrt() / keys.len() as f64)).collect()
+        spread
+            .map(|equal| {
+                (equal[0].0, ((equal.len() * (equal.len() - 1)) as f64).sqrt() / keys.len() as f64)
+            })
+            .collect()
     }
 
     /// The sum of the squared shares of the result that hang on single rows of `partners`, of which
     /// `share` has been read.
     pub(super) fn crowding(&self, partners: &Self, share: f64) -> f64 {
         let (frequent, size) = (partners.frequent(), partners.rows as f64 / share);
-        let per_row = |(code, own): (u64, f64)| own * own / frequent.get(&code).map_or(1.0, |share| (share * size).max(1.0));
+        let per_row = |(code, own): (u64, f64)| {
+            own * own / frequent.get(&code).map_or(1.0, |share| (share * size).max(1.0))
+        };
         self.frequent().into_iter().map(per_row).sum()
     }
 }

@@ -37,11 +37,22 @@ impl<'a> Scaling<'a> {
     pub fn new(samples: &'a Both<Sample>, confidence: f64) -> Self {
         let shares = Both::from_fn(|side| samples[side].share());
         let crowding = |side: Side| match shares[side] {
-            Some(share) if share < 1.0 => (1.0 - share) / share * samples[side.other()].keys.crowding(&samples[side].keys, share),
+            Some(share) if share < 1.0 => {
+                (1.0 - share) / share
+                    * samples[side.other()].keys.crowding(&samples[side].keys, share)
+            }
             _ => 0.0,
         };
-        let quantile = |freedom: usize| StudentsT::new(0.0, 1.0, freedom as f64).map_or(f64::INFINITY, |t| t.inverse_cdf(0.5 + confidence / 2.0));
-        Self { samples, shares, crowding: Side::BOTH.map(crowding).iter().sum(), quantiles: (0..REPLICATES).map(quantile).collect() }
+        let quantile = |freedom: usize| {
+            StudentsT::new(0.0, 1.0, freedom as f64)
+                .map_or(f64::INFINITY, |t| t.inverse_cdf(0.5 + confidence / 2.0))
+        };
+        Self {
+            samples,
+            shares,
+            crowding: Side::BOTH.map(crowding).iter().sum(),
+            quantiles: (0..REPLICATES).map(quantile).collect(),
+        }
     }
 
     pub fn estimate(&self, function: Function, margins: &Margins) -> Estimate {
@@ -52,10 +63,15 @@ impl<'a> Scaling<'a> {
         let factor = if mean { 1.0 / count } else { 1.0 / read.unwrap_or(1.0) };
         let value = (count > 0.0 || function == Function::Count).then_some(sum * factor);
         let spread = self.spread(mean, margins, count, sum).filter(|_| mean || read.is_some());
-        let interval = value.zip(spread).map(|(value, spread)| (value - spread * factor, value + spread * factor));
+        let interval = value
+            .zip(spread)
+            .map(|(value, spread)| (value - spread * factor, value + spread * factor));
         let least = if function == Function::Count { count } else { f64::NEG_INFINITY };
         let finite = |(low, high): &(f64, f64)| low.is_finite() && high.is_finite();
-        Estimate { value, interval: interval.filter(finite).map(|(low, high)| (low.max(least), high)) }
+        Estimate {
+            value,
+            interval: interval.filter(finite).map(|(low, high)| (low.max(least), high)),
+        }
     }
 
     /// The half width of the interval, before scaling.
@@ -64,17 +80,25 @@ impl<'a> Scaling<'a> {
         for side in Side::BOTH.into_iter().filter(|&side| self.shares[side] != Some(1.0)) {
             let (sample, totals) = (&self.samples[side], &margins.totals[side]);
             let contributing = totals.iter().filter(|(count, _)| *count > 0.0).count();
-            if !sample.shuffled || contributing < LEAST_REPLICATES { return None; }
+            if !sample.shuffled || contributing < LEAST_REPLICATES {
+                return None;
+            }
             let residual = |(&(own_count, own_sum), &rows): (&(f64, f64), &u64)| {
-                let weight = if mean { own_count / count } else { rows as f64 / sample.rows_read() as f64 };
+                let weight =
+                    if mean { own_count / count } else { rows as f64 / sample.rows_read() as f64 };
                 (own_sum - weight * sum).powi(2)
             };
-            let (replicates, share) = (sample.replicates() as f64, self.shares[side].unwrap_or(0.0));
-            variance += (1.0 - share) * replicates / (replicates - 1.0) * totals.iter().zip(&sample.rows).map(residual).sum::<f64>();
+            let (replicates, share) =
+                (sample.replicates() as f64, self.shares[side].unwrap_or(0.0));
+            variance += (1.0 - share) * replicates / (replicates - 1.0)
+                * totals.iter().zip(&sample.rows).map(residual).sum::<f64>();
             (freedom, read) = (freedom.min(contributing - 1), read * share);
         }
-        if read == 1.0 { return Some(0.0); }
-        let square = (margins.squares / count - if mean { (sum / count).powi(2) } else { 0.0 }).max(0.0);
+        if read == 1.0 {
+            return Some(0.0);
+        }
+        let square =
+            (margins.squares / count - if mean { (sum / count).powi(2) } else { 0.0 }).max(0.0);
         let floor = square * (UNSEEN_PAIRS * (1.0 - read) + self.crowding * count * count);
         Some(self.quantiles[freedom] * variance.max(floor).sqrt())
     }

@@ -43,7 +43,9 @@ impl Estimates {
     /// nothing of groups that have not been seen yet.
     pub fn is_within(&self, share: f64) -> bool {
         let tight = |estimate: &Estimate| match (estimate.value, estimate.interval) {
-            (Some(value), Some((low, high))) => (value - low).max(high - value) <= share * value.abs(),
+            (Some(value), Some((low, high))) => {
+                (value - low).max(high - value) <= share * value.abs()
+            }
             _ => false,
         };
         self.exact || (!self.groups.is_empty() && self.groups.iter().flatten().all(tight))

@@ -26,19 +26,29 @@ impl Sample {
         replicate
     }
 
-    pub fn rows_read(&self) -> u64 { self.rows.iter().sum() }
+    pub fn rows_read(&self) -> u64 {
+        self.rows.iter().sum()
+    }
 
-    pub(super) fn replicates(&self) -> usize { self.blocks.min(REPLICATES) }
+    pub(super) fn replicates(&self) -> usize {
+        self.blocks.min(REPLICATES)
+    }
 
     /// Its size, unless that is unknown or has proved too small.
     pub fn size(&self) -> Option<u64> {
-        if self.ended { Some(self.rows_read()) } else { self.total_rows.filter(|&total| total >= self.rows_read()) }
+        if self.ended {
+            Some(self.rows_read())
+        } else {
+            self.total_rows.filter(|&total| total >= self.rows_read())
+        }
     }
 
     /// The share that has been read, if the rest is like it.
     pub(super) fn share(&self) -> Option<f64> {
         let size = self.size()?;
-        if size == self.rows_read() { return Some(1.0); }
+        if size == self.rows_read() {
+            return Some(1.0);
+        }
         (self.shuffled && self.rows_read() > 0).then(|| self.rows_read() as f64 / size as f64)
     }
 }

@@ -28,33 +28,51 @@ pub(crate) struct Tally {
 
 impl Tally {
     pub fn new(joined: &Schema, keys: Vec<usize>, aggregates: Vec<Aggregate>) -> Result<Self> {
-        if aggregates.iter().any(|aggregate| matches!(aggregate.function, Function::Min | Function::Max)) {
+        if aggregates
+            .iter()
+            .any(|aggregate| matches!(aggregate.function, Function::Min | Function::Max))
+        {
             return Err(Error::Invalid("a sample cannot estimate a minimum or a maximum".into()));
         }
         let plan = GroupPlan::new(joined, keys, &aggregates)?;
         let table = plan.new_table()?;
-        Ok(Self { margins: vec![Margins::default(); table.len() * aggregates.len()], table, plan, aggregates })
+        Ok(Self {
+            margins: vec![Margins::default(); table.len() * aggregates.len()],
+            table,
+            plan,
+            aggregates,
+        })
     }
 
     /// Takes joined rows, and the replicates of their left and right parts.
-pub fn add(&mut self, batch: &RecordBatch, replicates: Both<&[u8]>) -> Result<()> {
+    pub fn add(&mut self, batch: &RecordBatch, replicates: Both<&[u8]>) -> Result<()> {
         let groups = self.table.merge(&Rows::new(self.plan.admit(batch)?), true)?;
         let width = self.aggregates.len();
         if self.table.len() * width > MOST_VALUES {
-            return Err(Error::Memory(format!("an estimate keeps at most {MOST_VALUES} values, one for each group and aggregate")));
+            return Err(Error::Memory(format!(
+                "an estimate keeps at most {MOST_VALUES} values, one for each group and aggregate"
+            )));
         }
         self.margins.resize(self.table.len() * width, Margins::default());
         for (place, aggregate) in self.aggregates.iter().enumerate() {
             let column = aggregate.column.map(|index| batch.column(index));
             let nulls = column.and_then(|column| column.logical_nulls());
             let summed = column.filter(|_| aggregate.function != Function::Count);
-            let values = summed.map(|column| cast(&plain(column)?, &DataType::Float64)).transpose()?;
-            let values = values.as_ref().map(|values| values.as_primitive::<Float64Type>().values());
-            for row in (0..groups.len()).filter(|&row| nulls.as_ref().is_none_or(|nulls| nulls.is_valid(row))) {
-                let (margins, value) = (&mut self.margins[groups[row] as usize * width + place], values.map_or(1.0, |values| values[row]));
+            let values =
+                summed.map(|column| cast(&plain(column)?, &DataType::Float64)).transpose()?;
+            let values =
+                values.as_ref().map(|values| values.as_primitive::<Float64Type>().values());
+            for row in (0..groups.len())
+                .filter(|&row| nulls.as_ref().is_none_or(|nulls| nulls.is_valid(row)))
+            {
+                let (margins, value) = (
+                    &mut self.margins[groups[row] as usize * width + place],
+                    values.map_or(1.0, |values| values[row]),
+                );
                 margins.squares += value * value;
                 for side in Side::BOTH {
-                    let (count, sum) = &mut margins.totals[side][usize::from(replicates[side][row])];
+                    let (count, sum) =
+                        &mut margins.totals[side][usize::from(replicates[side][row])];
                     (*count, *sum) = (*count + 1.0, *sum + value);
                 }
             }
@@ -66,13 +84,23 @@ pub fn add(&mut self, batch: &RecordBatch, replicates: Both<&[u8]>) -> Result<()
     pub fn estimates(&self, samples: &Both<Sample>, confidence: f64) -> Result<Estimates> {
         let all: Vec<u32> = (0..self.table.len() as u32).collect();
         let rows = self.plan.finish(&self.table.rows(&all))?;
-        let mut ready = VecDeque::from_iter((!all.is_empty()).then(|| Selection::alone(Side::Left, &rows, all, true)));
+        let mut ready = VecDeque::from_iter(
+            (!all.is_empty()).then(|| Selection::alone(Side::Left, &rows, all, true)),
+        );
         let whole = Bounds { rows: usize::MAX, bytes: usize::MAX };
-        let batches = std::iter::from_fn(|| self.plan.shape.next_batch(&mut ready, &self.plan.schema, whole).transpose());
+        let batches = std::iter::from_fn(|| {
+            self.plan.shape.next_batch(&mut ready, &self.plan.schema, whole).transpose()
+        });
         let so_far = concat_batches(&self.plan.schema, &batches.collect::<Result<Vec<_>>>()?)?;
 
         let scaling = Scaling::new(samples, confidence);
-        let group = |margins: &[Margins]| self.aggregates.iter().zip(margins).map(|(aggregate, margins)| scaling.estimate(aggregate.function, margins)).collect();
+        let group = |margins: &[Margins]| {
+            self.aggregates
+                .iter()
+                .zip(margins)
+                .map(|(aggregate, margins)| scaling.estimate(aggregate.function, margins))
+                .collect()
+        };
         let read: u64 = samples.iter().map(Sample::rows_read).sum();
         let size: Option<u64> = samples.iter().map(Sample::size).sum();
         Ok(Estimates {

@@ -18,7 +18,10 @@ const SEED: u64 = 0xBE54_66CF_34E9_0C6C;
 
 /// Turns columns into keys, and back.
 #[derive(Debug)]
-pub struct KeyCodec { converter: RowConverter, types: Vec<DataType> }
+pub struct KeyCodec {
+    converter: RowConverter,
+    types: Vec<DataType>,
+}
 
 impl KeyCodec {
     pub fn new<'a>(types: impl Iterator<Item = &'a DataType>) -> Result<Self> {
@@ -29,9 +32,14 @@ impl KeyCodec {
 
     /// Bytes that compare as the values do. Without columns, all rows have one key.
     pub fn encode(&self, columns: &[&ArrayRef], rows: usize) -> Result<BinaryArray> {
-        if columns.is_empty() { return Ok(BinaryArray::from_iter_values(vec![[]; rows])); }
-        let plain = |(column, to): (&&ArrayRef, &DataType)| key::plain(&super::stored::convert(column, to)?);
-        let columns: Vec<_> = columns.iter().zip(&self.types).map(plain).collect::<Result<_, _>>()?;
+        if columns.is_empty() {
+            return Ok(BinaryArray::from_iter_values(vec![[]; rows]));
+        }
+        let plain = |(column, to): (&&ArrayRef, &DataType)| {
+            key::plain(&super::stored::convert(column, to)?)
+        };
+        let columns: Vec<_> =
+            columns.iter().zip(&self.types).map(plain).collect::<Result<_, _>>()?;
         Ok(self.converter.convert_columns(&columns)?.try_into_binary()?)
     }
 
@@ -48,7 +56,9 @@ pub fn key_columns(keys: BinaryArray) -> Vec<ArrayRef> {
     vec![Arc::new(UInt64Array::new(key::hash(std::slice::from_ref(&keys), keys.len()), None)), keys]
 }
 
-pub fn keys_of(rows: &Rows) -> &BinaryArray { rows.columns()[1].as_binary() }
+pub fn keys_of(rows: &Rows) -> &BinaryArray {
+    rows.columns()[1].as_binary()
+}
 
 #[derive(Default)]
 pub struct Groups {
@@ -63,14 +73,18 @@ impl Groups {
     /// The number of a key that is not there.
     pub const ABSENT: u32 = u32::MAX;
 
-    pub fn len(&self) -> usize { self.codes.len() }
+    pub fn len(&self) -> usize {
+        self.codes.len()
+    }
 
     pub fn key(&self, group: usize) -> &[u8] {
         &self.bytes[group.checked_sub(1).map_or(0, |before| self.ends[before])..self.ends[group]]
     }
 
     /// The bytes in use. Its vectors may have room for as many again.
-    pub fn bytes(&self) -> usize { self.bytes.len() + 24 * self.len() }
+    pub fn bytes(&self) -> usize {
+        self.bytes.len() + 24 * self.len()
+    }
 
     /// The number of each row's key. An unknown key gets the next one if `insert` allows it.
     pub fn find(&mut self, rows: &Rows, insert: bool) -> Vec<u32> {
@@ -85,7 +99,8 @@ impl Groups {
                     self.codes.push(code);
                     self.bytes.extend_from_slice(key);
                     self.ends.push(self.bytes.len());
-                    self.table.insert_unique(hash, group, |&group| mix(self.codes[group as usize], SEED));
+                    self.table
+                        .insert_unique(hash, group, |&group| mix(self.codes[group as usize], SEED));
                     group
                 }
             }

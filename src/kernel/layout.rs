@@ -55,10 +55,10 @@ impl Layout {
             let left = spec.field(Side::Left, key[Side::Left])?;
             let right = spec.field(Side::Right, key[Side::Right])?;
             check_keys(left, right)?;
-forms.push(Form::of(left.data_type()));
+            forms.push(Form::of(left.data_type()));
         }
         let exact = (forms.is_empty() || !spec.null_equals_null) && key::packs(&forms);
-let inputs = Both::from_fn(|side| Input {
+        let inputs = Both::from_fn(|side| Input {
             schema: Arc::clone(&spec.schemas[side]),
             keys: spec.keys.iter().map(|key| key[side]).collect(),
             payload: Vec::new(),

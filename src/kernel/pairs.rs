@@ -6,8 +6,6 @@ use crate::spec::Both;
 pub type Pairs = Both<Vec<u32>>;
 
 impl Pairs {
-    
-
     pub fn is_empty(&self) -> bool {
         self.0[0].is_empty()
     }

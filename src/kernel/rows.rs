@@ -44,9 +44,11 @@ impl Rows {
         &self.columns
     }
 
-    pub fn has_fixed_width(&self) -> bool { self.width.is_some() }
+    pub fn has_fixed_width(&self) -> bool {
+        self.width.is_some()
+    }
 
-pub fn codes(&self) -> &[u64] {
+    pub fn codes(&self) -> &[u64] {
         self.words(0)
     }
 

@@ -3,7 +3,9 @@
 
 use std::sync::Arc;
 
-use arrow::array::{Array, ArrayRef, AsArray, BinaryArray, Decimal128Array, Float64Array, Int64Array};
+use arrow::array::{
+    Array, ArrayRef, AsArray, BinaryArray, Decimal128Array, Float64Array, Int64Array,
+};
 use arrow::datatypes::{Decimal128Type, Float64Type, Int64Type};
 use arrow::error::ArrowError;
 
@@ -17,7 +19,11 @@ pub enum State {
     Exact(Vec<i128>),
     Float(Vec<f64>),
     /// Values in the row format; none is empty, so an empty one means no value.
-    Extreme { greatest: bool, values: Vec<Box<[u8]>>, bytes: usize },
+    Extreme {
+        greatest: bool,
+        values: Vec<Box<[u8]>>,
+        bytes: usize,
+    },
 }
 
 impl State {
@@ -55,8 +61,11 @@ impl State {
             }
             Self::Exact(sums) => {
                 let more = column.as_primitive::<Decimal128Type>().values();
-                let overflow = || ArrowError::ArithmeticOverflow("a sum needs more than 128 bits".into());
-                for (row, group) in present { sums[group] = sums[group].checked_add(more[row]).ok_or_else(overflow)?; }
+                let overflow =
+                    || ArrowError::ArithmeticOverflow("a sum needs more than 128 bits".into());
+                for (row, group) in present {
+                    sums[group] = sums[group].checked_add(more[row]).ok_or_else(overflow)?;
+                }
             }
             Self::Float(sums) => {
                 let more = column.as_primitive::<Float64Type>().values();
@@ -80,10 +89,18 @@ impl State {
     pub fn column(&self, groups: &[u32]) -> ArrayRef {
         let groups = groups.iter().map(|&group| group as usize);
         match self {
-            Self::Count(counts) => Arc::new(Int64Array::from_iter_values(groups.map(|group| counts[group]))),
-            Self::Exact(sums) => Arc::new(Decimal128Array::from_iter_values(groups.map(|group| sums[group]))),
-            Self::Float(sums) => Arc::new(Float64Array::from_iter_values(groups.map(|group| sums[group]))),
-            Self::Extreme { values, .. } => Arc::new(BinaryArray::from_iter_values(groups.map(|group| &values[group]))),
+            Self::Count(counts) => {
+                Arc::new(Int64Array::from_iter_values(groups.map(|group| counts[group])))
+            }
+            Self::Exact(sums) => {
+                Arc::new(Decimal128Array::from_iter_values(groups.map(|group| sums[group])))
+            }
+            Self::Float(sums) => {
+                Arc::new(Float64Array::from_iter_values(groups.map(|group| sums[group])))
+            }
+            Self::Extreme { values, .. } => {
+                Arc::new(BinaryArray::from_iter_values(groups.map(|group| &values[group])))
+            }
         }
     }
 }

@@ -49,9 +49,9 @@ impl Default for Table {
 
 impl Table {
     /// What a row costs in a growing table: its entry, its slots, and their room to grow.
-pub const GROWING_ROW_BYTES: usize = 32;
+    pub const GROWING_ROW_BYTES: usize = 32;
 
-/// The most memory that a table over `rows` rows takes.
+    /// The most memory that a table over `rows` rows takes.
     pub fn bytes_for(rows: usize) -> usize {
         rows * size_of::<Entry>() + (4 << Self::bits_for(rows)) + 64
     }

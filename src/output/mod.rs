@@ -167,7 +167,8 @@ impl Output {
 
     fn filter(&self, rows: Both<&Rows>, pairs: &mut Pairs) -> Result<()> {
         for (residual, shape) in &self.plan.filters {
-            let passed = shape.test(residual, Selection::pairs(rows, pairs.clone()), self.bounds)?;
+            let passed =
+                shape.test(residual, Selection::pairs(rows, pairs.clone()), self.bounds)?;
             if passed.count_set_bits() < passed.len() {
                 let mut passed = passed.iter();
                 pairs.retain(|_, _| passed.next() == Some(true));
@@ -176,7 +177,7 @@ impl Output {
         Ok(())
     }
 
-pub fn has_batch(&self) -> bool {
+    pub fn has_batch(&self) -> bool {
         !self.ready.is_empty()
     }
 

@@ -44,8 +44,11 @@ impl Plan {
         let shape = shape_of(spec, &mut layout, &sources)?;
         let mut filters = Vec::new();
         for test in tests.into_iter().chain(spec.residual.clone()) {
-            let sources: Vec<_> =
-                test.columns.iter().map(|&(side, index)| Source::Input(side as usize, index)).collect();
+            let sources: Vec<_> = test
+                .columns
+                .iter()
+                .map(|&(side, index)| Source::Input(side as usize, index))
+                .collect();
             filters.push((test, shape_of(spec, &mut layout, &sources)?));
         }
         Ok(Self { join_type: spec.join_type, layout, schema, shape, filters })

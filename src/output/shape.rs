@@ -4,7 +4,10 @@ use std::collections::VecDeque;
 use std::ops::Range;
 use std::sync::Arc;
 
-use arrow::array::{Array, ArrayRef, BooleanArray, BooleanBufferBuilder, RecordBatch, RecordBatchOptions, UInt32Array, new_null_array};
+use arrow::array::{
+    Array, ArrayRef, BooleanArray, BooleanBufferBuilder, RecordBatch, RecordBatchOptions,
+    UInt32Array, new_null_array,
+};
 use arrow::buffer::{BooleanBuffer, ScalarBuffer};
 use arrow::compute::take;
 use arrow::datatypes::{DataType, SchemaRef};
@@ -28,14 +31,17 @@ pub(crate) struct Bounds {
 impl Bounds {
     /// How many candidates to gather at once, if each costs `bytes` beside its row numbers. Small
     /// output batches are no reason to gather few.
-    pub fn candidates(self, bytes: usize) -> usize { self.rows.max(1024).min(self.bytes / (16 + bytes)).max(1) }
+    pub fn candidates(self, bytes: usize) -> usize {
+        self.rows.max(1024).min(self.bytes / (16 + bytes)).max(1)
+    }
 }
 
 /// Some rows, and which of them.
 pub(crate) type Chosen = (Rows, ScalarBuffer<u32>);
 
 /// Rows waiting to become columns, for each input that takes part.
-pub(crate) struct Selection { inputs: Vec<Option<Chosen>>,
+pub(crate) struct Selection {
+    inputs: Vec<Option<Chosen>>,
     /// The value of the mark column.
     matched: bool,
     /// The part not built yet.
@@ -59,7 +65,7 @@ impl Selection {
         Self { matched, ..Self::new(sides.0.into()) }
     }
 
-pub fn is_empty(&self) -> bool {
+    pub fn is_empty(&self) -> bool {
         self.rest.is_empty()
     }
 }
@@ -72,10 +78,17 @@ pub(crate) struct Shape {
 }
 
 impl Shape {
-    pub fn new(columns: Vec<(Source, DataType)>) -> Self { Self { columns } }
+    pub fn new(columns: Vec<(Source, DataType)>) -> Self {
+        Self { columns }
+    }
 
     /// Which rows of `selection` pass `residual`, whose columns these are.
-    pub fn test<I>(&self, residual: &Residual<I>, mut selection: Selection, bounds: Bounds) -> Result<BooleanBuffer> {
+    pub fn test<I>(
+        &self,
+        residual: &Residual<I>,
+        mut selection: Selection,
+        bounds: Bounds,
+    ) -> Result<BooleanBuffer> {
         let mut passed = BooleanBufferBuilder::new(selection.rest.len());
         while !selection.is_empty() {
             let (columns, len) = self.next(&mut selection, bounds)?;
@@ -85,20 +98,23 @@ impl Shape {
     }
 
     /// The next run of the first of `ready` as a batch. Nothing is ever held back to fill one.
-    pub fn next_batch(&self, ready: &mut VecDeque<Selection>, schema: &SchemaRef, bounds: Bounds) -> Result<Option<RecordBatch>> {
+    pub fn next_batch(
+        &self,
+        ready: &mut VecDeque<Selection>,
+        schema: &SchemaRef,
+        bounds: Bounds,
+    ) -> Result<Option<RecordBatch>> {
         let Some(selection) = ready.front_mut() else { return Ok(None) };
         let (columns, len) = self.next(selection, bounds)?;
-        if selection.is_empty() { ready.pop_front(); }
+        if selection.is_empty() {
+            ready.pop_front();
+        }
         let options = RecordBatchOptions::new().with_row_count(Some(len));
         Ok(Some(RecordBatch::try_new_with_options(Arc::clone(schema), columns, &options)?))
     }
 
     /// Builds the next run of `selection`, which is not empty, and says how many rows it has.
-    fn next(
-        &self,
-        selection: &mut Selection,
-        bounds: Bounds,
-    ) -> Result<(Vec<ArrayRef>, usize)> {
+    fn next(&self, selection: &mut Selection, bounds: Bounds) -> Result<(Vec<ArrayRef>, usize)> {
         let mut len = self.fitting_rows(selection, bounds);
         loop {
             match self.build(selection, len) {
@@ -140,13 +156,14 @@ impl Shape {
     }
 
     fn build(&self, selection: &Selection, len: usize) -> Result<Vec<ArrayRef>, ArrowError> {
-        let picks = selection.inputs.iter().map(|input| { let (rows, chosen) = input.as_ref()?;
+        let picks = selection.inputs.iter().map(|input| {
+            let (rows, chosen) = input.as_ref()?;
             let chosen = chosen.slice(selection.rest.start, len);
             let whole = len == rows.len() && chosen.iter().zip(0..).all(|(&row, i)| row == i);
             Some((rows, (!whole).then(|| UInt32Array::new(chosen, None))))
         });
         let picks: Vec<_> = picks.collect();
-let column = |(source, data_type): &(Source, DataType)| {
+        let column = |(source, data_type): &(Source, DataType)| {
             let Source::Input(side, index) = *source else {
                 let marks = BooleanBuffer::collect_bool(len, |_| selection.matched);
                 return Ok(Arc::new(BooleanArray::new(marks, None)) as ArrayRef);

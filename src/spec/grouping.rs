@@ -43,7 +43,9 @@ impl SetOperator {
         }
     }
 
-    pub(crate) fn waits_for_right(self) -> bool { matches!(self, Self::Except | Self::ExceptAll) }
+    pub(crate) fn waits_for_right(self) -> bool {
+        matches!(self, Self::Except | Self::ExceptAll)
+    }
 }
 
 /// How the groups that do not fit in memory are brought together again.
@@ -58,7 +60,13 @@ pub enum SpillMethod {
 }
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub(crate) enum Function { Count, Sum, Min, Max, Avg }
+pub(crate) enum Function {
+    Count,
+    Sum,
+    Min,
+    Max,
+    Avg,
+}
 
 /// One value for each group. Nulls are passed over, and only a count of no values is not null.
 ///
@@ -76,26 +84,42 @@ pub struct Aggregate {
 }
 
 impl Aggregate {
-    fn of(function: Function, column: usize) -> Self { Self { function, column: Some(column), name: None } }
+    fn of(function: Function, column: usize) -> Self {
+        Self { function, column: Some(column), name: None }
+    }
 
     /// The number of rows, as `Int64`.
-    pub fn count_rows() -> Self { Self { function: Function::Count, column: None, name: None } }
+    pub fn count_rows() -> Self {
+        Self { function: Function::Count, column: None, name: None }
+    }
 
     /// The number of values that are not null, as `Int64`.
-    pub fn count(column: usize) -> Self { Self::of(Function::Count, column) }
+    pub fn count(column: usize) -> Self {
+        Self::of(Function::Count, column)
+    }
 
     /// The sum, as `Int64`, `UInt64`, `Float64` or `Decimal128`. One that overflows is an error.
-    pub fn sum(column: usize) -> Self { Self::of(Function::Sum, column) }
+    pub fn sum(column: usize) -> Self {
+        Self::of(Function::Sum, column)
+    }
 
     /// The least value.
-    pub fn min(column: usize) -> Self { Self::of(Function::Min, column) }
+    pub fn min(column: usize) -> Self {
+        Self::of(Function::Min, column)
+    }
 
     /// The greatest value. NaN is above every number.
-    pub fn max(column: usize) -> Self { Self::of(Function::Max, column) }
+    pub fn max(column: usize) -> Self {
+        Self::of(Function::Max, column)
+    }
 
     /// The mean, as `Float64`.
-    pub fn avg(column: usize) -> Self { Self::of(Function::Avg, column) }
+    pub fn avg(column: usize) -> Self {
+        Self::of(Function::Avg, column)
+    }
 
     /// The name of its output column. The default is like `sum(price)`.
-    pub fn named(self, name: impl Into<String>) -> Self { Self { name: Some(name.into()), ..self } }
+    pub fn named(self, name: impl Into<String>) -> Self {
+        Self { name: Some(name.into()), ..self }
+    }
 }

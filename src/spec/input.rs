@@ -20,21 +20,32 @@ mod sealed {
     }
 
     impl Numbered for super::Side {
-        fn number(self) -> usize { self as usize }
+        fn number(self) -> usize {
+            self as usize
+        }
 
-        fn from_number(number: usize) -> Self { Self::BOTH[number] }
+        fn from_number(number: usize) -> Self {
+            Self::BOTH[number]
+        }
     }
 
     impl Numbered for usize {
-        fn number(self) -> usize { self }
+        fn number(self) -> usize {
+            self
+        }
 
-        fn from_number(number: usize) -> Self { number }
+        fn from_number(number: usize) -> Self {
+            number
+        }
     }
 }
 
 /// An input in a message.
 #[derive(Debug, Clone, Copy)]
-pub(crate) enum InputName { Side(Side), Number(usize) }
+pub(crate) enum InputName {
+    Side(Side),
+    Number(usize),
+}
 
 impl fmt::Display for InputName {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {

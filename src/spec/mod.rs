@@ -54,9 +54,19 @@ pub(crate) enum Source {
 impl Spec {
     /// An inner join without a condition yet.
     pub fn new(left: SchemaRef, right: SchemaRef) -> Self {
-        Self { schemas: Both([left, right]), keys: Vec::new(), conditions: Vec::new(), algorithm: Algorithm::default(), pmsj: PmsjOptions::new(), join_type: JoinType::Inner, null_equals_null: false, residual: None, projection: None, expected_rows: Both::default() }
+        Self {
+            schemas: Both([left, right]),
+            keys: Vec::new(),
+            conditions: Vec::new(),
+            algorithm: Algorithm::default(),
+            pmsj: PmsjOptions::new(),
+            join_type: JoinType::Inner,
+            null_equals_null: false,
+            residual: None,
+            projection: None,
+            expected_rows: Both::default(),
+        }
     }
-
 
     /// Whether the result comes in ascending order of its keys.
     pub fn is_sorted(&self) -> bool {
@@ -70,7 +80,9 @@ impl Spec {
         let problem = match self.algorithm {
             Algorithm::BlockNestedLoop => return Ok(()),
             Algorithm::Mjoin | Algorithm::Miner => "runs in a MultiJoin",
-            Algorithm::IndexNestedLoop | Algorithm::ZigZag => "reads a Parquet index, and runs in earlyjoin-datafusion",
+            Algorithm::IndexNestedLoop | Algorithm::ZigZag => {
+                "reads a Parquet index, and runs in earlyjoin-datafusion"
+            }
             _ if self.keys.is_empty() && self.conditions.is_empty() => {
                 "needs a pair of key columns or a condition; block-nested-loop does not"
             }

@@ -22,7 +22,11 @@ impl MultiSpec {
     }
 
     pub fn output_columns(&self) -> Vec<(usize, usize)> {
-        let columns = |(input, schema): (usize, &SchemaRef)| (0..schema.fields().len()).map(move |index| (input, index));
-        self.projection.clone().unwrap_or_else(|| self.schemas.iter().enumerate().flat_map(columns).collect())
+        let columns = |(input, schema): (usize, &SchemaRef)| {
+            (0..schema.fields().len()).map(move |index| (input, index))
+        };
+        self.projection
+            .clone()
+            .unwrap_or_else(|| self.schemas.iter().enumerate().flat_map(columns).collect())
     }
 }

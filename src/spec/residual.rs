@@ -24,7 +24,10 @@ type Predicate = dyn Fn(&[ArrayRef], usize) -> Result<BooleanArray> + Send + Syn
 /// });
 /// ```
 #[derive(Clone)]
-pub struct Residual<I = Side> { pub(crate) columns: Vec<(I, usize)>, predicate: Arc<Predicate> }
+pub struct Residual<I = Side> {
+    pub(crate) columns: Vec<(I, usize)>,
+    predicate: Arc<Predicate>,
+}
 
 impl<I> Residual<I> {
     /// `predicate` gets the named `columns` of a run of candidate pairs, and the number of pairs.
@@ -33,13 +36,17 @@ impl<I> Residual<I> {
         columns: impl IntoIterator<Item = (I, usize)>,
         predicate: impl Fn(&[ArrayRef], usize) -> Result<BooleanArray> + Send + Sync + 'static,
     ) -> Self {
-        Self { columns: columns.into_iter().collect(), predicate: Arc::new(predicate) } }
+        Self { columns: columns.into_iter().collect(), predicate: Arc::new(predicate) }
+    }
 
     /// Which of `pairs` pairs pass.
     pub(crate) fn test(&self, columns: &[ArrayRef], pairs: usize) -> Result<BooleanBuffer> {
         let (verdicts, nulls) = (self.predicate)(columns, pairs)?.into_parts();
         if verdicts.len() != pairs {
-            return Err(Error::Invalid(format!("the residual filter gave {} values for {pairs} pairs", verdicts.len())));
+            return Err(Error::Invalid(format!(
+                "the residual filter gave {} values for {pairs} pairs",
+                verdicts.len()
+            )));
         }
         Ok(nulls.map_or_else(|| verdicts.clone(), |nulls| &verdicts & nulls.inner()))
     }

@@ -15,13 +15,21 @@ pub(crate) struct Parts {
 }
 
 impl Parts {
-    pub fn rows(&self) -> usize { self.rows }
+    pub fn rows(&self) -> usize {
+        self.rows
+    }
 
-    pub fn bytes(&self) -> usize { self.bytes }
+    pub fn bytes(&self) -> usize {
+        self.bytes
+    }
 
-    pub fn all(&self) -> &[Rows] { &self.parts }
+    pub fn all(&self) -> &[Rows] {
+        &self.parts
+    }
 
-    pub fn into_all(self) -> Vec<Rows> { self.parts }
+    pub fn into_all(self) -> Vec<Rows> {
+        self.parts
+    }
 
     /// Parts of a like size merge up to `unit` bytes, so that they stay few however small `rows` is.
     pub fn push(&mut self, rows: Rows, unit: usize) -> Result<()> {
@@ -29,7 +37,10 @@ impl Parts {
         self.rows += rows.len();
         self.bytes += rows.bytes();
         self.parts.push(rows);
-        while let [.., a, b] = &self.parts[..] && a.len() <= 2 * b.len() && a.bytes() + b.bytes() <= unit {
+        while let [.., a, b] = &self.parts[..]
+            && a.len() <= 2 * b.len()
+            && a.bytes() + b.bytes() <= unit
+        {
             let merged = Rows::concat(&[a.clone(), b.clone()])?;
             self.bytes = self.bytes + merged.bytes() - a.bytes() - b.bytes();
             self.parts.truncate(self.parts.len() - 2);
@@ -41,13 +52,19 @@ impl Parts {
 
     /// About how many bytes [`Self::pick`] copies for a row.
     pub fn widest_row(&self) -> usize {
-        self.parts.iter().map(|part| part.range_bytes(0..part.len()) / part.len()).max().unwrap_or(0)
+        self.parts
+            .iter()
+            .map(|part| part.range_bytes(0..part.len()) / part.len())
+            .max()
+            .unwrap_or(0)
     }
 
     /// Rows that hold those numbered in `found`. If they are a copy, `found` is renumbered to fit,
     /// and the old number of each is returned too.
     pub fn pick(&self, found: &mut Vec<u32>) -> Result<(Cow<'_, Rows>, Option<Vec<u32>>)> {
-        if let [only] = &self.parts[..] { return Ok((Cow::Borrowed(only), None)); }
+        if let [only] = &self.parts[..] {
+            return Ok((Cow::Borrowed(only), None));
+        }
         let mut numbers = found.clone();
         if self.parts[0].has_fixed_width() {
             *found = (0..numbers.len() as u32).collect();
@@ -55,7 +72,9 @@ impl Parts {
             // A large value that is found many times is copied once.
             numbers.sort_unstable();
             numbers.dedup();
-            found.iter_mut().for_each(|row| *row = numbers.partition_point(|number| number < row) as u32);
+            found
+                .iter_mut()
+                .for_each(|row| *row = numbers.partition_point(|number| number < row) as u32);
         }
         let place = |&row: &u32| {
             let part = self.starts.partition_point(|&start| start <= row) - 1;

@@ -23,7 +23,9 @@ pub(crate) struct Context {
 impl Deref for Context {
     type Target = Workspace;
 
-    fn deref(&self) -> &Workspace { &self.workspace }
+    fn deref(&self) -> &Workspace {
+        &self.workspace
+    }
 }
 
 impl Context {
@@ -38,7 +40,7 @@ impl Context {
         }))
     }
 
-pub fn output(&self) -> Output {
+    pub fn output(&self) -> Output {
         Output::new(Arc::clone(&self.plan), Arc::clone(&self.marks), self.bounds)
     }
 

@@ -30,7 +30,11 @@ pub(crate) trait Operator: Send {
 }
 
 /// One worker of a join of two inputs.
-pub(crate) struct Binary { context: Arc<Context>, machine: Box<dyn Machine>, output: Output }
+pub(crate) struct Binary {
+    context: Arc<Context>,
+    machine: Box<dyn Machine>,
+    output: Output,
+}
 
 impl Binary {
     pub fn new(context: &Arc<Context>, machine: Box<dyn Machine>) -> Self {
@@ -39,7 +43,9 @@ impl Binary {
 }
 
 impl Operator for Binary {
-    fn input_name(&self, input: usize) -> InputName { InputName::Side(Side::BOTH[input]) }
+    fn input_name(&self, input: usize) -> InputName {
+        InputName::Side(Side::BOTH[input])
+    }
 
     fn admitted_bytes(&self, input: usize, batch: &RecordBatch, rows: usize) -> usize {
         self.context.plan.layout.admitted_bytes(Side::BOTH[input], batch, rows)
@@ -55,7 +61,9 @@ impl Operator for Binary {
         if rows.is_empty() { Ok(()) } else { self.machine.push(side, rows) }
     }
 
-    fn end(&mut self, input: usize) -> Result<()> { self.machine.end(Side::BOTH[input]) }
+    fn end(&mut self, input: usize) -> Result<()> {
+        self.machine.end(Side::BOTH[input])
+    }
 
     fn step(&mut self, stalled: bool) -> Result<Progress<usize>> {
         Ok(match self.machine.step(stalled, &mut self.output)? {
@@ -67,7 +75,11 @@ impl Operator for Binary {
         })
     }
 
-    fn has_batch(&self) -> bool { self.output.has_batch() }
+    fn has_batch(&self) -> bool {
+        self.output.has_batch()
+    }
 
-    fn next_batch(&mut self) -> Result<Option<RecordBatch>> { self.output.next_batch() }
+    fn next_batch(&mut self) -> Result<Option<RecordBatch>> {
+        self.output.next_batch()
+    }
 }

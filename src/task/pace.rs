@@ -104,11 +104,7 @@ impl Pace {
     /// Whether `waiting` rows of the `open` input, which only probes now, pay for indexing the ended one again.
     pub fn wave_is_due(&self, open: Side, waiting: u64) -> bool {
         let (read, ended) = (self.arrived[open], self.arrived[open.other()]);
-        let wave = if self.spilled {
-            4 * ended
-        } else {
-            ended / 3
-        };
+        let wave = if self.spilled { 4 * ended } else { ended / 3 };
         let near_end =
             self.sizes().is_some_and(|sizes| (read..read + wave / 4).contains(&sizes[open]));
         waiting >= wave && !near_end

@@ -9,7 +9,9 @@ use std::sync::Arc;
 use crate::error::{Error, Result};
 use crate::metrics::Metrics;
 use crate::output::Bounds;
-use crate::storage::{Budget, Disk, FixedPool, Folder, MemoryPool, Reservation, SpillStore, size_text};
+use crate::storage::{
+    Budget, Disk, FixedPool, Folder, MemoryPool, Reservation, SpillStore, size_text,
+};
 
 /// The smallest budget that an operator accepts.
 const LEAST_BUDGET: usize = 64 << 10;
@@ -28,13 +30,20 @@ pub(crate) struct Resources {
 
 impl Default for Resources {
     fn default() -> Self {
-        Self { pool: Arc::new(FixedPool(None)), store: Arc::new(Folder(std::env::temp_dir())), metrics: Metrics::default(), bounds: Bounds { rows: 8192, bytes: 4 << 20 } }
+        Self {
+            pool: Arc::new(FixedPool(None)),
+            store: Arc::new(Folder(std::env::temp_dir())),
+            metrics: Metrics::default(),
+            bounds: Bounds { rows: 8192, bytes: 4 << 20 },
+        }
     }
 }
 
 impl std::fmt::Debug for Resources {
     fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
-        f.debug_struct("Resources").field("memory_limit", &self.pool.limit()).finish_non_exhaustive()
+        f.debug_struct("Resources")
+            .field("memory_limit", &self.pool.limit())
+            .finish_non_exhaustive()
     }
 }
 
@@ -66,7 +75,9 @@ impl Workspace {
         let limit = budget.limit();
         if limit < LEAST_BUDGET {
             let (limit, least) = (size_text(limit), size_text(LEAST_BUDGET));
-            return Err(Error::Memory(format!("a join needs at least {least}, but its limit is {limit}")));
+            return Err(Error::Memory(format!(
+                "a join needs at least {least}, but its limit is {limit}"
+            )));
         }
         // Past a few workers, more of them would only make every block too small to be efficient.
         let workers = workers.min(limit / LEAST_BUDGET).min((limit >> 24).max(4)).max(1);
@@ -78,7 +89,9 @@ impl Workspace {
                 None if unit > LEAST_UNIT => unit = (unit / 2).max(LEAST_UNIT),
                 None => {
                     let bytes = size_text(bytes);
-                    return Err(Error::Memory(format!("the pool has not even {bytes} free for a join")));
+                    return Err(Error::Memory(format!(
+                        "the pool has not even {bytes} free for a join"
+                    )));
                 }
             }
         };
@@ -87,14 +100,22 @@ impl Workspace {
         Ok(Arc::new(Self { budget, metrics, workers, unit, bounds, store, _reserved }))
     }
 
-    pub fn is_limited(&self) -> bool { self.budget.limit() < usize::MAX }
+    pub fn is_limited(&self) -> bool {
+        self.budget.limit() < usize::MAX
+    }
 
     /// Spill files for rows of one more shape on each side.
-    pub fn new_disk(&self) -> Disk { Disk::new(Arc::clone(&self.store), self.metrics.clone()) }
+    pub fn new_disk(&self) -> Disk {
+        Disk::new(Arc::clone(&self.store), self.metrics.clone())
+    }
 
     /// The bytes of a segment of a sorted run.
-    pub fn block_bytes(&self) -> usize { (self.unit / 64).max((self.unit / 4).min(32 << 10)) }
+    pub fn block_bytes(&self) -> usize {
+        (self.unit / 64).max((self.unit / 4).min(32 << 10))
+    }
 
     /// How many runs on disk one merge can read inside the workspace: 4 to 64.
-    pub fn fan_in(&self) -> usize { self.unit / self.block_bytes() }
+    pub fn fan_in(&self) -> usize {
+        self.unit / self.block_bytes()
+    }
 }

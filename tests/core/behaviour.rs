@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use earlyjoin::arrow::array::{Array, ArrayRef, AsArray, Int64Array, RecordBatch, StringArray};
 use earlyjoin::arrow::datatypes::Int64Type;
-use earlyjoin::{Algorithm, Join, JoinBuilder, JoinType, Metrics, Phase, Side, Step};
+use earlyjoin::{Join, JoinBuilder, JoinType, Metrics, Phase, Side, Step};
 use futures::{StreamExt, stream};
 use rand::SeedableRng;
 use rand::rngs::StdRng;
@@ -102,7 +102,7 @@ fn large_joins_pair_each_key_once_on_every_path() {
 fn a_frequent_key_does_not_make_an_existence_join_quadratic() {
     // 4 × 10¹⁰ pairs would never finish.
     let inputs = [batches(&[7; 200_000], 8192), batches(&[7; 210_000], 8192)];
-    for &algorithm in Algorithm::ALL {
+    for algorithm in crate::scenario::algorithms() {
         for (join_type, expected) in
             [(JoinType::LeftSemi, 200_000), (JoinType::RightMark, 210_000), (JoinType::LeftAnti, 0)]
         {
@@ -160,4 +160,87 @@ async fn an_empty_input_ends_an_inner_join_without_waiting_for_the_other() {
     let (none, never) =
         (stream::empty::<std::io::Result<_>>(), stream::pending::<std::io::Result<_>>());
     assert_eq!(builder(&inputs).build().unwrap().stream(none, never).unwrap().count().await, 0);
+}
+
+fn count_rows(builder: JoinBuilder, inputs: &[Vec<RecordBatch>; 2]) -> usize {
+    let mut rows = 0;
+    run(builder, inputs, |batch, _| rows += batch.num_rows());
+    rows
+}
+
+#[test]
+fn every_algorithm_takes_rows_of_ten_megabytes() {
+    let texts = (0..300).map(|n| "x".repeat(if n % 100 == 7 { 10 << 20 } else { 9 }));
+    let columns: [(_, ArrayRef); 2] = [
+        ("k", Arc::new(Int64Array::from_iter_values(0..300))),
+        ("text", Arc::new(StringArray::from_iter_values(texts))),
+    ];
+    let inputs = [
+        vec![RecordBatch::try_from_iter(columns).unwrap()],
+        batches(&shuffled(600, 1, 1).repeat(8), 4800),
+    ];
+    for algorithm in crate::scenario::spilling_algorithms() {
+        let mut bytes = 0;
+        run(builder(&inputs).algorithm(algorithm).memory_limit(64 << 20), &inputs, |batch, _| {
+            bytes +=
+                batch.column(1).as_string::<i32>().iter().flatten().map(str::len).sum::<usize>()
+        });
+        assert_eq!(bytes, 8 * (3 * (10 << 20) + 297 * 9), "{algorithm}");
+    }
+}
+
+#[test]
+fn every_algorithm_takes_two_thousand_columns() {
+    let wide = |batch: &RecordBatch| {
+        RecordBatch::try_from_iter((0..2000).map(|n| (format!("c{n}"), batch.column(0).clone())))
+            .unwrap()
+    };
+    let inputs =
+        [1, 2].map(|seed| batches(&shuffled(1200, 1, seed), 400).iter().map(wide).collect());
+    for algorithm in crate::scenario::spilling_algorithms() {
+        assert_eq!(
+            count_rows(builder(&inputs).algorithm(algorithm).memory_limit(32 << 20), &inputs),
+            1200,
+            "{algorithm}"
+        );
+    }
+}
+
+#[test]
+fn a_million_batches_of_one_row() {
+    let rows = |seed| {
+        let all = batches(&shuffled(500_000, 3, seed), 500_000).remove(0);
+        (0..500_000).map(|row| all.slice(row, 1)).collect()
+    };
+    let inputs = [rows(1), rows(2)];
+    assert_eq!(count_rows(builder(&inputs).memory_limit(8 << 20), &inputs), 500_000);
+}
+
+#[test]
+fn an_input_may_end_right_after_a_round_has_seen_everything() {
+    let inputs = [batches(&shuffled(3000, 1, 1), 3000), batches(&shuffled(3000, 1, 2), 125)];
+    for early in 0..24 {
+        let (mut join, mut rows) = (builder(&inputs).build().unwrap().start().unwrap(), 0);
+        let events = [(Side::Left, inputs[0].first())]
+            .into_iter()
+            .chain(inputs[1][..early].iter().map(|batch| (Side::Right, Some(batch))));
+        let rest = inputs[1][early..].iter().map(|batch| (Side::Right, Some(batch)));
+        for (side, batch) in
+            events.chain([(Side::Left, None)]).chain(rest).chain([(Side::Right, None)])
+        {
+            match batch {
+                Some(batch) => join.push(side, batch.clone()).unwrap(),
+                None => join.end(side),
+            }
+            let waits = |_| match join.step().unwrap() {
+                Step::Output(batch) => {
+                    rows += batch.num_rows();
+                    false
+                }
+                step => !matches!(step, Step::Working),
+            };
+            assert!((0..10_000).any(waits), "it never asks for input again");
+        }
+        assert_eq!(rows, 3000);
+    }
 }

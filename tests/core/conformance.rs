@@ -58,7 +58,7 @@ macro_rules! conforms {
 
         #[test]
         fn every_algorithm_is_in_the_suite() {
-            assert_eq!(Algorithm::ALL, [$(Algorithm::$algorithm),*]);
+            assert_eq!(crate::scenario::algorithms().collect::<Vec<_>>(), [$(Algorithm::$algorithm),*]);
         }
     };
 }
@@ -77,6 +77,7 @@ conforms! {
     pmj: Pmj, Spills;
     pmsj: Pmsj, Spills;
     diner: Diner, Spills;
+    block_nested_loop: BlockNestedLoop, Stalls;
 }
 
 #[derive(Clone, Copy)]
@@ -128,8 +129,12 @@ impl Subject {
         assert!(self.check(shape.clone()) > 0, "nothing was spilled\n{shape:?}");
     }
 
+    fn needs_no_keys(self) -> bool {
+        self.0.sorts() || self.0 == Algorithm::BlockNestedLoop
+    }
+
     fn random(self, seed: u64) -> Shape {
-        if self.0.sorts() && !seed.is_multiple_of(3) {
+        if self.needs_no_keys() && !seed.is_multiple_of(3) {
             Shape::random_range(seed)
         } else {
             Shape::random(seed)
@@ -142,8 +147,10 @@ impl Subject {
             let join_types =
                 if self.0.sorts() { &JOIN_TYPES[..] } else { &JOIN_TYPES[index % 10..][..1] };
             for (seed, &join_type) in join_types.iter().enumerate() {
-                let keys =
-                    vec![DataType::Int32; usize::from(!self.0.sorts() || (seed + index) % 3 == 0)];
+                let keys = vec![
+                    DataType::Int32;
+                    usize::from(!self.needs_no_keys() || (seed + index) % 3 == 0)
+                ];
                 let shape = Shape {
                     join_type,
                     keys,
@@ -162,14 +169,18 @@ impl Subject {
         }
     }
 
+    fn is_auto(self) -> bool {
+        matches!(self.0, Algorithm::ProgressiveHash | Algorithm::ProgressiveSweep)
+    }
+
     fn pushed(self) {
-        self.for_seeds(if self.1 == Promise::Stalls { 200 } else { 50 }, |seed| {
+        self.for_seeds(if self.is_auto() { 200 } else { 50 }, |seed| {
             self.check(self.random(seed));
         });
     }
 
     fn streamed(self) {
-        self.for_seeds(if self.1 == Promise::Stalls { 100 } else { 10 }, |seed| {
+        self.for_seeds(if self.is_auto() { 100 } else { 10 }, |seed| {
             let scenario = self.scenario(self.random(seed.rotate_left(7)));
             let outcome = scenario.stream(scenario.builder(self.0));
             scenario.assert_complete(

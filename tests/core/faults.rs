@@ -5,11 +5,15 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering::SeqCst};
 
 use earlyjoin::arrow::array::RecordBatch;
-use earlyjoin::{Algorithm, Error, JoinBuilder, JoinType, MemoryPool, Side, SpillFile, SpillStore};
+use earlyjoin::{
+    Algorithm, Error, JoinBuilder, JoinType, MemoryPool, MultiJoin, SetOperation, SetOperator,
+    Side, SpillFile, SpillMethod, SpillStore,
+};
 use futures::{StreamExt, TryStreamExt, stream};
 use parking_lot::Mutex;
 
-use crate::scenario::{SMALLEST_BUDGET, Scenario, Shape};
+use crate::behaviour::{batches, shuffled};
+use crate::scenario::{SMALLEST_BUDGET, Scenario, Shape, drive, spilling_algorithms};
 
 #[derive(Clone, Copy, Debug, PartialEq)]
 enum Fault {
@@ -114,42 +118,93 @@ fn scenario() -> Scenario {
     Scenario::new(Shape {
         join_type: JoinType::Full,
         budget: Some(SMALLEST_BUDGET),
-        ..Shape::plain(3, 900)
+        ..Shape::plain(3, 600)
     })
 }
 
-fn spilling_algorithms() -> impl Iterator<Item = Algorithm> {
-    Algorithm::ALL.iter().copied().filter(|algorithm| algorithm.name() != "symmetric-hash")
+/// Runs `run` with each kind of fault at call after call, until one is never reached.
+fn inject(name: &str, expected: &[String], run: impl Fn(&Arc<Rig>) -> Result<Vec<String>, Error>) {
+    for fault in [Fault::Create, Fault::Write, Fault::Read, Fault::Damage, Fault::Memory] {
+        for at in 0.. {
+            let rig = Arc::new(Rig { fault: Some((fault, at)), ..Rig::default() });
+            let outcome = run(&rig);
+            rig.assert_released();
+            let reached = rig.calls.load(SeqCst) > at;
+            assert!(reached || at > 0, "{name} never met {fault:?}");
+            match outcome {
+                Ok(mut rows) if fault == Fault::Memory || !reached => {
+                    rows.sort();
+                    assert!(rows == expected, "{name}, {fault:?} at {at}: wrong rows");
+                }
+                Err(Error::Memory(_)) if fault == Fault::Memory && at == 0 => {}
+                Err(error @ Error::Spill { .. }) => assert!(error.to_string().contains("the rig")),
+                other => panic!("{name}, {fault:?} at {at}: {:?}", other.map(|rows| rows.len())),
+            }
+            if !reached {
+                break;
+            }
+        }
+    }
 }
 
 #[test]
 fn a_failed_call_gives_an_error_or_the_right_rows() {
     let scenario = scenario();
+    let expected = scenario.certain(scenario.shape.rows, [true; 2]);
     for algorithm in spilling_algorithms() {
-        for fault in [Fault::Create, Fault::Write, Fault::Read, Fault::Damage, Fault::Memory] {
-            // The first calls one by one, then ever further apart, until one is never reached.
-            for at in std::iter::successors(Some(0), |at| Some(at + 1 + at / 3)) {
-                let rig = Arc::new(Rig { fault: Some((fault, at)), ..Rig::default() });
-                let outcome = scenario.push(rig.attach(scenario.builder(algorithm)), false);
-                rig.assert_released();
-                let reached = rig.calls.load(SeqCst) > at;
-                assert!(reached || at > 0, "{algorithm} never met {fault:?}");
-                match outcome {
-                    Ok(outcome) if fault == Fault::Memory || !reached => {
-                        scenario.assert_complete(&outcome)
-                    }
-                    Err(Error::Memory(_)) if fault == Fault::Memory && at == 0 => {}
-                    Err(error @ Error::Spill { .. }) => {
-                        assert!(error.to_string().contains("the rig"))
-                    }
-                    other => panic!(
-                        "{algorithm}, {fault:?} at {at}: {:?}",
-                        other.map(|outcome| outcome.rows.len())
-                    ),
-                }
-                if !reached {
-                    break;
-                }
+        inject(algorithm.name(), &expected, |rig| {
+            Ok(scenario.push(rig.attach(scenario.builder(algorithm)), false)?.rows)
+        });
+    }
+}
+
+#[test]
+fn so_it_does_in_multiway_joins_and_set_operations() {
+    let inputs = [1, 2, 3].map(|seed| batches(&shuffled(400, 1, seed), 50));
+    let (schema, store) = (inputs[0][0].schema(), |rig: &Arc<Rig>| Arc::new(Store(rig.clone())));
+    let mut expected: Vec<_> = (-200..200).map(|key| format!("{key}|{key}")).collect();
+    expected.sort();
+    for algorithm in [Algorithm::Mjoin, Algorithm::Miner] {
+        inject(algorithm.name(), &expected, |rig| {
+            let join = MultiJoin::builder(vec![schema.clone(); 3])
+                .on((0, 0), (1, 0))
+                .on((1, 1), (2, 0))
+                .projection([(0, 1), (2, 1)]);
+            let join = join.algorithm(algorithm).memory_pool(rig.clone()).spill_store(store(rig));
+            drive(join.build()?.start()?, &[0, 1, 2], &inputs, 5, |_, _, _| {})
+        });
+    }
+    for method in [SpillMethod::Hashing, SpillMethod::Sorting] {
+        inject("intersection", &expected, |rig| {
+            let both =
+                SetOperation::builder(SetOperator::Intersect, schema.clone(), schema.clone());
+            let both = both.spill_method(method).memory_pool(rig.clone()).spill_store(store(rig));
+            drive(both.build()?.start()?, &Side::BOTH, &inputs[..2], 5, |_, _, _| {})
+        });
+    }
+}
+
+#[test]
+fn a_join_that_is_dropped_at_any_step_releases_everything() {
+    let scenario = scenario();
+    for algorithm in spilling_algorithms() {
+        for steps in 0.. {
+            let rig = Arc::<Rig>::default();
+            let mut join = rig
+                .attach(scenario.builder(algorithm).projection([]))
+                .build()
+                .unwrap()
+                .start()
+                .unwrap();
+            for (side, batches) in Side::BOTH.into_iter().zip(&scenario.batches) {
+                batches.iter().for_each(|batch| join.push(side, batch.clone()).unwrap());
+                join.end(side);
+            }
+            let done = (0..steps).any(|_| matches!(join.step().unwrap(), earlyjoin::Step::Done));
+            drop(join);
+            rig.assert_released();
+            if done {
+                break;
             }
         }
     }

@@ -42,7 +42,9 @@ fn the_heap_stays_inside_the_budget() {
     const BUDGET: usize = 4 << 20;
     let spread = [1, 2].map(|seed| batches(&shuffled(500_000, 1 << 20, seed), 8192));
     let one_key = [(); 2].map(|()| batches(&vec![7; 500_000], 8192));
-    for &algorithm in Algorithm::ALL.iter().filter(|algorithm| algorithm.name() != "symmetric-hash")
+    // Nested loops would take too long over so many rows.
+    for algorithm in crate::scenario::spilling_algorithms()
+        .filter(|&algorithm| algorithm != Algorithm::BlockNestedLoop)
     {
         for (inputs, join_type) in [(&spread, JoinType::Full), (&one_key, JoinType::LeftSemi)] {
             HEAP.set((0, 0));

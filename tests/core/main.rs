@@ -3,8 +3,12 @@
 mod behaviour;
 mod columns;
 mod conformance;
+mod costs;
+mod estimates;
 mod faults;
+mod groups;
 mod heap;
+mod multiway;
 mod ranges;
 mod scenario;
 mod sorting;

@@ -7,7 +7,7 @@ use earlyjoin::arrow::array::{ArrayRef, AsArray, BooleanArray, Int32Array, Recor
 use earlyjoin::arrow::datatypes::{DataType, Field, Int32Type, Schema, SchemaRef};
 use earlyjoin::arrow::util::display::{ArrayFormatter, FormatOptions};
 use earlyjoin::{
-    Algorithm, Error, Join, JoinBuilder, JoinType, Metrics, PushJoin, Residual, Side, Step,
+    Algorithm, Error, InputId, Join, JoinBuilder, JoinType, Metrics, PushJoin, Residual, Side, Step,
 };
 use futures::{StreamExt, TryStreamExt};
 use rand::rngs::StdRng;
@@ -23,6 +23,61 @@ pub const JOIN_TYPES: [JoinType; 10] = {
     [Inner, Left, Right, Full, LeftSemi, RightSemi, LeftAnti, RightAnti, LeftMark, RightMark]
 };
 pub const SMALLEST_BUDGET: usize = 64 << 10;
+
+/// The algorithms of a `Join`.
+pub fn algorithms() -> impl Iterator<Item = Algorithm> {
+    Algorithm::ALL.iter().copied().filter(|algorithm| algorithm.runs_in_join())
+}
+
+pub fn spilling_algorithms() -> impl Iterator<Item = Algorithm> {
+    algorithms().filter(|&algorithm| algorithm != Algorithm::SymmetricHash)
+}
+
+/// Pushes `batches` in a seeded order with stalls, some of which input interrupts. After each full
+/// stall, `in_stall` gets the rows so far, the rows that have arrived, and the inputs that have ended.
+pub fn drive<I: InputId>(
+    mut join: PushJoin<I>,
+    names: &[I],
+    batches: &[Vec<RecordBatch>],
+    seed: u64,
+    mut in_stall: impl FnMut(&[String], &[usize], &[bool]),
+) -> Result<Vec<String>, Error> {
+    const NO_HANG: usize = 50_000_000;
+    let rng = &mut StdRng::seed_from_u64(seed ^ 0x5EED);
+    let events: usize = batches.iter().map(|batches| batches.len() + 1).sum();
+    let stalls = (*[0.0, 3.0, 12.0].choose(rng).unwrap() / events as f64).min(0.9);
+    let haste: Vec<_> = names.iter().map(|_| *[1e-9, 1.0, 1.0, 4.0].choose(rng).unwrap()).collect();
+    let (mut next, mut arrived, mut ended, mut rows) =
+        (vec![0; names.len()], vec![0; names.len()], vec![false; names.len()], Vec::new());
+    loop {
+        let open: Vec<_> = (0..names.len()).filter(|&input| !ended[input]).collect();
+        if let Ok(&input) = open.choose_weighted(rng, |&input| haste[input]) {
+            match batches[input].get(next[input]) {
+                Some(batch) => join.push(names[input], batch.clone())?,
+                None => join.end(names[input]),
+            }
+            arrived[input] += batches[input].get(next[input]).map_or(0, RecordBatch::num_rows);
+            (ended[input], next[input]) = (next[input] == batches[input].len(), next[input] + 1);
+        }
+        let stall = rng.random_bool(stalls);
+        if stall {
+            join.stall();
+        }
+        let steps = if open.is_empty() || rng.random() { NO_HANG } else { rng.random_range(0..20) };
+        for _ in 0..steps {
+            match join.step()? {
+                Step::Output(batch) => rows.extend(lines(&batch)),
+                Step::Input(_) => break,
+                Step::Done => return Ok(rows),
+                _ => {}
+            }
+        }
+        assert!(!open.is_empty(), "it did not end, with seed {seed}");
+        if stall && steps == NO_HANG {
+            in_stall(&rows, &arrived, &ended);
+        }
+    }
+}
 
 /// What to join. The columns of an input are its keys, its row number, a payload, and
 /// what its condition reads.
@@ -127,7 +182,6 @@ pub fn cells(batch: &RecordBatch) -> Vec<Vec<String>> {
     let options = FormatOptions::new().with_null("∅");
     let mut rows = vec![Vec::new(); batch.num_rows()];
     for column in batch.columns() {
-        column.to_data().validate_full().unwrap();
         let (formatter, nulls) =
             (ArrayFormatter::try_new(column, &options).unwrap(), column.logical_nulls());
         for (index, row) in rows.iter_mut().enumerate() {
@@ -136,6 +190,12 @@ pub fn cells(batch: &RecordBatch) -> Vec<Vec<String>> {
         }
     }
     rows
+}
+
+/// The rows of a batch of output, which must be valid Arrow.
+pub fn lines(batch: &RecordBatch) -> impl Iterator<Item = String> + use<> {
+    batch.columns().iter().for_each(|column| column.to_data().validate_full().unwrap());
+    cells(batch).into_iter().map(|row| row.join("|"))
 }
 
 pub struct Scenario {
@@ -394,66 +454,28 @@ impl Scenario {
 
     fn collect(&self, batch: &RecordBatch, rows: &mut Vec<String>) {
         assert!((1..=self.shape.output_rows).contains(&batch.num_rows()));
-        rows.extend(cells(batch).into_iter().map(|row| row.join("|")));
+        rows.extend(lines(batch));
     }
 
-    /// Steps up to `steps` times, or until there is nothing to do. Says whether the join is done.
-    fn advance(
-        &self,
-        join: &mut PushJoin,
-        steps: usize,
-        rows: &mut Vec<String>,
-    ) -> Result<bool, Error> {
-        for _ in 0..steps {
-            match join.step()? {
-                Step::Output(batch) => self.collect(&batch, rows),
-                Step::Input(_) => break,
-                Step::Done => return Ok(true),
-                _ => {}
-            }
-        }
-        Ok(false)
-    }
-
-    /// Pushes the batches in a seeded order, with stalls, some of which input interrupts. With
-    /// `promise`, every row that is certain must be out at the end of a full stall.
+    /// With `promise`, every row that is certain must be out at the end of a full stall.
     pub fn push(&self, builder: JoinBuilder, promise: bool) -> Result<Outcome, Error> {
-        const NO_HANG: usize = 50_000_000;
-        let rng = &mut StdRng::seed_from_u64(self.shape.seed ^ 0x5EED);
         let join = builder.build()?;
-        let (metrics, mut join) = (join.metrics(), join.start()?);
-        let events = self.batches[0].len() + self.batches[1].len() + 2;
-        let stalls = (*[0.0, 3.0, 12.0].choose(rng).unwrap() / events as f64).min(0.9);
-        let left_first = *[0.0, 0.2, 0.5, 0.5, 0.8, 1.0].choose(rng).unwrap();
-        let (mut next, mut arrived, mut ended, mut rows) = ([0; 2], [0; 2], [false; 2], Vec::new());
-        while ended != [true; 2] {
-            let side = if ended[1] || (!ended[0] && rng.random_bool(left_first)) { 0 } else { 1 };
-            match self.batches[side].get(next[side]) {
-                Some(batch) => {
-                    join.push(Side::BOTH[side], batch.clone())?;
-                    (next[side], arrived[side]) =
-                        (next[side] + 1, arrived[side] + batch.num_rows());
+        let metrics = join.metrics();
+        let rows = drive(
+            join.start()?,
+            &Side::BOTH,
+            &self.batches,
+            self.shape.seed,
+            |rows, arrived, ended| {
+                if promise {
+                    self.assert_rows(
+                        rows,
+                        &self.certain([arrived[0], arrived[1]], [ended[0], ended[1]]),
+                        "in a stall",
+                    );
                 }
-                None => {
-                    join.end(Side::BOTH[side]);
-                    ended[side] = true;
-                }
-            }
-            let stall = rng.random_bool(stalls);
-            if stall {
-                join.stall();
-            }
-            let steps = if rng.random() { NO_HANG } else { rng.random_range(0..20) };
-            let done = self.advance(&mut join, steps, &mut rows)?;
-            if promise && stall && steps == NO_HANG && !done {
-                self.assert_rows(&rows, &self.certain(arrived, ended), "in a stall");
-            }
-        }
-        assert!(
-            self.advance(&mut join, NO_HANG, &mut rows)?,
-            "the join did not end\n{:?}",
-            self.shape
-        );
+            },
+        )?;
         Ok(Outcome { rows, metrics })
     }
 

@@ -1,9 +1,9 @@
 //! `earlyjoin worker` and `--workers`, in a build with the feature `distributed`.
 
-#[cfg(feature = "distributed")]
-pub use self::present::{connect, with_metrics, work};
 #[cfg(not(feature = "distributed"))]
 pub use self::absent::{connect, with_metrics, work};
+#[cfg(feature = "distributed")]
+pub use self::present::{connect, with_metrics, work};
 
 use std::sync::Arc;
 
@@ -21,24 +21,34 @@ type Plan = Arc<dyn ExecutionPlan>;
 /// Fails if a table is one that only this process can read.
 pub fn check_sources(plan: Plan) -> Outcome<Plan> {
     match plan.exists(|node| Ok(node.is::<StreamingTableExec>()))? {
-        true => Err(Failure::Message("workers read Parquet tables only; convert the others with --output FILE.parquet".into())),
+        true => Err(Failure::Message(
+            "workers read Parquet tables only; convert the others with --output FILE.parquet"
+                .into(),
+        )),
         false => Ok(plan),
     }
 }
 
 #[cfg(feature = "distributed")]
 mod present {
-    use earlyjoin_distributed::datafusion_distributed::{DistributedMetricsFormat, rewrite_distributed_plan_with_metrics};
+    use earlyjoin_distributed::datafusion_distributed::{
+        DistributedMetricsFormat, rewrite_distributed_plan_with_metrics,
+    };
 
     use super::*;
 
     pub fn connect(builder: SessionStateBuilder, workers: &[Url]) -> Outcome<SessionStateBuilder> {
-        Ok(if workers.is_empty() { builder } else { earlyjoin_distributed::with_workers(builder, workers.to_vec()) })
+        Ok(if workers.is_empty() {
+            builder
+        } else {
+            earlyjoin_distributed::with_workers(builder, workers.to_vec())
+        })
     }
 
     /// A finished plan, with the counters of the parts that ran elsewhere.
     pub async fn with_metrics(plan: Plan) -> Outcome<Plan> {
-        Ok(rewrite_distributed_plan_with_metrics(plan, DistributedMetricsFormat::Aggregated).await?)
+        Ok(rewrite_distributed_plan_with_metrics(plan, DistributedMetricsFormat::Aggregated)
+            .await?)
     }
 
     pub async fn work(worker: &Worker) -> Outcome {
@@ -46,8 +56,10 @@ mod present {
         let address = port.map_or(worker.listen.clone(), |port| format!("127.0.0.1:{port}"));
         let cannot = |cause| Failure::during(format_args!("cannot listen on {address}"), cause);
         let listener = tokio::net::TcpListener::bind(&address).await.map_err(cannot)?;
-        let (runtime, local) = (crate::session::runtime(&worker.resources)?, listener.local_addr().map_err(cannot)?);
-        crate::write::Destination::open(None, &[])?.finish_with(format!("listening on http://{local}\n").as_bytes())?;
+        let (runtime, local) =
+            (crate::session::runtime(&worker.resources)?, listener.local_addr().map_err(cannot)?);
+        crate::write::Destination::open(None, &[])?
+            .finish_with(format!("listening on http://{local}\n").as_bytes())?;
         Ok(earlyjoin_distributed::serve(listener, runtime).await?)
     }
 }
@@ -56,13 +68,19 @@ mod present {
 mod absent {
     use super::*;
 
-    fn refusal() -> Failure { Failure::Message("this build has no workers; install it with --features distributed".into()) }
+    fn refusal() -> Failure {
+        Failure::Message("this build has no workers; install it with --features distributed".into())
+    }
 
     pub fn connect(builder: SessionStateBuilder, workers: &[Url]) -> Outcome<SessionStateBuilder> {
         if workers.is_empty() { Ok(builder) } else { Err(refusal()) }
     }
 
-    pub async fn with_metrics(plan: Plan) -> Outcome<Plan> { Ok(plan) }
+    pub async fn with_metrics(plan: Plan) -> Outcome<Plan> {
+        Ok(plan)
+    }
 
-    pub async fn work(_: &Worker) -> Outcome { Err(refusal()) }
+    pub async fn work(_: &Worker) -> Outcome {
+        Err(refusal())
+    }
 }

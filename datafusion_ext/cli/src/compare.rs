@@ -36,22 +36,43 @@ async fn time(context: &SessionContext, sql: &str, algorithm: Choice) -> Outcome
 }
 
 fn cells(algorithm: Choice, report: &Report, spilled: usize) -> [String; 7] {
-    let seconds = |seconds: Option<f64>| seconds.map_or("-".into(), |seconds| format!("{seconds:.3} s"));
+    let seconds =
+        |seconds: Option<f64>| seconds.map_or("-".into(), |seconds| format!("{seconds:.3} s"));
     let [first, early, tenth] = [0.0, 0.01, 0.1].map(|share| seconds(report.seconds_to(share)));
-    [algorithm.to_string(), HumanCount(report.rows).to_string(), first, early, tenth, seconds(Some(report.seconds)), BinaryBytes(spilled as u64).to_string()]
+    [
+        algorithm.to_string(),
+        HumanCount(report.rows).to_string(),
+        first,
+        early,
+        tenth,
+        seconds(Some(report.seconds)),
+        BinaryBytes(spilled as u64).to_string(),
+    ]
 }
 
 pub async fn run(compare: &Compare) -> Outcome {
-    let is_pipe = |path: &str| path == "-" || PathBuf::from(path).metadata().is_ok_and(|kind| !kind.is_file() && !kind.is_dir());
+    let is_pipe = |path: &str| {
+        path == "-"
+            || PathBuf::from(path).metadata().is_ok_and(|kind| !kind.is_file() && !kind.is_dir())
+    };
     if let Some(table) = compare.tables.list.iter().find(|table| is_pipe(&table.path)) {
-        return Err(Failure::Message(format!("table '{}' is a pipe, which can be read only once", table.name)));
+        return Err(Failure::Message(format!(
+            "table '{}' is a pipe, which can be read only once",
+            table.name
+        )));
     }
     let (mut lines, mut runs, mut picture) = (Vec::new(), Vec::new(), None);
     for &algorithm in &compare.algorithms {
-        let (context, sources) = session::open(session::builder(&compare.resources, algorithm)?, &compare.tables).await?;
+        let (context, sources) =
+            session::open(session::builder(&compare.resources, algorithm)?, &compare.tables)
+                .await?;
         if lines.is_empty() {
             sql::plan(&context, &compare.sql).await?;
-            picture = compare.plot.as_deref().map(|path| Destination::open(Some(path), &sources)).transpose()?;
+            picture = compare
+                .plot
+                .as_deref()
+                .map(|path| Destination::open(Some(path), &sources))
+                .transpose()?;
         }
         match time(&context, &compare.sql, algorithm).await {
             Ok((report, spilled)) => {
@@ -60,16 +81,33 @@ pub async fn run(compare: &Compare) -> Outcome {
             }
             Err(Failure::Message(message)) => {
                 let _ = writeln!(std::io::stderr(), "warning: {algorithm} failed: {message}");
-                lines.push(std::array::from_fn(|column| match column { 0 => algorithm.to_string(), 1 => "failed".into(), _ => "-".into() }));
+                lines.push(std::array::from_fn(|column| match column {
+                    0 => algorithm.to_string(),
+                    1 => "failed".into(),
+                    _ => "-".into(),
+                }));
             }
             Err(other) => return Err(other),
         }
     }
-    if runs.is_empty() { return Err(Failure::Message("no algorithm finished".into())); }
-    let column = |(index, name): (usize, &str)| (name.to_owned(), Arc::new(StringArray::from_iter_values(lines.iter().map(|line| &line[index]))) as ArrayRef);
-    let table = RecordBatch::try_from_iter(HEADER.into_iter().enumerate().map(column)).map_err(DataFusionError::from)?;
+    if runs.is_empty() {
+        return Err(Failure::Message("no algorithm finished".into()));
+    }
+    let column = |(index, name): (usize, &str)| {
+        (
+            name.to_owned(),
+            Arc::new(StringArray::from_iter_values(lines.iter().map(|line| &line[index])))
+                as ArrayRef,
+        )
+    };
+    let table = RecordBatch::try_from_iter(HEADER.into_iter().enumerate().map(column))
+        .map_err(DataFusionError::from)?;
     if let Some(file) = picture {
-        file.finish_with(plot::draw(&runs).map_err(|cause| Failure::during("cannot draw the plot", cause))?.as_bytes())?;
+        file.finish_with(
+            plot::draw(&runs)
+                .map_err(|cause| Failure::during("cannot draw the plot", cause))?
+                .as_bytes(),
+        )?;
     }
     Destination::open(None, &[])?.finish_with(tabulate(&table)?.as_bytes())
 }

@@ -27,7 +27,9 @@ impl From<DataFusionError> for Failure {
 }
 
 impl From<&DataFusionError> for Failure {
-fn from(error: &DataFusionError) -> Self { Self::Message(describe(error)) }
+    fn from(error: &DataFusionError) -> Self {
+        Self::Message(describe(error))
+    }
 }
 
 /// The message of `error`, without the labels of the layers that passed it on.
@@ -40,7 +42,9 @@ pub fn describe(error: &DataFusionError) -> String {
         DataFusionError::External(inner) => {
             inner.downcast_ref().map_or_else(|| inner.to_string(), describe)
         }
-        DataFusionError::Execution(message) | DataFusionError::Plan(message) => message.split(DataFusionError::BACK_TRACE_SEP).next().unwrap_or_default().into(),
+        DataFusionError::Execution(message) | DataFusionError::Plan(message) => {
+            message.split(DataFusionError::BACK_TRACE_SEP).next().unwrap_or_default().into()
+        }
         DataFusionError::ResourcesExhausted(message) => {
             format!("out of memory under --memory-limit: {message}")
         }

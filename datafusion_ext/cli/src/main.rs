@@ -34,12 +34,21 @@ const STACK_BYTES: usize = 32 << 20;
 fn main() -> ExitCode {
     let command = Arguments::parse().command;
     // Decoders panic on some damaged files. That is caught, and reported as an error with a name.
-    if std::env::var_os("RUST_BACKTRACE").is_none() { std::panic::set_hook(Box::new(|_| {})); }
-    let thread = std::thread::Builder::new().stack_size(4 * STACK_BYTES).spawn(move || run(&command));
+    if std::env::var_os("RUST_BACKTRACE").is_none() {
+        std::panic::set_hook(Box::new(|_| {}));
+    }
+    let thread =
+        std::thread::Builder::new().stack_size(4 * STACK_BYTES).spawn(move || run(&command));
     let outcome = thread.map_err(no_threads).and_then(|thread| {
         thread.join().unwrap_or_else(|panic| {
-            let text = panic.downcast_ref::<String>().map(String::as_str).or(panic.downcast_ref().copied());
-            Err(Failure::during("internal failure (set RUST_BACKTRACE=1 to see where)", text.unwrap_or("no message")))
+            let text = panic
+                .downcast_ref::<String>()
+                .map(String::as_str)
+                .or(panic.downcast_ref().copied());
+            Err(Failure::during(
+                "internal failure (set RUST_BACKTRACE=1 to see where)",
+                text.unwrap_or("no message"),
+            ))
         })
     });
     cleanup::remove_all();
@@ -52,7 +61,9 @@ fn main() -> ExitCode {
     }
 }
 
-fn no_threads(cause: std::io::Error) -> Failure { Failure::during("cannot start threads", cause) }
+fn no_threads(cause: std::io::Error) -> Failure {
+    Failure::during("cannot start threads", cause)
+}
 
 fn run(command: &Command) -> Outcome {
     match command {
@@ -70,7 +81,12 @@ fn run(command: &Command) -> Outcome {
 
 fn block_on(resources: &Resources, work: impl Future<Output = Outcome>) -> Outcome {
     let signals = cleanup::watch_signals().map_err(no_threads)?;
-    let runtime = tokio::runtime::Builder::new_multi_thread().worker_threads(resources.partitions().min(cores())).thread_stack_size(STACK_BYTES).enable_all().build().map_err(no_threads)?;
+    let runtime = tokio::runtime::Builder::new_multi_thread()
+        .worker_threads(resources.partitions().min(cores()))
+        .thread_stack_size(STACK_BYTES)
+        .enable_all()
+        .build()
+        .map_err(no_threads)?;
     let outcome = runtime.block_on(work);
     // A reader of a pipe may be blocked for good.
     runtime.shutdown_background();

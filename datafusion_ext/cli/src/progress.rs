@@ -17,7 +17,10 @@ type Plan = Arc<dyn ExecutionPlan>;
 const REFRESH: Duration = Duration::from_millis(100);
 
 /// The bar goes when this is dropped.
-pub struct Progress { shown: Option<(ProgressBar, SpawnedTask<()>)>, rows: Arc<AtomicU64> }
+pub struct Progress {
+    shown: Option<(ProgressBar, SpawnedTask<()>)>,
+    rows: Arc<AtomicU64>,
+}
 
 fn scans(plan: &Plan) -> Vec<Plan> {
     match plan.children()[..] {
@@ -29,21 +32,43 @@ fn scans(plan: &Plan) -> Vec<Plan> {
 impl Progress {
     pub fn show(plan: &Plan) -> Self {
         let rows = Arc::new(AtomicU64::new(0));
-        if !std::io::stderr().is_terminal() { return Self { shown: None, rows }; }
-        let size = |scan: &Plan| StatisticsContext::new().compute(scan.as_ref(), &StatisticsArgs::new()).ok()?.num_rows.get_value().copied();
+        if !std::io::stderr().is_terminal() {
+            return Self { shown: None, rows };
+        }
+        let size = |scan: &Plan| {
+            StatisticsContext::new()
+                .compute(scan.as_ref(), &StatisticsArgs::new())
+                .ok()?
+                .num_rows
+                .get_value()
+                .copied()
+        };
         let (scans, plan, written) = (scans(plan), Arc::clone(plan), Arc::clone(&rows));
         let total: Option<usize> = scans.iter().map(size).sum();
-        let template = if total.is_some() { "{bar:20} {percent}% read, {msg}, {eta} left" } else { "{spinner} {pos} rows read, {msg}" };
+        let template = if total.is_some() {
+            "{bar:20} {percent}% read, {msg}, {eta} left"
+        } else {
+            "{spinner} {pos} rows read, {msg}"
+        };
         let style = ProgressStyle::with_template(template).expect("the template is valid");
         let bar = ProgressBar::new(total.unwrap_or(usize::MAX) as u64).with_style(style);
         let shared = bar.clone();
         let refresh = move || {
             let read: usize = scans.iter().filter_map(|scan| scan.metrics()?.output_rows()).sum();
             shared.set_position(read as u64);
-            shared.set_message(format!("{} rows out, {} spilled", HumanCount(written.load(Relaxed)), BinaryBytes(spilled_bytes(&plan) as u64)));
+            shared.set_message(format!(
+                "{} rows out, {} spilled",
+                HumanCount(written.load(Relaxed)),
+                BinaryBytes(spilled_bytes(&plan) as u64)
+            ));
         };
         refresh();
-        let task = SpawnedTask::spawn(async move { loop { tokio::time::sleep(REFRESH).await; refresh(); } });
+        let task = SpawnedTask::spawn(async move {
+            loop {
+                tokio::time::sleep(REFRESH).await;
+                refresh();
+            }
+        });
         Self { shown: Some((bar, task)), rows }
     }
 
@@ -58,5 +83,9 @@ impl Progress {
 }
 
 impl Drop for Progress {
-    fn drop(&mut self) { if let Some((bar, _)) = &self.shown { bar.finish_and_clear(); } }
+    fn drop(&mut self) {
+        if let Some((bar, _)) = &self.shown {
+            bar.finish_and_clear();
+        }
+    }
 }

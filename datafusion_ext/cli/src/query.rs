@@ -16,7 +16,8 @@ use crate::write::{Destination, RowWriter};
 use crate::{cluster, session, sql, tables};
 
 pub async fn run(query: &Query) -> Outcome {
-    let state = cluster::connect(session::builder(&query.resources, query.algorithm)?, &query.workers)?;
+    let state =
+        cluster::connect(session::builder(&query.resources, query.algorithm)?, &query.workers)?;
     let (context, sources) = session::open(state, &query.tables).await?;
     let open = |path| Destination::open(path, &sources);
     let output = open(query.output.as_deref())?;
@@ -34,7 +35,8 @@ pub async fn run(query: &Query) -> Outcome {
     let progress = Progress::show(&plan);
     let mut batches = execute_stream(Arc::clone(&plan), context.task_ctx())?;
     while let Some(batch) = batches.try_next().await? {
-        progress.make_way(batch.num_rows(), writer.prints_to_terminal(), || writer.write(&batch))?;
+        progress
+            .make_way(batch.num_rows(), writer.prints_to_terminal(), || writer.write(&batch))?;
         report.note_rows(batch.num_rows());
     }
     drop((batches, progress));

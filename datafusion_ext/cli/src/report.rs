@@ -10,7 +10,12 @@ use serde_json::{Value, json};
 /// The timeline has a point for every batch up to this many, and is thinned out after that.
 const TIMELINE_POINTS: usize = 1 << 16;
 
-pub struct Report { began: Instant, pub seconds: f64, pub rows: u64, pub timeline: Vec<(f64, u64)> }
+pub struct Report {
+    began: Instant,
+    pub seconds: f64,
+    pub rows: u64,
+    pub timeline: Vec<(f64, u64)>,
+}
 
 impl Report {
     pub fn start() -> Self {
@@ -28,11 +33,16 @@ impl Report {
         self.timeline.push((self.began.elapsed().as_secs_f64(), self.rows));
     }
 
-    pub fn stop(&mut self) { self.seconds = self.began.elapsed().as_secs_f64(); }
+    pub fn stop(&mut self) {
+        self.seconds = self.began.elapsed().as_secs_f64();
+    }
 
     /// When this share of the rows was out, and at least one.
     pub fn seconds_to(&self, share: f64) -> Option<f64> {
-        self.timeline.iter().find(|(_, rows)| *rows as f64 >= share * self.rows as f64).map(|(seconds, _)| *seconds)
+        self.timeline
+            .iter()
+            .find(|(_, rows)| *rows as f64 >= share * self.rows as f64)
+            .map(|(seconds, _)| *seconds)
     }
 
     pub fn to_json(&self, plan: &Arc<dyn ExecutionPlan>) -> String {

@@ -18,7 +18,9 @@ use crate::{cleanup, tables};
 const NESTING: usize = 256;
 
 pub fn runtime(resources: &Resources) -> Outcome<Arc<RuntimeEnv>> {
-    let mut runtime = RuntimeEnvBuilder::new().with_disk_manager_builder(disk(resources)?).with_object_store_registry(Arc::new(tables::Stores::default()));
+    let mut runtime = RuntimeEnvBuilder::new()
+        .with_disk_manager_builder(disk(resources)?)
+        .with_object_store_registry(Arc::new(tables::Stores::default()));
     if let Some(bytes) = resources.memory_limit {
         use_small_pages();
         runtime = runtime.with_memory_pool(Arc::new(FairSpillPool::new(bytes)));
@@ -27,7 +29,10 @@ pub fn runtime(resources: &Resources) -> Outcome<Arc<RuntimeEnv>> {
 }
 
 /// A session with its tables, and their local files, which no output may replace.
-pub async fn open(builder: SessionStateBuilder, tables: &Tables) -> Outcome<(SessionContext, Vec<PathBuf>)> {
+pub async fn open(
+    builder: SessionStateBuilder,
+    tables: &Tables,
+) -> Outcome<(SessionContext, Vec<PathBuf>)> {
     let context = SessionContext::new_with_state(builder.build());
     let sources = tables::register(&context, tables).await?;
     Ok((context, sources))
@@ -36,10 +41,10 @@ pub async fn open(builder: SessionStateBuilder, tables: &Tables) -> Outcome<(Ses
 pub fn builder(resources: &Resources, algorithm: Choice) -> Outcome<SessionStateBuilder> {
     let (mut options, partitions) = (EarlyJoinOptions::default(), resources.partitions());
     options.algorithm = algorithm;
-let mut config =
+    let mut config =
         SessionConfig::new().with_target_partitions(partitions).with_option_extension(options);
     config.options_mut().set("datafusion.sql_parser.recursion_limit", &NESTING.to_string())?;
-let execution = &mut config.options_mut().execution;
+    let execution = &mut config.options_mut().execution;
     execution.listing_table_ignore_subdirectory = false;
     if let Some(bytes) = resources.memory_limit {
         // Each partition of a sort sets this much aside at once; the default would fill a small pool.
@@ -47,7 +52,10 @@ let execution = &mut config.options_mut().execution;
             execution.sort_spill_reservation_bytes.min(bytes / 16 / partitions);
     }
 
-    let state = SessionStateBuilder::new().with_default_features().with_config(config).with_runtime_env(runtime(resources)?);
+    let state = SessionStateBuilder::new()
+        .with_default_features()
+        .with_config(config)
+        .with_runtime_env(runtime(resources)?);
     Ok(if algorithm == Choice::Stock { state } else { state.with_earlyjoin() })
 }
 

@@ -10,7 +10,10 @@ use datafusion::error::DataFusionError;
 use datafusion::execution::context::SQLOptions;
 use datafusion::prelude::{DataFrame, SessionContext};
 use datafusion::sql::parser::Statement;
-use datafusion::sql::sqlparser::ast::{Expr, Ident, JoinConstraint, JoinOperator, ObjectNamePart, Select, SelectItem, VisitMut, VisitorMut};
+use datafusion::sql::sqlparser::ast::{
+    Expr, Ident, JoinConstraint, JoinOperator, ObjectNamePart, Select, SelectItem, VisitMut,
+    VisitorMut,
+};
 
 use crate::failure::{Failure, Outcome};
 
@@ -18,9 +21,12 @@ use crate::failure::{Failure, Outcome};
 const MOST_BYTES: usize = 1 << 20;
 
 pub async fn plan(context: &SessionContext, sql: &str) -> Outcome<DataFrame> {
-    if sql.len() > MOST_BYTES { return Err(Failure::Message("the query is longer than 1 MiB".into())); }
+    if sql.len() > MOST_BYTES {
+        return Err(Failure::Message("the query is longer than 1 MiB".into()));
+    }
     let state = context.state();
-    let mut statement = state.sql_to_statement(sql, &state.config().options().sql_parser.dialect)?;
+    let mut statement =
+        state.sql_to_statement(sql, &state.config().options().sql_parser.dialect)?;
     let plan = loop {
         let error = match state.statement_to_plan(statement.clone()).await {
             Ok(plan) => break plan,
@@ -28,26 +34,52 @@ pub async fn plan(context: &SessionContext, sql: &str) -> Outcome<DataFrame> {
         };
         let mut respelling = Respelling::after(&error)?.ok_or_else(|| Failure::from(&error))?;
         respelling.apply(&mut statement);
-        if !respelling.changed { return Err(error.into()); }
+        if !respelling.changed {
+            return Err(error.into());
+        }
     };
-    SQLOptions::new().with_allow_ddl(false).with_allow_dml(false).with_allow_statements(false).verify_plan(&plan)?;
+    SQLOptions::new()
+        .with_allow_ddl(false)
+        .with_allow_dml(false)
+        .with_allow_statements(false)
+        .verify_plan(&plan)?;
     Ok(DataFrame::new(state, plan))
 }
 
-struct Respelling { missing: Column, name: String, changed: bool }
+struct Respelling {
+    missing: Column,
+    name: String,
+    changed: bool,
+}
 
 impl Respelling {
     fn after(error: &DataFusionError) -> Outcome<Option<Self>> {
         let DataFusionError::SchemaError(error, _) = error.find_root() else { return Ok(None) };
-        let SchemaError::FieldNotFound { field, valid_fields } = error.as_ref() else { return Ok(None) };
-        let in_scope = |column: &&Column| field.relation.is_none() || field.relation == column.relation;
-        let mut names: Vec<_> = valid_fields.iter().filter(in_scope).map(Column::name).filter(|name| name.to_lowercase() == field.name.to_lowercase()).collect();
+        let SchemaError::FieldNotFound { field, valid_fields } = error.as_ref() else {
+            return Ok(None);
+        };
+        let in_scope =
+            |column: &&Column| field.relation.is_none() || field.relation == column.relation;
+        let mut names: Vec<_> = valid_fields
+            .iter()
+            .filter(in_scope)
+            .map(Column::name)
+            .filter(|name| name.to_lowercase() == field.name.to_lowercase())
+            .collect();
         names.sort_unstable();
         names.dedup();
         match names[..] {
             [] => Ok(None),
-            [name] => Ok(Some(Self { missing: field.as_ref().clone(), name: name.into(), changed: false })),
-            _ => Err(Failure::Message(format!("'{}' could be \"{}\"; put the one that you mean in double quotes", field.name, names.join("\" or \"")))),
+            [name] => Ok(Some(Self {
+                missing: field.as_ref().clone(),
+                name: name.into(),
+                changed: false,
+            })),
+            _ => Err(Failure::Message(format!(
+                "'{}' could be \"{}\"; put the one that you mean in double quotes",
+                field.name,
+                names.join("\" or \"")
+            ))),
         }
     }
 
@@ -77,7 +109,11 @@ impl VisitorMut for Respelling {
     fn pre_visit_expr(&mut self, expr: &mut Expr) -> ControlFlow<()> {
         match expr {
             Expr::Identifier(name) => self.respell(None, name),
-            Expr::CompoundIdentifier(parts) if let [.., table, name] = &mut parts[..] => self.respell(Some(table), name),
+            Expr::CompoundIdentifier(parts) => {
+                if let [.., table, name] = &mut parts[..] {
+                    self.respell(Some(table), name);
+                }
+            }
             _ => {}
         }
         ControlFlow::Continue(())
@@ -87,14 +123,20 @@ impl VisitorMut for Respelling {
         use JoinOperator::*;
         // An alias must go on hiding the column of its name.
         for item in &mut select.projection {
-            if let SelectItem::ExprWithAlias { alias, .. } = item { self.respell(None, alias); }
+            if let SelectItem::ExprWithAlias { alias, .. } = item {
+                self.respell(None, alias);
+            }
         }
         for join in select.from.iter_mut().flat_map(|from| &mut from.joins) {
-            if let Join(on) | Inner(on) | Left(on) | LeftOuter(on) | Right(on) | RightOuter(on) | FullOuter(on) | LeftSemi(on) | RightSemi(on) | LeftAnti(on) | RightAnti(on) = &mut join.join_operator
+            if let Join(on) | Inner(on) | Left(on) | LeftOuter(on) | Right(on) | RightOuter(on)
+            | FullOuter(on) | LeftSemi(on) | RightSemi(on) | LeftAnti(on) | RightAnti(on) =
+                &mut join.join_operator
                 && let JoinConstraint::Using(names) = on
             {
                 for part in names.iter_mut().flat_map(|name| &mut name.0) {
-                    if let ObjectNamePart::Identifier(name) = part { self.respell(None, name); }
+                    if let ObjectNamePart::Identifier(name) = part {
+                        self.respell(None, name);
+                    }
                 }
             }
         }

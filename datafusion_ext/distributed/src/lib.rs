@@ -27,7 +27,10 @@ use datafusion::error::{DataFusionError, Result};
 use datafusion::execution::SessionStateBuilder;
 use datafusion::execution::runtime_env::RuntimeEnv;
 pub use datafusion_distributed;
-use datafusion_distributed::{DesiredTaskCountEvent, DesiredTaskCountEventResponse, DistributedExt, SessionStateBuilderExt, Worker, WorkerQueryContext, WorkerResolver};
+use datafusion_distributed::{
+    DesiredTaskCountEvent, DesiredTaskCountEventResponse, DistributedExt, SessionStateBuilderExt,
+    Worker, WorkerQueryContext, WorkerResolver,
+};
 use earlyjoin_datafusion::EarlyJoinExec;
 use earlyjoin_datafusion::internals::EarlySetExec;
 use tokio::net::TcpListener;
@@ -44,7 +47,9 @@ type Expr = Arc<dyn datafusion::physical_expr::PhysicalExpr>;
 struct Workers(Vec<Url>);
 
 impl WorkerResolver for Workers {
-    fn get_urls(&self) -> Result<Vec<Url>> { Ok(self.0.clone()) }
+    fn get_urls(&self) -> Result<Vec<Url>> {
+        Ok(self.0.clone())
+    }
 }
 
 /// Makes a session run its queries on `workers`. Call it after `with_earlyjoin`. Every worker must
@@ -74,13 +79,18 @@ pub fn with_workers(mut builder: SessionStateBuilder, workers: Vec<Url>) -> Sess
 pub async fn serve(listener: TcpListener, runtime: Arc<RuntimeEnv>) -> Result<()> {
     let peers = NamingResolver::default();
     let session = move |query: WorkerQueryContext| {
-        let builder = query.builder.with_distributed_user_codec(EarlyJoinCodec::new()).with_distributed_channel_resolver(peers.clone());
+        let builder = query
+            .builder
+            .with_distributed_user_codec(EarlyJoinCodec::new())
+            .with_distributed_channel_resolver(peers.clone());
         async move { Ok(builder.build()) }
     };
     Server::builder()
         .http2_keepalive_interval(Some(PING_EVERY))
         .http2_keepalive_timeout(Some(PING_TIMEOUT))
-        .add_service(Worker::from_session_builder(session).with_runtime_env(runtime).into_worker_server())
+        .add_service(
+            Worker::from_session_builder(session).with_runtime_env(runtime).into_worker_server(),
+        )
         .serve_with_incoming(TcpIncoming::from(listener).with_nodelay(Some(true)))
         .await
         .map_err(|cause| DataFusionError::External(Box::new(cause)))

@@ -29,26 +29,41 @@ use crate::{Expr, Plan};
 const PARTITIONS: usize = 1;
 
 #[derive(Debug)]
-pub(crate) struct SplitJoins { pub tasks: usize }
+pub(crate) struct SplitJoins {
+    pub tasks: usize,
+}
 
 impl PhysicalOptimizerRule for SplitJoins {
     fn optimize(&self, plan: Plan, _: &ConfigOptions) -> Result<Plan> {
         plan.transform_up(|node| {
-            if let Some(join) = node.downcast_ref::<EarlyJoinExec>() { return self.split(&node, join).map(Transformed::yes); }
+            if let Some(join) = node.downcast_ref::<EarlyJoinExec>() {
+                return self.split(&node, join).map(Transformed::yes);
+            }
             // A set operation over hashed partitions has its exchanges already.
-            let Some(set) = node.downcast_ref::<EarlySetExec>().filter(|_| node.output_partitioning().partition_count() == 1) else { return Ok(Transformed::no(node)) };
+            let Some(set) = node
+                .downcast_ref::<EarlySetExec>()
+                .filter(|_| node.output_partitioning().partition_count() == 1)
+            else {
+                return Ok(Transformed::no(node));
+            };
             let inputs = node.children().into_iter().map(gathered).collect();
             Ok(Transformed::yes(Arc::new(EarlySetExec::new(set.operator, inputs, false)) as Plan))
         })
         .data()
     }
 
-    fn name(&self) -> &str { "earlyjoin_split" }
+    fn name(&self) -> &str {
+        "earlyjoin_split"
+    }
 
-    fn schema_check(&self) -> bool { true }
+    fn schema_check(&self) -> bool {
+        true
+    }
 }
 
-fn gathered(input: &Plan) -> Plan { Arc::new(CoalescePartitionsExec::new(Arc::clone(input))) }
+fn gathered(input: &Plan) -> Plan {
+    Arc::new(CoalescePartitionsExec::new(Arc::clone(input)))
+}
 
 fn hashed(input: &Plan, keys: Vec<Expr>) -> Result<Plan> {
     Ok(Arc::new(RepartitionExec::try_new(Arc::clone(input), Partitioning::Hash(keys, PARTITIONS))?))
@@ -56,8 +71,14 @@ fn hashed(input: &Plan, keys: Vec<Expr>) -> Result<Plan> {
 
 /// DataFusion's hash tells `-0.0` from `0.0` inside other types, where the join does not.
 fn hashes_alike(keys: [(&Plan, &Expr); 2]) -> bool {
-    let [Ok(a), Ok(b)] = keys.map(|(input, key)| key.data_type(&input.schema())) else { return false };
-    a == b && (a.is_primitive() || a.is_string() || a.is_binary() || a == datafusion::arrow::datatypes::DataType::Boolean)
+    let [Ok(a), Ok(b)] = keys.map(|(input, key)| key.data_type(&input.schema())) else {
+        return false;
+    };
+    a == b
+        && (a.is_primitive()
+            || a.is_string()
+            || a.is_binary()
+            || a == datafusion::arrow::datatypes::DataType::Boolean)
 }
 
 /// The size of an input, in values.
@@ -67,20 +88,27 @@ fn size(input: &Plan) -> f64 {
     rows.unwrap_or(1 << 30) as f64 * (1 + input.schema().fields().len()) as f64
 }
 
-fn cell_of(input: &Plan) -> Expr { Arc::new(Column::new(CELL, input.schema().fields().len() - 1)) }
+fn cell_of(input: &Plan) -> Expr {
+    Arc::new(Column::new(CELL, input.schema().fields().len() - 1))
+}
 
 impl SplitJoins {
     fn split(&self, node: &Plan, join: &EarlyJoinExec) -> Result<Plan> {
-        let (mut decision, partitions) = (join.decision(), node.output_partitioning().partition_count());
+        let (mut decision, partitions) =
+            (join.decision(), node.output_partitioning().partition_count());
         if matches!(decision.algorithm, Algorithm::IndexNestedLoop | Algorithm::ZigZag) {
             // An index cannot be reached through an exchange.
-            (decision.algorithm, decision.reason) = (Algorithm::ProgressiveHash, "lookups do not run on a cluster".into());
+            (decision.algorithm, decision.reason) =
+                (Algorithm::ProgressiveHash, "lookups do not run on a cluster".into());
         }
-        let is_split = node.output_ordering().is_none() && match &mut decision.job {
-            Job::Pair(join) => self.split_pair(join)?,
-            Job::Many(tree) => self.split_tree(tree)?,
-        };
-        if !is_split { decision.job.inputs_mut().iter_mut().for_each(|input| *input = gathered(input)); }
+        let is_split = node.output_ordering().is_none()
+            && match &mut decision.job {
+                Job::Pair(join) => self.split_pair(join)?,
+                Job::Many(tree) => self.split_tree(tree)?,
+            };
+        if !is_split {
+            decision.job.inputs_mut().iter_mut().for_each(|input| *input = gathered(input));
+        }
         let join: Plan = Arc::new(EarlyJoinExec::try_new(decision, partitions)?);
         // What stands above one partition counts on seeing all rows.
         Ok(if is_split && partitions == 1 { gathered(&join) } else { join })
@@ -96,37 +124,68 @@ impl SplitJoins {
         }
         // One dimension spreads each input, and copies the other. A row whose matches are
         // counted must meet all of them in one place, so it is never copied.
-        let along = |own: usize| [0, 1].map(|input| if input == own { Place::Anywhere } else { Place::Everywhere }).to_vec();
+        let along = |own: usize| {
+            [0, 1]
+                .map(|input| if input == own { Place::Anywhere } else { Place::Everywhere })
+                .to_vec()
+        };
         let dimensions = match join.join_type {
             JoinType::Full => return Ok(false),
-            JoinType::Inner if join.has_ranges() => vec![along(usize::from(size(&right) > size(&left)))],
+            JoinType::Inner if join.has_ranges() => {
+                vec![along(usize::from(size(&right) > size(&left)))]
+            }
             JoinType::Inner => vec![along(0), along(1)],
-            JoinType::Left | JoinType::LeftSemi | JoinType::LeftAnti | JoinType::LeftMark => vec![along(0)],
-            JoinType::Right | JoinType::RightSemi | JoinType::RightAnti | JoinType::RightMark => vec![along(1)],
+            JoinType::Left | JoinType::LeftSemi | JoinType::LeftAnti | JoinType::LeftMark => {
+                vec![along(0)]
+            }
+            JoinType::Right | JoinType::RightSemi | JoinType::RightAnti | JoinType::RightMark => {
+                vec![along(1)]
+            }
         };
         let columns = join.output_columns();
         self.lay_out(&mut join.inputs, &dimensions)?;
         join.on.push((cell_of(&join.inputs[0]), cell_of(&join.inputs[1])));
         join.projection = None;
         let widened = join.output_columns();
-        let is = |&(side, index): &(JoinSide, usize), other: &(JoinSide, usize)| other.0 == side && (side == JoinSide::None || other.1 == index);
-        join.projection = columns.iter().map(|column| widened.iter().position(|other| is(column, other))).collect();
+        let is = |&(side, index): &(JoinSide, usize), other: &(JoinSide, usize)| {
+            other.0 == side && (side == JoinSide::None || other.1 == index)
+        };
+        join.projection = columns
+            .iter()
+            .map(|column| widened.iter().position(|other| is(column, other)))
+            .collect();
         Ok(true)
     }
 
     /// Each class of keys that must be equal is a dimension.
     fn split_tree(&self, tree: &mut Tree) -> Result<bool> {
         let mut classes: Vec<Vec<(usize, Expr)>> = Vec::new();
-        for keys in tree.on.iter().filter(|keys| hashes_alike(keys.each_ref().map(|(input, key)| (&tree.inputs[*input], key)))) {
-            let touching = classes.extract_if(.., |class| keys.iter().any(|key| class.contains(key)));
+        for keys in tree.on.iter().filter(|keys| {
+            hashes_alike(keys.each_ref().map(|(input, key)| (&tree.inputs[*input], key)))
+        }) {
+            let touching =
+                classes.extract_if(.., |class| keys.iter().any(|key| class.contains(key)));
             let class = touching.flatten().chain(keys.clone()).collect();
             classes.push(class);
         }
-        let place = |class: &[(usize, Expr)], input| class.iter().find(|key| key.0 == input).map_or(Place::Everywhere, |key| Place::Hashed(Arc::clone(&key.1)));
-        let dimensions: Vec<Vec<_>> = classes.iter().map(|class| (0..tree.inputs.len()).map(|input| place(class, input)).collect()).collect();
-        if dimensions.is_empty() { return Ok(false); }
+        let place = |class: &[(usize, Expr)], input| {
+            class
+                .iter()
+                .find(|key| key.0 == input)
+                .map_or(Place::Everywhere, |key| Place::Hashed(Arc::clone(&key.1)))
+        };
+        let dimensions: Vec<Vec<_>> = classes
+            .iter()
+            .map(|class| (0..tree.inputs.len()).map(|input| place(class, input)).collect())
+            .collect();
+        if dimensions.is_empty() {
+            return Ok(false);
+        }
         self.lay_out(&mut tree.inputs, &dimensions)?;
-        let cells = tree.on.iter().map(|keys| keys.each_ref().map(|&(input, _)| (input, cell_of(&tree.inputs[input]))));
+        let cells = tree
+            .on
+            .iter()
+            .map(|keys| keys.each_ref().map(|&(input, _)| (input, cell_of(&tree.inputs[input]))));
         tree.on.extend(cells.collect::<Vec<_>>());
         Ok(true)
     }
@@ -134,20 +193,44 @@ impl SplitJoins {
     /// `dimensions` has the place of each input. Each prime factor of the number of tasks lengthens
     /// the dimension along which that makes the fewest copies.
     fn lay_out(&self, inputs: &mut [Plan], dimensions: &[Vec<Place>]) -> Result<()> {
-        let (sizes, mut lengths, mut rest) = (inputs.iter().map(size).collect::<Vec<_>>(), vec![1; dimensions.len()], self.tasks);
-        for factor in (2..=self.tasks).rev().filter(|&factor| (2..factor).all(|divisor| factor % divisor != 0)) {
+        let (sizes, mut lengths, mut rest) =
+            (inputs.iter().map(size).collect::<Vec<_>>(), vec![1; dimensions.len()], self.tasks);
+        for factor in (2..=self.tasks)
+            .rev()
+            .filter(|&factor| (2..factor).all(|divisor| factor % divisor != 0))
+        {
             while rest.is_multiple_of(factor) {
-                let is_copied = |dimension: usize, input: usize| matches!(dimensions[dimension][input], Place::Everywhere);
-                let sent = |input: usize| sizes[input] * (0..lengths.len()).filter(|&other| is_copied(other, input)).map(|other| lengths[other] as f64).product::<f64>();
-                let cost = |dimension: usize| (0..sizes.len()).filter(|&input| is_copied(dimension, input)).map(sent).sum::<f64>();
-                let cheapest = (0..dimensions.len()).min_by(|&a, &b| cost(a).total_cmp(&cost(b))).unwrap_or(0);
+                let is_copied = |dimension: usize, input: usize| {
+                    matches!(dimensions[dimension][input], Place::Everywhere)
+                };
+                let sent = |input: usize| {
+                    sizes[input]
+                        * (0..lengths.len())
+                            .filter(|&other| is_copied(other, input))
+                            .map(|other| lengths[other] as f64)
+                            .product::<f64>()
+                };
+                let cost = |dimension: usize| {
+                    (0..sizes.len())
+                        .filter(|&input| is_copied(dimension, input))
+                        .map(sent)
+                        .sum::<f64>()
+                };
+                let cheapest =
+                    (0..dimensions.len()).min_by(|&a, &b| cost(a).total_cmp(&cost(b))).unwrap_or(0);
                 (lengths[cheapest], rest) = (lengths[cheapest] * factor, rest / factor);
             }
         }
         let labels = self.labels()?;
         for (number, input) in inputs.iter_mut().enumerate() {
-            let dimensions = lengths.iter().zip(dimensions).map(|(&length, places)| (length, places[number].clone()));
-            let cube = Cube { dimensions: dimensions.filter(|(length, _)| *length > 1).collect(), labels: labels.clone() };
+            let dimensions = lengths
+                .iter()
+                .zip(dimensions)
+                .map(|(&length, places)| (length, places[number].clone()));
+            let cube = Cube {
+                dimensions: dimensions.filter(|(length, _)| *length > 1).collect(),
+                labels: labels.clone(),
+            };
             let copies: Plan = Arc::new(ReplicateExec::new(Arc::clone(input), cube));
             *input = hashed(&copies, vec![cell_of(&copies)])?;
         }
@@ -156,11 +239,14 @@ impl SplitJoins {
 
     /// For each cell a number that the exchange sends to a task of its own.
     fn labels(&self) -> Result<Vec<u64>> {
-        let candidates: ArrayRef = Arc::new(UInt64Array::from_iter_values(0..64 * self.tasks as u64));
+        let candidates: ArrayRef =
+            Arc::new(UInt64Array::from_iter_values(0..64 * self.tasks as u64));
         let mut hashes = vec![0; candidates.len()];
         create_hashes([&candidates], REPARTITION_RANDOM_STATE.random_state(), &mut hashes)?;
         let task = |hash: &u64| *hash as usize % (PARTITIONS * self.tasks) / PARTITIONS;
-        let label = |cell| hashes.iter().position(|hash| task(hash) == cell).unwrap_or(hashes.len() + cell) as u64;
+        let label = |cell| {
+            hashes.iter().position(|hash| task(hash) == cell).unwrap_or(hashes.len() + cell) as u64
+        };
         Ok((0..self.tasks).map(label).collect())
     }
 }

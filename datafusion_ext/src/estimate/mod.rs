@@ -28,27 +28,40 @@ pub struct RunningEstimateBuilder {
 
 impl RunningEstimateBuilder {
     /// How often an interval should hold the answer. The default is 0.95.
-    pub fn confidence(self, confidence: f64) -> Self { Self { confidence, ..self } }
+    pub fn confidence(self, confidence: f64) -> Self {
+        Self { confidence, ..self }
+    }
 
     /// Stops once every interval is within this share of its value, such as 0.01. By default it
     /// runs to the exact answer.
-    pub fn within(self, share: f64) -> Self { Self { within: Some(share), ..self } }
+    pub fn within(self, share: f64) -> Self {
+        Self { within: Some(share), ..self }
+    }
 
     /// Fixes the order in which blocks are read.
-    pub fn seed(self, seed: u64) -> Self { Self { seed: Some(seed), ..self } }
+    pub fn seed(self, seed: u64) -> Self {
+        Self { seed: Some(seed), ..self }
+    }
 
     /// Declares that the rows of a table which can only be read in order come in random order.
     /// Counts and sums also need its exact number of `rows`.
-    pub fn shuffled(mut self, table: impl Into<String>, rows: Option<u64>) -> Self { self.shuffled.push((table.into(), rows)); self }
+    pub fn shuffled(mut self, table: impl Into<String>, rows: Option<u64>) -> Self {
+        self.shuffled.push((table.into(), rows));
+        self
+    }
 
     /// Plans the query, and starts to read on the current Tokio runtime.
     pub async fn start(self) -> Result<RunningEstimate> {
-        if self.within.is_some_and(|share| share.is_nan() || share < 0.0) { return plan_err!("the bound of an estimate cannot be negative"); }
+        if self.within.is_some_and(|share| share.is_nan() || share < 0.0) {
+            return plan_err!("the bound of an estimate cannot be negative");
+        }
         let (run, (sender, updates)) = (run::Run::new(self).await?, watch::channel(None));
         tokio::spawn(async move {
             let work = std::pin::pin!(run.report_to(&sender));
             // Nobody is watching once the channel has closed.
-            if let futures::future::Either::Left((Err(error), _)) = futures::future::select(work, std::pin::pin!(sender.closed())).await {
+            if let futures::future::Either::Left((Err(error), _)) =
+                futures::future::select(work, std::pin::pin!(sender.closed())).await
+            {
                 sender.send_replace(Some((Err(Arc::new(error)), true)));
             }
         });
@@ -79,25 +92,44 @@ impl RunningEstimateBuilder {
 /// # Ok(()) }
 /// ```
 #[derive(Debug, Clone)]
-pub struct RunningEstimate { updates: watch::Receiver<Latest>, over: bool }
+pub struct RunningEstimate {
+    updates: watch::Receiver<Latest>,
+    over: bool,
+}
 
 impl RunningEstimate {
     /// Starts to describe estimates of `query`.
     pub fn builder(query: DataFrame) -> RunningEstimateBuilder {
-        RunningEstimateBuilder { frame: query, confidence: 0.95, within: None, seed: None, shuffled: Vec::new() }
+        RunningEstimateBuilder {
+            frame: query,
+            confidence: 0.95,
+            within: None,
+            seed: None,
+            shuffled: Vec::new(),
+        }
     }
 
     /// The newest estimates, if there are any yet.
     pub fn latest(&self) -> Result<Option<Arc<Estimates>>> {
-        self.updates.borrow().clone().map(|(update, _)| update.map_err(DataFusionError::Shared)).transpose()
+        self.updates
+            .borrow()
+            .clone()
+            .map(|(update, _)| update.map_err(DataFusionError::Shared))
+            .transpose()
     }
 
     /// Waits for estimates that this handle has not seen, or returns `None` after the last. A slow
     /// watcher skips to the newest.
     pub async fn changed(&mut self) -> Result<Option<Arc<Estimates>>> {
-        if self.over { return Ok(None); }
-        if self.updates.changed().await.is_err() { return exec_err!("the estimate was interrupted"); }
-        let Some((update, last)) = self.updates.borrow_and_update().clone() else { return Ok(None) };
+        if self.over {
+            return Ok(None);
+        }
+        if self.updates.changed().await.is_err() {
+            return exec_err!("the estimate was interrupted");
+        }
+        let Some((update, last)) = self.updates.borrow_and_update().clone() else {
+            return Ok(None);
+        };
         self.over = last;
         update.map(Some).map_err(DataFusionError::Shared)
     }

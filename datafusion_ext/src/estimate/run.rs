@@ -5,7 +5,7 @@ use std::time::{Duration, Instant};
 
 use datafusion::arrow::array::RecordBatch;
 use datafusion::common::tree_node::{TreeNode, TreeNodeRecursion};
-use datafusion::common::{NullEquality, JoinType, plan_err};
+use datafusion::common::{JoinType, NullEquality, plan_err};
 use datafusion::error::Result;
 use datafusion::execution::SessionStateBuilder;
 use datafusion::logical_expr::LogicalPlan;
@@ -24,12 +24,12 @@ use tokio::sync::watch::Sender;
 use super::blocks::{self, Block};
 use super::query::{Query, unsupported};
 use super::{Latest, RunningEstimateBuilder};
+use crate::Plan;
 use crate::exec::keyed::Keyed;
 use crate::exec::launch::{from_core, to_core};
 use crate::exec::{Description, run::describe};
 use crate::options::{Choice, EarlyJoinOptions};
 use crate::scan::Pipeline;
-use crate::Plan;
 
 /// A source counts as stalled after this long without a block.
 const STALL_AFTER: Duration = Duration::from_millis(250);
@@ -48,10 +48,22 @@ fn take_apart(plan: &Plan) -> Result<(Description, Vec<Projector>)> {
     let pipeline = Pipeline::of(plan);
     if pipeline.source.is::<EmptyExec>() {
         // The optimizer has seen that there are no rows.
-        let inputs = [plan.schema(), plan.schema()].map(|schema| Arc::new(EmptyExec::new(schema)) as Plan);
+        let inputs =
+            [plan.schema(), plan.schema()].map(|schema| Arc::new(EmptyExec::new(schema)) as Plan);
         let (join_type, null_equality) = (JoinType::Inner, NullEquality::NullEqualsNothing);
         let projection = Some((0..plan.schema().fields().len()).collect());
-        return Ok((Description { inputs, on: Vec::new(), filter: None, join_type, null_equality, projection, ranges: None }, Vec::new()));
+        return Ok((
+            Description {
+                inputs,
+                on: Vec::new(),
+                filter: None,
+                join_type,
+                null_equality,
+                projection,
+                ranges: None,
+            },
+            Vec::new(),
+        ));
     }
     let projector = |step: &Plan| match step.downcast_ref::<ProjectionExec>() {
         Some(step) => ProjectionExprs::from(step.expr()).make_projector(&step.input().schema()),
@@ -66,11 +78,15 @@ fn take_apart(plan: &Plan) -> Result<(Description, Vec<Projector>)> {
 fn tables(plan: &LogicalPlan) -> Result<Vec<Vec<String>>> {
     let mut all = Vec::new();
     plan.apply(|node| {
-        if !matches!(node, LogicalPlan::Join(_)) { return Ok(TreeNodeRecursion::Continue); }
+        if !matches!(node, LogicalPlan::Join(_)) {
+            return Ok(TreeNodeRecursion::Continue);
+        }
         for input in node.inputs() {
             let mut names = Vec::new();
             input.apply(|node| {
-                if let LogicalPlan::TableScan(scan) = node { names.push(scan.table_name.table().to_lowercase()); }
+                if let LogicalPlan::TableScan(scan) = node {
+                    names.push(scan.table_name.table().to_lowercase());
+                }
                 Ok(TreeNodeRecursion::Continue)
             })?;
             all.push(names);
@@ -85,13 +101,21 @@ impl Run {
         let (state, logical) = settings.frame.into_parts();
         let query = Query::of(&logical)?;
         let tables = tables(&query.rows)?;
-        if let Some((name, _)) = settings.shuffled.iter().find(|(name, _)| !tables.concat().contains(&name.to_lowercase())) {
-            return plan_err!("the table '{name}' is declared shuffled, but the query does not read it");
+        if let Some((name, _)) = settings
+            .shuffled
+            .iter()
+            .find(|(name, _)| !tables.concat().contains(&name.to_lowercase()))
+        {
+            return plan_err!(
+                "the table '{name}' is declared shuffled, but the query does not read it"
+            );
         }
         // A plain plan, with its inputs in the order of the query and every block read in full.
         let mut config = state.config().clone().with_target_partitions(1);
         let options = config.options_mut();
-        options.extensions.insert(EarlyJoinOptions { algorithm: Choice::Stock, ..EarlyJoinOptions::default() });
+        options
+            .extensions
+            .insert(EarlyJoinOptions { algorithm: Choice::Stock, ..EarlyJoinOptions::default() });
         options.set("datafusion.optimizer.enable_dynamic_filter_pushdown", "false")?;
         (options.optimizer.join_reordering, options.optimizer.prefer_hash_join) = (false, true);
         let state = SessionStateBuilder::new_from_existing(state).with_config(config).build();
@@ -99,27 +123,58 @@ impl Run {
         let (join, projectors) = take_apart(&plan)?;
 
         let algorithm = match &join.ranges {
-            Some(ranges) if join.on.is_empty() || ranges.is_bounded() => Algorithm::ProgressiveSweep,
+            Some(ranges) if join.on.is_empty() || ranges.is_bounded() => {
+                Algorithm::ProgressiveSweep
+            }
             _ if join.on.is_empty() => Algorithm::BlockNestedLoop,
             _ => Algorithm::ProgressiveHash,
         };
         let mut rng = settings.seed.map_or_else(StdRng::from_os_rng, StdRng::seed_from_u64);
-        let blocks = [blocks::open(&join.inputs[0], &mut rng, &context).await?, blocks::open(&join.inputs[1], &mut rng, &context).await?];
+        let blocks = [
+            blocks::open(&join.inputs[0], &mut rng, &context).await?,
+            blocks::open(&join.inputs[1], &mut rng, &context).await?,
+        ];
         let (mut core, keyed) = describe(&join, algorithm, 1, &context)?;
-        for (side, rows) in Side::BOTH.into_iter().filter_map(|side| Some((side, blocks[side as usize].shuffled_rows?))) {
+        for (side, rows) in Side::BOTH
+            .into_iter()
+            .filter_map(|side| Some((side, blocks[side as usize].shuffled_rows?)))
+        {
             core = core.expected_rows(side, rows);
         }
-        let compute = move |batch: RecordBatch| projectors.iter().try_fold(batch, |batch, projector| projector.project_batch(&batch)).map_err(to_core);
-        let mut builder = Estimator::builder(core.build().map_err(from_core)?).map(plan.schema(), compute).group_by(0..query.groups).confidence(settings.confidence);
-        builder = query.aggregates.into_iter().fold(builder, |builder, aggregate| builder.aggregate(aggregate));
+        let compute = move |batch: RecordBatch| {
+            projectors
+                .iter()
+                .try_fold(batch, |batch, projector| projector.project_batch(&batch))
+                .map_err(to_core)
+        };
+        let mut builder = Estimator::builder(core.build().map_err(from_core)?)
+            .map(plan.schema(), compute)
+            .group_by(0..query.groups)
+            .confidence(settings.confidence);
+        builder = query
+            .aggregates
+            .into_iter()
+            .fold(builder, |builder, aggregate| builder.aggregate(aggregate));
         for side in Side::BOTH {
             let is_a_scan = Pipeline::of(&join.inputs[side as usize]).source.children().is_empty();
-            let declared = settings.shuffled.iter().find(|(name, _)| is_a_scan && tables[side as usize] == [name.to_lowercase()]);
-            if let Some(rows) = blocks[side as usize].shuffled_rows.map(Some).or(declared.map(|(_, rows)| *rows)) {
-                builder = rows.into_iter().fold(builder.shuffled(side), |builder, rows| builder.total_rows(side, rows));
+            let declared = settings
+                .shuffled
+                .iter()
+                .find(|(name, _)| is_a_scan && tables[side as usize] == [name.to_lowercase()]);
+            if let Some(rows) =
+                blocks[side as usize].shuffled_rows.map(Some).or(declared.map(|(_, rows)| *rows))
+            {
+                builder = rows
+                    .into_iter()
+                    .fold(builder.shuffled(side), |builder, rows| builder.total_rows(side, rows));
             }
         }
-        Ok(Self { estimator: builder.build().map_err(from_core)?, inputs: blocks.map(|blocks| Some(blocks.stream)), keyed, within: settings.within })
+        Ok(Self {
+            estimator: builder.build().map_err(from_core)?,
+            inputs: blocks.map(|blocks| Some(blocks.stream)),
+            keyed,
+            within: settings.within,
+        })
     }
 
     pub async fn report_to(mut self, watchers: &Sender<Latest>) -> Result<()> {
@@ -127,7 +182,8 @@ impl Run {
         loop {
             match self.estimator.step().map_err(from_core)? {
                 Step::Output(estimates) => {
-                    let last = estimates.exact || self.within.is_some_and(|share| estimates.is_within(share));
+                    let last = estimates.exact
+                        || self.within.is_some_and(|share| estimates.is_within(share));
                     if last {
                         // Memory and files are back before anyone hears of the end.
                         drop(self);
@@ -147,12 +203,19 @@ impl Run {
     }
 
     /// Waits for a block, and says whether it was one of the input that was `asked` for. The other
-/// is read only while that has stalled, so a seed gives the same estimates each time.
-async fn feed(&mut self, asked: Side, stalled: bool) -> Result<bool> {
-        let [mut wanted, mut other] = self.inputs.each_mut().map(|input| input.as_mut().map_or(std::future::pending().boxed(), |blocks| blocks.next().boxed()));
-        if asked == Side::Right { std::mem::swap(&mut wanted, &mut other); }
+    /// is read only while that has stalled, so a seed gives the same estimates each time.
+    async fn feed(&mut self, asked: Side, stalled: bool) -> Result<bool> {
+        let [mut wanted, mut other] = self.inputs.each_mut().map(|input| {
+            input.as_mut().map_or(std::future::pending().boxed(), |blocks| blocks.next().boxed())
+        });
+        if asked == Side::Right {
+            std::mem::swap(&mut wanted, &mut other);
+        }
         let patience = Delay::new(if stalled { Duration::ZERO } else { STALL_AFTER });
-        let other = async { patience.await; select(other, Delay::new(STALL_AFTER)).await };
+        let other = async {
+            patience.await;
+            select(other, Delay::new(STALL_AFTER)).await
+        };
         let arrived = match select(wanted, other.boxed()).await {
             Either::Left((block, _)) => Some((asked, block)),
             Either::Right((Either::Left((block, _)), _)) => Some((asked.other(), block)),
@@ -164,7 +227,10 @@ async fn feed(&mut self, asked: Side, stalled: bool) -> Result<bool> {
         };
         match block.transpose()? {
             Some((batches, source_rows)) => {
-                let batches: Vec<_> = batches.into_iter().map(|batch| self.keyed[side as usize].append(batch)).collect::<Result<_>>()?;
+                let batches: Vec<_> = batches
+                    .into_iter()
+                    .map(|batch| self.keyed[side as usize].append(batch))
+                    .collect::<Result<_>>()?;
                 self.estimator.push_block(side, batches, source_rows).map_err(from_core)?;
             }
             None => {

@@ -11,7 +11,8 @@ use datafusion::physical_expr::{PhysicalExpr, PhysicalSortExpr};
 use datafusion::physical_plan::execution_plan::{Boundedness, EmissionType};
 use datafusion::physical_plan::joins::utils::{JoinFilter, JoinOn, build_join_schema};
 use datafusion::physical_plan::joins::{
-    CrossJoinExec, HashJoinExec, NestedLoopJoinExec, PartitionMode, SortMergeJoinExec, SymmetricHashJoinExec,
+    CrossJoinExec, HashJoinExec, NestedLoopJoinExec, PartitionMode, SortMergeJoinExec,
+    SymmetricHashJoinExec,
 };
 use datafusion::physical_plan::{
     ExecutionPlan, ExecutionPlanProperties, Partitioning, PlanProperties,
@@ -128,17 +129,25 @@ impl Description {
     /// Whether rows of `input` that match nothing come out.
     pub(crate) fn returns_unmatched(&self, input: usize) -> bool {
         use JoinType::*;
-        matches!((self.join_type, input), (Full, _) | (Left | LeftAnti | LeftMark, 0) | (Right | RightAnti | RightMark, 1))
+        matches!(
+            (self.join_type, input),
+            (Full, _) | (Left | LeftAnti | LeftMark, 0) | (Right | RightAnti | RightMark, 1)
+        )
     }
 
     /// Whether its filter has a condition that can be swept.
-    pub fn has_ranges(&self) -> bool { self.ranges.is_some() }
+    pub fn has_ranges(&self) -> bool {
+        self.ranges.is_some()
+    }
 
     /// Whether some rows can only come out after an input that never ends.
     fn waits_forever(&self) -> bool {
-        (0..2).any(|input| self.returns_unmatched(input) && self.inputs[1 - input].boundedness().is_unbounded()) }
+        (0..2).any(|input| {
+            self.returns_unmatched(input) && self.inputs[1 - input].boundedness().is_unbounded()
+        })
+    }
 
-pub(crate) fn is_endless(&self) -> bool {
+    pub(crate) fn is_endless(&self) -> bool {
         self.inputs.iter().any(|input| input.boundedness().is_unbounded())
     }
 
@@ -160,7 +169,11 @@ pub(crate) fn is_endless(&self) -> bool {
                 .all(|(key, _)| key.data_type(&self.inputs[0].schema()).is_ok_and(plain))
     }
 
-    pub(crate) fn properties(&self, algorithm: Algorithm, partitions: usize) -> Result<PlanProperties> {
+    pub(crate) fn properties(
+        &self,
+        algorithm: Algorithm,
+        partitions: usize,
+    ) -> Result<PlanProperties> {
         let [left, right] = &self.inputs;
         let schema =
             Arc::new(build_join_schema(&left.schema(), &right.schema(), &self.join_type).0);

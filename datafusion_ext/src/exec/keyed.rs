@@ -22,14 +22,22 @@ pub(crate) struct Keyed {
 }
 
 impl Keyed {
-    pub fn new<'a>(input: &Schema, expressions: impl IntoIterator<Item = &'a Expr>) -> Result<Self> {
-        let (mut fields, mut keys, mut computed) = (input.fields().to_vec(), Vec::new(), Vec::new());
+    pub fn new<'a>(
+        input: &Schema,
+        expressions: impl IntoIterator<Item = &'a Expr>,
+    ) -> Result<Self> {
+        let (mut fields, mut keys, mut computed) =
+            (input.fields().to_vec(), Vec::new(), Vec::new());
         for expression in expressions {
             if let Some(column) = expression.downcast_ref::<Column>() {
                 keys.push(column.index());
             } else {
                 keys.push(fields.len());
-                fields.push(Arc::new(Field::new(expression.to_string(), expression.data_type(input)?, true)));
+                fields.push(Arc::new(Field::new(
+                    expression.to_string(),
+                    expression.data_type(input)?,
+                    true,
+                )));
                 computed.push(Arc::clone(expression));
             }
         }
@@ -37,9 +45,13 @@ impl Keyed {
     }
 
     pub fn append(&self, batch: RecordBatch) -> Result<RecordBatch> {
-        if self.computed.is_empty() { return Ok(batch); }
+        if self.computed.is_empty() {
+            return Ok(batch);
+        }
         let mut columns = batch.columns().to_vec();
-        for expression in &self.computed { columns.push(expression.evaluate(&batch)?.into_array(batch.num_rows())?); }
+        for expression in &self.computed {
+            columns.push(expression.evaluate(&batch)?.into_array(batch.num_rows())?);
+        }
         assemble(&self.schema, columns, batch.num_rows())
     }
 

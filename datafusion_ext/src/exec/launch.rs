@@ -17,10 +17,16 @@ pub(crate) type Input = BoxStream<'static, Result<RecordBatch>>;
 /// Starts the work. Partitions beyond the streams that it returns are empty.
 pub(crate) type Start = Box<dyn FnOnce() -> earlyjoin::Result<Vec<JoinStream>> + Send>;
 
-enum State { Waiting(Start), Started(earlyjoin::Result<Vec<JoinStream>>) }
+enum State {
+    Waiting(Start),
+    Started(earlyjoin::Result<Vec<JoinStream>>),
+}
 
 /// A run, and which of its partitions have been handed out.
-struct Run { state: Arc<Mutex<State>>, given: Vec<bool> }
+struct Run {
+    state: Arc<Mutex<State>>,
+    given: Vec<bool>,
+}
 
 /// Holds the run whose partitions have not all been asked for yet.
 #[derive(Default)]
@@ -28,11 +34,20 @@ pub(super) struct Launcher(Mutex<Option<Run>>);
 
 impl Launcher {
     /// A partition that is asked for again belongs to a new run.
-    pub fn execute(&self, partition: usize, partitions: usize, schema: SchemaRef, prepare: impl FnOnce() -> Result<Start>) -> Result<SendableRecordBatchStream> {
+    pub fn execute(
+        &self,
+        partition: usize,
+        partitions: usize,
+        schema: SchemaRef,
+        prepare: impl FnOnce() -> Result<Start>,
+    ) -> Result<SendableRecordBatchStream> {
         let mut slot = self.0.lock();
         let mut run = match slot.take().filter(|run| !run.given[partition]) {
             Some(run) => run,
-            None => Run { state: Arc::new(Mutex::new(State::Waiting(prepare()?))), given: vec![false; partitions] },
+            None => Run {
+                state: Arc::new(Mutex::new(State::Waiting(prepare()?))),
+                given: vec![false; partitions],
+            },
         };
         run.given[partition] = true;
         let state = Arc::clone(&run.state);
@@ -53,7 +68,10 @@ fn take_output(state: &Mutex<State>) -> earlyjoin::Result<Option<JoinStream>> {
 }
 
 /// The batches of the stream that `start` gives at the first poll, under `schema`.
-pub(crate) fn lazily(schema: SchemaRef, start: impl FnOnce() -> earlyjoin::Result<Option<JoinStream>> + Send + 'static) -> SendableRecordBatchStream {
+pub(crate) fn lazily(
+    schema: SchemaRef,
+    start: impl FnOnce() -> earlyjoin::Result<Option<JoinStream>> + Send + 'static,
+) -> SendableRecordBatchStream {
     let output_schema = Arc::clone(&schema);
     let outputs = stream::once(async move { start().map(|output| stream::iter(output).flatten()) });
     let batches = outputs.try_flatten().map(move |batch| {
@@ -63,19 +81,32 @@ pub(crate) fn lazily(schema: SchemaRef, start: impl FnOnce() -> earlyjoin::Resul
     Box::pin(RecordBatchStreamAdapter::new(schema, batches))
 }
 
-pub(crate) fn assemble(schema: &SchemaRef, columns: Vec<ArrayRef>, rows: usize) -> Result<RecordBatch> {
-    let options = RecordBatchOptions::new().with_row_count(Some(rows)).with_match_field_names(false);
+pub(crate) fn assemble(
+    schema: &SchemaRef,
+    columns: Vec<ArrayRef>,
+    rows: usize,
+) -> Result<RecordBatch> {
+    let options =
+        RecordBatchOptions::new().with_row_count(Some(rows)).with_match_field_names(false);
     Ok(RecordBatch::try_new_with_options(Arc::clone(schema), columns, &options)?)
 }
 
 /// A shared error can be handed to every output with its kind intact.
-pub(crate) fn shared(error: DataFusionError) -> DataFusionError { DataFusionError::Shared(Arc::new(error)) }
+pub(crate) fn shared(error: DataFusionError) -> DataFusionError {
+    DataFusionError::Shared(Arc::new(error))
+}
 
-pub(crate) fn to_core(error: DataFusionError) -> earlyjoin::Error { earlyjoin::Error::external(shared(error)) }
+pub(crate) fn to_core(error: DataFusionError) -> earlyjoin::Error {
+    earlyjoin::Error::external(shared(error))
+}
 
 pub(crate) fn from_core(error: earlyjoin::Error) -> DataFusionError {
     match &error {
-        earlyjoin::Error::External(cause) if let Some(DataFusionError::Shared(cause)) = cause.downcast_ref() => DataFusionError::Shared(Arc::clone(cause)),
+        earlyjoin::Error::External(cause)
+            if let Some(DataFusionError::Shared(cause)) = cause.downcast_ref() =>
+        {
+            DataFusionError::Shared(Arc::clone(cause))
+        }
         earlyjoin::Error::Memory(message) => DataFusionError::ResourcesExhausted(message.clone()),
         _ => DataFusionError::External(Box::new(error)),
     }

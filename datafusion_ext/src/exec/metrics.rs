@@ -10,9 +10,11 @@ use parking_lot::Mutex;
 
 /// The counters of every execution of one plan node; a recursive query has many.
 #[derive(Clone, Default)]
-pub(crate) struct RunMetrics { runs: Arc<Mutex<Vec<Metrics>>>,
-/// What index lookups have read of their tables, indexes included.
-pub table_bytes: Count }
+pub(crate) struct RunMetrics {
+    runs: Arc<Mutex<Vec<Metrics>>>,
+    /// What index lookups have read of their tables, indexes included.
+    pub table_bytes: Count,
+}
 
 impl RunMetrics {
     pub fn add(&self, run: Metrics) {
@@ -43,7 +45,9 @@ impl RunMetrics {
         metric().gauge("peak_memory_bytes", 0).set(peak as usize);
         metric().spilled_bytes(0).add(total(&Metrics::spill_bytes_written));
         metric().counter("spill_bytes_read", 0).add(total(&Metrics::spill_bytes_read));
-        if self.table_bytes.value() > 0 { metric().counter("table_bytes_read", 0).add(self.table_bytes.value()); }
-set.clone_inner()
+        if self.table_bytes.value() > 0 {
+            metric().counter("table_bytes_read", 0).add(self.table_bytes.value());
+        }
+        set.clone_inner()
     }
 }

@@ -44,19 +44,29 @@ pub use self::tree::Tree;
 /// What a node joins.
 #[derive(Clone)]
 #[allow(missing_docs)]
-pub enum Job { Pair(Description), Many(Tree) }
+pub enum Job {
+    Pair(Description),
+    Many(Tree),
+}
 
 impl Job {
     /// Its inputs, in order.
     pub fn inputs_mut(&mut self) -> &mut [Arc<dyn ExecutionPlan>] {
-        match self { Self::Pair(join) => &mut join.inputs, Self::Many(tree) => &mut tree.inputs }
+        match self {
+            Self::Pair(join) => &mut join.inputs,
+            Self::Many(tree) => &mut tree.inputs,
+        }
     }
 }
 
 /// A join, the algorithm for it, and why that was chosen.
 #[derive(Clone)]
 #[allow(missing_docs)]
-pub struct Decision { pub job: Job, pub algorithm: Algorithm, pub reason: String }
+pub struct Decision {
+    pub job: Job,
+    pub algorithm: Algorithm,
+    pub reason: String,
+}
 
 /// A join that returns rows while its inputs arrive. [`crate::EarlyJoinRule`] makes it.
 ///
@@ -77,7 +87,10 @@ pub struct EarlyJoinExec {
 
 impl EarlyJoinExec {
     #[doc(hidden)]
-    pub fn try_new(Decision { job, algorithm, reason }: Decision, partitions: usize) -> Result<Self> {
+    pub fn try_new(
+        Decision { job, algorithm, reason }: Decision,
+        partitions: usize,
+    ) -> Result<Self> {
         let properties = Arc::new(match &job {
             Job::Pair(join) => join.properties(algorithm, partitions)?,
             Job::Many(tree) => tree.properties(partitions),
@@ -87,10 +100,14 @@ impl EarlyJoinExec {
     }
 
     #[doc(hidden)]
-    pub fn decision(&self) -> Decision { Decision { job: self.job.clone(), algorithm: self.algorithm, reason: self.reason.clone() } }
+    pub fn decision(&self) -> Decision {
+        Decision { job: self.job.clone(), algorithm: self.algorithm, reason: self.reason.clone() }
+    }
 
     /// The algorithm that runs this join.
-    pub fn algorithm(&self) -> Algorithm { self.algorithm }
+    pub fn algorithm(&self) -> Algorithm {
+        self.algorithm
+    }
 
     /// The same node with the same counters, after `change`.
     fn edited(&self, change: impl FnOnce(&mut Job)) -> Result<Self> {
@@ -101,7 +118,10 @@ impl EarlyJoinExec {
     }
 
     /// Lets filters from above through to one input, for columns that come straight from it.
-    fn filters_for(&self, join: &Description, input: usize,
+    fn filters_for(
+        &self,
+        join: &Description,
+        input: usize,
         filters: &[Arc<dyn PhysicalExpr>],
     ) -> Result<ChildFilterDescription> {
         let (side, child) = ([JoinSide::Left, JoinSide::Right][input], &join.inputs[input]);
@@ -112,10 +132,7 @@ impl EarlyJoinExec {
             let once = |schema: &datafusion::arrow::datatypes::Schema| {
                 schema.fields().iter().filter(|field| field.name() == name).count() == 1
             };
-            *origin == side
-                && join.is_never_padded(side)
-                && once(&schema)
-                && once(&child_schema)
+            *origin == side && join.is_never_padded(side) && once(&schema) && once(&child_schema)
         };
         let allowed: HashSet<usize> = join
             .output_sides()
@@ -140,7 +157,10 @@ impl fmt::Debug for EarlyJoinExec {
 impl DisplayAs for EarlyJoinExec {
     fn fmt_as(&self, format: DisplayFormatType, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         let mut parts = vec![format!("algorithm={}", self.algorithm)];
-        parts.extend(match &self.job { Job::Pair(join) => join.explain(&self.schema()), Job::Many(tree) => tree.explain() });
+        parts.extend(match &self.job {
+            Job::Pair(join) => join.explain(&self.schema()),
+            Job::Many(tree) => tree.explain(),
+        });
         parts.push(format!("reason={}", self.reason));
         match format {
             DisplayFormatType::TreeRender => f.write_str(&parts.join("\n")),
@@ -155,10 +175,14 @@ impl EmbeddedProjection for EarlyJoinExec {
         let schema = Arc::new(self.schema().project(&outer)?);
         self.edited(|job| match job {
             Job::Pair(join) => {
-                let inner = |&index: &usize| join.projection.as_ref().map_or(index, |inner| inner[index]);
+                let inner =
+                    |&index: &usize| join.projection.as_ref().map_or(index, |inner| inner[index]);
                 join.projection = Some(outer.iter().map(inner).collect());
             }
-            Job::Many(tree) => (tree.output, tree.schema) = (outer.iter().map(|&index| tree.output[index]).collect(), schema),
+            Job::Many(tree) => {
+                (tree.output, tree.schema) =
+                    (outer.iter().map(|&index| tree.output[index]).collect(), schema)
+            }
         })
     }
 }
@@ -173,7 +197,10 @@ impl ExecutionPlan for EarlyJoinExec {
     }
 
     fn children(&self) -> Vec<&Arc<dyn ExecutionPlan>> {
-        match &self.job { Job::Pair(join) => join.inputs.iter().collect(), Job::Many(tree) => tree.inputs.iter().collect() }
+        match &self.job {
+            Job::Pair(join) => join.inputs.iter().collect(),
+            Job::Many(tree) => tree.inputs.iter().collect(),
+        }
     }
 
     fn benefits_from_input_partitioning(&self) -> Vec<bool> {
@@ -184,10 +211,11 @@ impl ExecutionPlan for EarlyJoinExec {
         &self,
         f: &mut dyn FnMut(&Arc<dyn PhysicalExpr>) -> Result<TreeNodeRecursion>,
     ) -> Result<TreeNodeRecursion> {
-        let own = match &self.job { Job::Pair(join) => join.expressions(), Job::Many(tree) => tree.expressions() };
-apply_expression_roots(own.into_iter().chain(self.dynamic_expressions_produced()),
-            f,
-        )
+        let own = match &self.job {
+            Job::Pair(join) => join.expressions(),
+            Job::Many(tree) => tree.expressions(),
+        };
+        apply_expression_roots(own.into_iter().chain(self.dynamic_expressions_produced()), f)
     }
 
     fn dynamic_expressions_produced(&self) -> Vec<Arc<dyn PhysicalExpr>> {
@@ -198,11 +226,13 @@ apply_expression_roots(own.into_iter().chain(self.dynamic_expressions_produced()
         self: Arc<Self>,
         children: Vec<Arc<dyn ExecutionPlan>>,
     ) -> Result<Arc<dyn ExecutionPlan>> {
-        if children.len() != self.children().len() { return internal_err!("EarlyJoinExec takes {} inputs", self.children().len()); }
+        if children.len() != self.children().len() {
+            return internal_err!("EarlyJoinExec takes {} inputs", self.children().len());
+        }
         Ok(Arc::new(self.edited(|job| job.inputs_mut().clone_from_slice(&children))?))
     }
 
-fn reset_state(self: Arc<Self>) -> Result<Arc<dyn ExecutionPlan>> {
+    fn reset_state(self: Arc<Self>) -> Result<Arc<dyn ExecutionPlan>> {
         // The bounds of one execution do not hold for the next.
         if let Some(filter) = &self.key_bounds {
             bounds::clear(filter)?;
@@ -227,7 +257,7 @@ fn reset_state(self: Arc<Self>) -> Result<Arc<dyn ExecutionPlan>> {
         })
     }
 
-fn metrics(&self) -> Option<MetricsSet> {
+    fn metrics(&self) -> Option<MetricsSet> {
         Some(self.metrics.snapshot())
     }
 
@@ -246,7 +276,7 @@ fn metrics(&self) -> Option<MetricsSet> {
         }
     }
 
-fn try_swapping_with_projection(
+    fn try_swapping_with_projection(
         &self,
         projection: &ProjectionExec,
     ) -> Result<Option<Arc<dyn ExecutionPlan>>> {
@@ -262,16 +292,21 @@ fn try_swapping_with_projection(
         filters: Vec<Arc<dyn PhysicalExpr>>,
         config: &ConfigOptions,
     ) -> Result<FilterDescription> {
-        let Job::Pair(join) = &self.job else { return Ok(FilterDescription::all_unsupported(&filters, &self.children())) };
+        let Job::Pair(join) = &self.job else {
+            return Ok(FilterDescription::all_unsupported(&filters, &self.children()));
+        };
         let mut right = self.filters_for(join, 1, &filters)?;
         if phase == FilterPushdownPhase::Post
-            && self.key_bounds.is_none() && self.algorithm.runs_in_join()
+            && self.key_bounds.is_none()
+            && self.algorithm.runs_in_join()
             && config.optimizer.enable_join_dynamic_filter_pushdown
             && let Some(filter) = bounds::new_filter(join)?
         {
             right = right.with_self_filter(filter);
         }
-        Ok(FilterDescription::new().with_child(self.filters_for(join, 0, &filters)?).with_child(right))
+        Ok(FilterDescription::new()
+            .with_child(self.filters_for(join, 0, &filters)?)
+            .with_child(right))
     }
 
     fn handle_child_pushdown_result(
@@ -284,10 +319,9 @@ fn try_swapping_with_projection(
         let key_bounds = own.and_then(|own| Arc::downcast(Arc::clone(&own.predicate) as _).ok());
         let result = FilterPushdownPropagation::if_any(pushed);
         Ok(match key_bounds {
-            Some(_) => result.with_updated_node(Arc::new(Self {
-                key_bounds,
-                ..self.edited(|_| {})?
-            })),
+            Some(_) => {
+                result.with_updated_node(Arc::new(Self { key_bounds, ..self.edited(|_| {})? }))
+            }
             None => result,
         })
     }

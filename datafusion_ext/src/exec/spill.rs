@@ -10,7 +10,9 @@ use parking_lot::Mutex;
 pub(crate) struct ManagedDisk(Arc<DiskManager>);
 
 impl ManagedDisk {
-    pub fn of(context: &TaskContext) -> Arc<Self> { Arc::new(Self(Arc::clone(&context.runtime_env().disk_manager))) }
+    pub fn of(context: &TaskContext) -> Arc<Self> {
+        Arc::new(Self(Arc::clone(&context.runtime_env().disk_manager)))
+    }
 }
 
 impl earlyjoin::SpillStore for ManagedDisk {

@@ -43,7 +43,10 @@ pub(super) struct Index {
 
 /// Whether statistics of this type order as its values match. Floats have NaN and two zeros.
 pub(super) fn is_indexable(data_type: &DataType) -> bool {
-    data_type.is_integer() || data_type.is_string() || data_type.is_decimal() || matches!(data_type, DataType::Date32 | DataType::Timestamp(..))
+    data_type.is_integer()
+        || data_type.is_string()
+        || data_type.is_decimal()
+        || matches!(data_type, DataType::Date32 | DataType::Timestamp(..))
 }
 
 impl Index {
@@ -52,31 +55,59 @@ impl Index {
         let (mut zones, mut columns) = (Vec::new(), Vec::new());
         for (file, open) in table.files.iter().enumerate() {
             let (metadata, footer) = (&open.metadata, open.metadata.file_metadata());
-            let schema = parquet_to_arrow_schema(footer.schema_descr(), footer.key_value_metadata())?;
-            let statistics = StatisticsConverter::try_new(column, &schema, footer.schema_descr()).ok();
-            let statistics = statistics.filter(|statistics| widens(statistics.arrow_field().data_type(), key_type));
+            let schema =
+                parquet_to_arrow_schema(footer.schema_descr(), footer.key_value_metadata())?;
+            let statistics =
+                StatisticsConverter::try_new(column, &schema, footer.schema_descr()).ok();
+            let statistics = statistics
+                .filter(|statistics| widens(statistics.arrow_field().data_type(), key_type));
             columns.push(statistics.as_ref().and_then(StatisticsConverter::parquet_column_index));
 
             for (row_group, group) in metadata.row_groups().iter().enumerate() {
                 let rows = group.num_rows() as usize;
-                let mut bounds = (vec![0], new_null_array(key_type, 1), new_null_array(key_type, 1));
+                let mut bounds =
+                    (vec![0], new_null_array(key_type, 1), new_null_array(key_type, 1));
                 if let (Some(statistics), Some(place)) = (&statistics, columns[file]) {
-                    bounds = (vec![0], statistics.row_group_mins([group])?, statistics.row_group_maxes([group])?);
+                    bounds = (
+                        vec![0],
+                        statistics.row_group_mins([group])?,
+                        statistics.row_group_maxes([group])?,
+                    );
                     let indexed = group.column(place).column_index_offset().is_some();
-                    if indexed && let Some((values, pages)) = metadata.column_index().zip(metadata.offset_index()) {
-                        let starts = pages[row_group][place].page_locations().iter().map(|page| page.first_row_index as usize);
-                        bounds = (starts.collect(), statistics.data_page_mins(values, pages, [&row_group])?, statistics.data_page_maxes(values, pages, [&row_group])?);
+                    if indexed
+                        && let Some((values, pages)) =
+                            metadata.column_index().zip(metadata.offset_index())
+                    {
+                        let starts = pages[row_group][place]
+                            .page_locations()
+                            .iter()
+                            .map(|page| page.first_row_index as usize);
+                        bounds = (
+                            starts.collect(),
+                            statistics.data_page_mins(values, pages, [&row_group])?,
+                            statistics.data_page_maxes(values, pages, [&row_group])?,
+                        );
                     }
                 }
-                let (starts, mins, maxes) = (bounds.0, cast(&bounds.1, key_type)?, cast(&bounds.2, key_type)?);
-                let [least, greatest] = [&mins, &maxes].map(|ends| converter.convert_columns(std::slice::from_ref(ends)));
+                let (starts, mins, maxes) =
+                    (bounds.0, cast(&bounds.1, key_type)?, cast(&bounds.2, key_type)?);
+                let [least, greatest] = [&mins, &maxes]
+                    .map(|ends| converter.convert_columns(std::slice::from_ref(ends)));
                 let (least, greatest) = (least?, greatest?);
                 for (page, &start) in starts.iter().enumerate() {
                     let known = page < mins.len() && mins.is_valid(page) && maxes.is_valid(page);
                     zones.push(Zone {
-                        span: Span { file, row_group, rows: start..starts.get(page + 1).copied().unwrap_or(rows) },
+                        span: Span {
+                            file,
+                            row_group,
+                            rows: start..starts.get(page + 1).copied().unwrap_or(rows),
+                        },
                         least: if known { least.row(page).data().to_vec() } else { Vec::new() },
-                        greatest: if known { greatest.row(page).data().to_vec() } else { vec![u8::MAX] },
+                        greatest: if known {
+                            greatest.row(page).data().to_vec()
+                        } else {
+                            vec![u8::MAX]
+                        },
                         reach: Vec::new(),
                         fetched: false,
                     });
@@ -94,22 +125,38 @@ impl Index {
     }
 
     /// The first zone that has a key at or after `key`.
-    pub fn seek(&self, key: &[u8]) -> usize { self.zones.partition_point(|zone| zone.reach.as_slice() < key) }
+    pub fn seek(&self, key: &[u8]) -> usize {
+        self.zones.partition_point(|zone| zone.reach.as_slice() < key)
+    }
 
     /// The rows that may have one of `keys`, leaving out those that earlier calls have returned.
     pub async fn look_up(&mut self, keys: &ArrayRef) -> Result<Vec<Span>> {
         let encoded = self.converter.convert_columns(std::slice::from_ref(keys))?;
         let key = |row: u32| encoded.row(row as usize).data();
-        let mut order: Vec<u32> = (0..keys.len() as u32).filter(|&row| keys.is_valid(row as usize)).collect();
+        let mut order: Vec<u32> =
+            (0..keys.len() as u32).filter(|&row| keys.is_valid(row as usize)).collect();
         order.sort_unstable_by_key(|&row| key(row));
-        let (Some(&first), Some(&last)) = (order.first(), order.last()) else { return Ok(Vec::new()) };
+        let (Some(&first), Some(&last)) = (order.first(), order.last()) else {
+            return Ok(Vec::new());
+        };
 
         // For each row group, its zones with the keys in their ranges.
         let mut wanted: HashMap<_, Vec<(usize, Range<usize>)>> = HashMap::new();
-        let in_reach = self.zones.iter().enumerate().skip(self.seek(key(first))).take_while(|(_, zone)| zone.least.as_slice() <= key(last));
+        let in_reach = self
+            .zones
+            .iter()
+            .enumerate()
+            .skip(self.seek(key(first)))
+            .take_while(|(_, zone)| zone.least.as_slice() <= key(last));
         for (number, zone) in in_reach.filter(|(_, zone)| !zone.fetched) {
-            let inside = order.partition_point(|&row| key(row) < zone.least.as_slice())..order.partition_point(|&row| key(row) <= zone.greatest.as_slice());
-            if !inside.is_empty() { wanted.entry((zone.span.file, zone.span.row_group)).or_default().push((number, inside)); }
+            let inside = order.partition_point(|&row| key(row) < zone.least.as_slice())
+                ..order.partition_point(|&row| key(row) <= zone.greatest.as_slice());
+            if !inside.is_empty() {
+                wanted
+                    .entry((zone.span.file, zone.span.row_group))
+                    .or_default()
+                    .push((number, inside));
+            }
         }
         let mut spans = Vec::new();
         for (group, mut zones) in wanted {
@@ -127,29 +174,63 @@ impl Index {
 
     /// Which of the keys at `order` a row group may have, if it has a filter that is cheaper to read
     /// than so many of its `rows`.
-    async fn pass_bloom_filter(&mut self, (file, row_group): (usize, usize), rows: usize, keys: &ArrayRef, order: &[u32]) -> Result<Option<Vec<bool>>> {
+    async fn pass_bloom_filter(
+        &mut self,
+        (file, row_group): (usize, usize),
+        rows: usize,
+        keys: &ArrayRef,
+        order: &[u32],
+    ) -> Result<Option<Vec<bool>>> {
         let open = &self.table.files[file];
         let group = open.metadata.row_group(row_group);
-        let Some(chunk) = self.columns[file].map(|place| group.column(place)) else { return Ok(None) };
-        let Some((start, len)) = chunk.bloom_filter_offset().zip(chunk.bloom_filter_length()) else { return Ok(None) };
+        let Some(chunk) = self.columns[file].map(|place| group.column(place)) else {
+            return Ok(None);
+        };
+        let Some((start, len)) = chunk.bloom_filter_offset().zip(chunk.bloom_filter_length())
+        else {
+            return Ok(None);
+        };
         // The filter holds the values as the file stores them.
         let stored = match (chunk.column_type(), keys.data_type()) {
-            (Type::INT32, key) if key.is_signed_integer() && chunk.column_descr().sort_order().is_signed() || *key == DataType::Date32 => DataType::Int32,
+            (Type::INT32, key)
+                if key.is_signed_integer() && chunk.column_descr().sort_order().is_signed()
+                    || *key == DataType::Date32 =>
+            {
+                DataType::Int32
+            }
             (Type::INT64, DataType::Int64) => DataType::Int64,
             (Type::BYTE_ARRAY, key) if key.is_string() => DataType::LargeUtf8,
             _ => return Ok(None),
         };
         if !self.blooms.contains_key(&(file, row_group)) {
-            if 2.0 * f64::from(len) > group.compressed_size() as f64 * rows as f64 / group.num_rows() as f64 { return Ok(None); }
-            if self.blooms.values().map(|filter| 32 * filter.num_blocks()).sum::<usize>() > BLOOM_BYTES { self.blooms.clear(); }
-            let bytes = open.reader.clone().get_bytes(start as u64..start as u64 + len as u64).await?;
+            if 2.0 * f64::from(len)
+                > group.compressed_size() as f64 * rows as f64 / group.num_rows() as f64
+            {
+                return Ok(None);
+            }
+            if self.blooms.values().map(|filter| 32 * filter.num_blocks()).sum::<usize>()
+                > BLOOM_BYTES
+            {
+                self.blooms.clear();
+            }
+            let bytes =
+                open.reader.clone().get_bytes(start as u64..start as u64 + len as u64).await?;
             self.blooms.insert((file, row_group), Sbbf::from_bytes(&bytes)?);
         }
         let filter = &self.blooms[&(file, row_group)];
         let keys = cast(&take(keys, &UInt32Array::from(order.to_vec()), None)?, &stored)?;
         Ok(Some(match stored {
-            DataType::Int32 => keys.as_primitive::<Int32Type>().iter().map(|key| key.is_some_and(|key| filter.check(&key))).collect(),
-            DataType::Int64 => keys.as_primitive::<Int64Type>().values().iter().map(|key| filter.check(key)).collect(),
+            DataType::Int32 => keys
+                .as_primitive::<Int32Type>()
+                .iter()
+                .map(|key| key.is_some_and(|key| filter.check(&key)))
+                .collect(),
+            DataType::Int64 => keys
+                .as_primitive::<Int64Type>()
+                .values()
+                .iter()
+                .map(|key| filter.check(key))
+                .collect(),
             _ => keys.as_string::<i64>().iter().flatten().map(|key| filter.check(key)).collect(),
         }))
     }

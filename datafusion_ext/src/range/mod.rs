@@ -19,8 +19,6 @@ use earlyjoin::condition::{Condition, Extent};
 pub(crate) use self::recognise::recognise;
 use crate::Expr;
 
-
-
 /// The coordinates of a point that get an extent.
 const SWEPT: usize = 3;
 

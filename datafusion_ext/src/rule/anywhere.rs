@@ -111,7 +111,11 @@ fn replacement(node: &Plan, keyed: bool, options: &EarlyJoinOptions) -> Result<O
         _ => return Ok(None),
     };
 
-    decision.job.inputs_mut().iter_mut().for_each(|input| *input = without_exchange(Arc::clone(input)));
+    decision
+        .job
+        .inputs_mut()
+        .iter_mut()
+        .for_each(|input| *input = without_exchange(Arc::clone(input)));
     let mut plan: Plan =
         Arc::new(EarlyJoinExec::try_new(decision, partitioning.partition_count())?);
     if let Some(rows) = node.fetch() {

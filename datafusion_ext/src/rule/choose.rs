@@ -31,14 +31,23 @@ const MANY_ROWS: usize = 32;
 const BLOCK: usize = 1 << 10;
 
 /// `memory` is the size of the pool, if it is known.
-pub(super) fn choose(node: &Plan, options: &EarlyJoinOptions, memory: Option<usize>) -> Result<Option<Decision>> {
+pub(super) fn choose(
+    node: &Plan,
+    options: &EarlyJoinOptions,
+    memory: Option<usize>,
+) -> Result<Option<Decision>> {
     let Some(join) = Description::of(node) else { return Ok(None) };
     let named = |job, algorithm| Some(Decision { job, algorithm, reason: "it was named".into() });
     Ok(match options.algorithm {
         Choice::Stock => None,
-        Choice::Named(algorithm @ (Algorithm::Mjoin | Algorithm::Miner)) if let Some(tree) = Tree::of(node) => named(Job::Many(tree), algorithm),
+        Choice::Named(algorithm @ (Algorithm::Mjoin | Algorithm::Miner))
+            if let Some(tree) = Tree::of(node) =>
+        {
+            named(Job::Many(tree), algorithm)
+        }
         Choice::Named(algorithm) if can_run(algorithm, &join) => named(Job::Pair(join), algorithm),
-        Choice::Named(_) | Choice::Auto => auto(node, &join, options, memory)?.map(|(algorithm, reason)| Decision { job: Job::Pair(join), algorithm, reason }),
+        Choice::Named(_) | Choice::Auto => auto(node, &join, options, memory)?
+            .map(|(algorithm, reason)| Decision { job: Job::Pair(join), algorithm, reason }),
     })
 }
 
@@ -53,8 +62,13 @@ fn can_run(algorithm: Algorithm, join: &Description) -> bool {
     }
 }
 
-fn auto(node: &Plan, join: &Description, options: &EarlyJoinOptions, memory: Option<usize>) -> Result<Option<(Algorithm, String)>> {
-// A sort-merge join was asked for. A symmetric join of ordered streams forgets old rows.
+fn auto(
+    node: &Plan,
+    join: &Description,
+    options: &EarlyJoinOptions,
+    memory: Option<usize>,
+) -> Result<Option<(Algorithm, String)>> {
+    // A sort-merge join was asked for. A symmetric join of ordered streams forgets old rows.
     let prunes = |join: &SymmetricHashJoinExec| {
         join.left_sort_exprs().is_some() && join.right_sort_exprs().is_some()
     };
@@ -76,21 +90,33 @@ fn auto(node: &Plan, join: &Description, options: &EarlyJoinOptions, memory: Opt
         true => (Algorithm::ProgressiveSweep, options.small_input_rows.min(MANY_ROWS)),
         false => (Algorithm::ProgressiveHash, options.small_input_rows),
     };
-    let algorithm = if join.on.is_empty() && !sweeps { Algorithm::BlockNestedLoop } else { algorithm };
+    let algorithm =
+        if join.on.is_empty() && !sweeps { Algorithm::BlockNestedLoop } else { algorithm };
     let subject = if sweeps { "a range condition, " } else { "" };
     // DataFusion's join holds rows back while a source stalls, however small its other input.
-    if join.inputs.iter().any(may_stall) { return Ok(Some((algorithm, format!("{subject}a source may stall")))); }
-    if algorithm == Algorithm::BlockNestedLoop { return Ok(None); }
+    if join.inputs.iter().any(may_stall) {
+        return Ok(Some((algorithm, format!("{subject}a source may stall"))));
+    }
+    if algorithm == Algorithm::BlockNestedLoop {
+        return Ok(None);
+    }
 
     // It keeps its left input in memory, and has already put the smaller input there if it could.
     let [left, right] = [blocks(&join.inputs[0], &context)?, blocks(&join.inputs[1], &context)?];
     let spill = |algorithm, share: usize| {
-        Some(CostModel::new(left?, right?, (memory? / share / BLOCK) as u64).cost(algorithm)?.spill_io)
+        Some(
+            CostModel::new(left?, right?, (memory? / share / BLOCK) as u64)
+                .cost(algorithm)?
+                .spill_io,
+        )
     };
     let reason: String = if !is_small(&join.inputs[0], small, &context)? {
         match spill(algorithm, 2) {
             Some(0) => "no small input, predicted to fit in memory".into(),
-            Some(blocks) => format!("no small input, predicted spill I/O {}", human_readable_size(blocks as usize * BLOCK)),
+            Some(blocks) => format!(
+                "no small input, predicted spill I/O {}",
+                human_readable_size(blocks as usize * BLOCK)
+            ),
             None => "no small input".into(),
         }
     } else if spill(Algorithm::HybridHash, 8).is_some_and(|blocks| blocks > 0) {
@@ -104,8 +130,16 @@ fn auto(node: &Plan, join: &Description, options: &EarlyJoinOptions, memory: Opt
 /// About how many blocks the rows of `plan` take in a join, each with its key code.
 fn blocks(plan: &Plan, context: &StatisticsContext) -> Result<Option<u64>> {
     let statistics = context.compute(plan.as_ref(), &StatisticsArgs::new())?;
-    let width: usize = plan.schema().fields().iter().map(|field| field.data_type().primitive_width().unwrap_or(32)).sum();
-    let bytes = |rows: &usize| rows.saturating_mul(8 + width).max(statistics.total_byte_size.get_value().copied().unwrap_or(0));
+    let width: usize = plan
+        .schema()
+        .fields()
+        .iter()
+        .map(|field| field.data_type().primitive_width().unwrap_or(32))
+        .sum();
+    let bytes = |rows: &usize| {
+        rows.saturating_mul(8 + width)
+            .max(statistics.total_byte_size.get_value().copied().unwrap_or(0))
+    };
     Ok(statistics.num_rows.get_value().map(|rows| bytes(rows).div_ceil(BLOCK) as u64))
 }
 

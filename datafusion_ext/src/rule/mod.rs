@@ -12,7 +12,6 @@ use datafusion::common::tree_node::{Transformed, TransformedResult, TreeNode};
 use datafusion::error::Result;
 use datafusion::physical_optimizer::PhysicalOptimizerRule;
 
-
 pub use anywhere::EarlyJoinRule;
 pub(crate) use anywhere::without_exchange;
 pub(crate) use choose::may_stall;
@@ -23,14 +22,13 @@ use crate::Plan;
 use crate::exec::{EarlyJoinExec, Job};
 use crate::options::EarlyJoinOptions;
 
-
-
 /// Replaces joins directly before `EnsureRequirements`, which then plans sorts and exchanges
 /// around the properties of ours.
 #[derive(Debug)]
 pub(crate) struct ReplaceJoins {
-/// The size of the memory pool, if that was known when the rule was installed.
-pub memory: Option<usize> }
+    /// The size of the memory pool, if that was known when the rule was installed.
+    pub memory: Option<usize>,
+}
 
 impl PhysicalOptimizerRule for ReplaceJoins {
     fn optimize(&self, plan: Plan, config: &ConfigOptions) -> Result<Plan> {

@@ -67,10 +67,13 @@ fn passes_batches_on(node: &Plan) -> bool {
         || spreads_load(node)
 }
 
-fn is_ours(node: &Plan) -> bool { node.is::<EarlyJoinExec>() || node.is::<EarlySetExec>() }
+fn is_ours(node: &Plan) -> bool {
+    node.is::<EarlyJoinExec>() || node.is::<EarlySetExec>()
+}
 
 fn comes_from_our_join(node: &Plan) -> bool {
-    is_ours(node) || (passes_batches_on(node) && node.children().into_iter().any(comes_from_our_join))
+    is_ours(node)
+        || (passes_batches_on(node) && node.children().into_iter().any(comes_from_our_join))
 }
 
 fn visit(node: Plan, consumer: Consumer) -> Result<Plan> {

@@ -29,8 +29,12 @@ pub(crate) struct Pipeline {
 impl Pipeline {
     pub fn of(plan: &Plan) -> Self {
         let (mut steps, mut source) = (Vec::new(), plan);
-        while let [child] = source.children()[..] && source.fetch().is_none() {
-            let passes_rows_on = matches!(source.cardinality_effect(), CardinalityEffect::Equal) && source.supports_limit_pushdown() && source.schema() == child.schema();
+        while let [child] = source.children()[..]
+            && source.fetch().is_none()
+        {
+            let passes_rows_on = matches!(source.cardinality_effect(), CardinalityEffect::Equal)
+                && source.supports_limit_pushdown()
+                && source.schema() == child.schema();
             if source.is::<RepartitionExec>() || source.is::<CoalescePartitionsExec>() {
                 // One part is read in one partition.
             } else if source.is::<FilterExec>() || source.is::<ProjectionExec>() || passes_rows_on {
@@ -43,18 +47,25 @@ impl Pipeline {
         Self { steps, source: Arc::clone(source) }
     }
 
-    pub fn steps(&self) -> &[Plan] { &self.steps }
+    pub fn steps(&self) -> &[Plan] {
+        &self.steps
+    }
 
     /// The same operators above another source.
     pub fn over(&self, source: Plan) -> Result<Plan> {
-        self.steps.iter().rev().try_fold(source, |plan, step| replace_children_if_necessary(Arc::clone(step), vec![plan]))
+        self.steps.iter().rev().try_fold(source, |plan, step| {
+            replace_children_if_necessary(Arc::clone(step), vec![plan])
+        })
     }
 
     /// The column of the source that output column `index` is.
     fn trace(&self, index: usize) -> Option<usize> {
         self.steps.iter().try_fold(index, |index, step| {
-            if let Some(projection) = step.downcast_ref::<ProjectionExec>() { return plain_column(&projection.expr()[index].expr, &projection.input().schema()); }
-            let kept = step.downcast_ref::<FilterExec>().and_then(|filter| filter.projection().as_ref());
+            if let Some(projection) = step.downcast_ref::<ProjectionExec>() {
+                return plain_column(&projection.expr()[index].expr, &projection.input().schema());
+            }
+            let kept =
+                step.downcast_ref::<FilterExec>().and_then(|filter| filter.projection().as_ref());
             Some(kept.map_or(index, |kept| kept[index]))
         })
     }
@@ -62,8 +73,11 @@ impl Pipeline {
 
 /// Whether a cast keeps every value and their order.
 pub(crate) fn widens(from: &DataType, to: &DataType) -> bool {
-    let wider = from.primitive_width() < to.primitive_width() && (to.is_signed_integer() || from.is_unsigned_integer());
-    from == to || (from.is_integer() && to.is_integer() && wider) || (from.is_string() && to.is_string())
+    let wider = from.primitive_width() < to.primitive_width()
+        && (to.is_signed_integer() || from.is_unsigned_integer());
+    from == to
+        || (from.is_integer() && to.is_integer() && wider)
+        || (from.is_string() && to.is_string())
 }
 
 /// The column that `expression` is, perhaps widened.

@@ -7,7 +7,9 @@ use std::sync::Arc;
 use datafusion::common::{exec_datafusion_err, internal_datafusion_err};
 use datafusion::datasource::listing::PartitionedFile;
 use datafusion::datasource::physical_plan::parquet::{ParquetAccessPlan, RowGroupAccess};
-use datafusion::datasource::physical_plan::{FileGroup, FileScanConfig,  ParquetFileReaderFactory, ParquetSource};
+use datafusion::datasource::physical_plan::{
+    FileGroup, FileScanConfig, ParquetFileReaderFactory, ParquetSource,
+};
 use datafusion::datasource::source::DataSourceExec;
 use datafusion::error::Result;
 use datafusion::execution::TaskContext;
@@ -29,26 +31,50 @@ const CONCURRENT_FILES: usize = 16;
 
 /// Consecutive rows of one row group of one file.
 #[derive(Debug, Clone)]
-pub(crate) struct Span { pub file: usize, pub row_group: usize, pub rows: Range<usize> }
+pub(crate) struct Span {
+    pub file: usize,
+    pub row_group: usize,
+    pub rows: Range<usize>,
+}
 
 #[derive(Clone)]
-pub(crate) struct ParquetScan { plan: Plan, pipeline: Pipeline, config: FileScanConfig, source: ParquetSource }
+pub(crate) struct ParquetScan {
+    plan: Plan,
+    pipeline: Pipeline,
+    config: FileScanConfig,
+    source: ParquetSource,
+}
 
 impl ParquetScan {
     pub fn of(plan: &Plan) -> Option<Self> {
         let pipeline = Pipeline::of(plan);
-        let (config, source) = pipeline.source.downcast_ref::<DataSourceExec>()?.downcast_to_file_source::<ParquetSource>()?;
+        let (config, source) = pipeline
+            .source
+            .downcast_ref::<DataSourceExec>()?
+            .downcast_to_file_source::<ParquetSource>()?;
         let (config, source) = (config.clone(), source.clone());
         // Rows that someone else has chosen are not ours to choose again.
-        let chosen = config.file_groups.iter().flat_map(FileGroup::iter).any(|file| !file.extensions.is_empty());
-        (config.limit.is_none() && !chosen).then(|| Self { plan: Arc::clone(plan), pipeline, config, source })
+        let chosen = config
+            .file_groups
+            .iter()
+            .flat_map(FileGroup::iter)
+            .any(|file| !file.extensions.is_empty());
+        (config.limit.is_none() && !chosen).then(|| Self {
+            plan: Arc::clone(plan),
+            pipeline,
+            config,
+            source,
+        })
     }
 
     /// The name in the files of the column that `key` is.
     pub fn column(&self, key: &Expr) -> Option<String> {
         let mut index = self.pipeline.trace(plain_column(key, &self.plan.schema())?)?;
         if let Some(projection) = self.config.file_source.projection() {
-            index = plain_column(&projection.as_ref()[index].expr, self.config.file_source.table_schema().table_schema())?;
+            index = plain_column(
+                &projection.as_ref()[index].expr,
+                self.config.file_source.table_schema().table_schema(),
+            )?;
         }
         Some(self.config.file_schema().fields().get(index)?.name().clone())
     }
@@ -60,21 +86,35 @@ impl ParquetScan {
         // A file that is split among partitions is taken once, and whole.
         let files = self.config.file_groups.iter().flat_map(FileGroup::iter);
         let files = files.filter(|file| file.range.as_ref().is_none_or(|range| range.start == 0));
-        let mut files: Vec<_> = files.map(|file| PartitionedFile { range: None, ..file.clone() }).collect();
+        let mut files: Vec<_> =
+            files.map(|file| PartitionedFile { range: None, ..file.clone() }).collect();
         files.sort_by(|a, b| a.path().cmp(b.path()));
         let open = |file: PartitionedFile| {
             let (path, size) = (file.path().clone(), file.object_meta.size);
-            let mut reader = ExactReader { store: Arc::clone(&store), is_local, path, size, bytes_read: bytes_read.clone(), metadata: None };
+            let mut reader = ExactReader {
+                store: Arc::clone(&store),
+                is_local,
+                path,
+                size,
+                bytes_read: bytes_read.clone(),
+                metadata: None,
+            };
             async move {
-                let metadata = reader.get_metadata(None).await.map_err(|cause| exec_datafusion_err!("cannot read {}: {cause}", file.path()))?;
+                let metadata = reader.get_metadata(None).await.map_err(|cause| {
+                    exec_datafusion_err!("cannot read {}: {cause}", file.path())
+                })?;
                 Ok::<_, datafusion::error::DataFusionError>(OpenFile { file, metadata, reader })
             }
         };
-        let files: Vec<_> = stream::iter(files).map(open).buffered(CONCURRENT_FILES).try_collect().await?;
-        let readers = Readers(files.iter().map(|open| (open.file.path().clone(), open.reader.clone())).collect());
+        let files: Vec<_> =
+            stream::iter(files).map(open).buffered(CONCURRENT_FILES).try_collect().await?;
+        let readers = Readers(
+            files.iter().map(|open| (open.file.path().clone(), open.reader.clone())).collect(),
+        );
         let Self { pipeline, mut config, source, .. } = self;
         config.file_source = Arc::new(source.with_parquet_file_reader_factory(Arc::new(readers)));
-        (config.file_groups, config.output_ordering, config.output_partitioning) = Default::default();
+        (config.file_groups, config.output_ordering, config.output_partitioning) =
+            Default::default();
         Ok(OpenTable { files, pipeline, config, context })
     }
 }
@@ -83,21 +123,43 @@ impl ParquetScan {
 struct Readers(HashMap<Path, ExactReader>);
 
 impl ParquetFileReaderFactory for Readers {
-    fn create_reader(&self, _: usize, file: PartitionedFile, _: Option<usize>, _: &ExecutionPlanMetricsSet) -> Result<Box<dyn AsyncFileReader + Send>> {
-        let reader = self.0.get(file.path()).ok_or_else(|| internal_datafusion_err!("{} was not opened", file.path()))?;
+    fn create_reader(
+        &self,
+        _: usize,
+        file: PartitionedFile,
+        _: Option<usize>,
+        _: &ExecutionPlanMetricsSet,
+    ) -> Result<Box<dyn AsyncFileReader + Send>> {
+        let reader = self
+            .0
+            .get(file.path())
+            .ok_or_else(|| internal_datafusion_err!("{} was not opened", file.path()))?;
         Ok(Box::new(reader.clone()))
     }
 }
 
-pub(crate) struct OpenFile { file: PartitionedFile, pub metadata: Arc<ParquetMetaData>, pub reader: ExactReader }
+pub(crate) struct OpenFile {
+    file: PartitionedFile,
+    pub metadata: Arc<ParquetMetaData>,
+    pub reader: ExactReader,
+}
 
-pub(crate) struct OpenTable { pub files: Vec<OpenFile>, pipeline: Pipeline, config: FileScanConfig, context: Arc<TaskContext> }
+pub(crate) struct OpenTable {
+    pub files: Vec<OpenFile>,
+    pipeline: Pipeline,
+    config: FileScanConfig,
+    context: Arc<TaskContext>,
+}
 
 impl OpenTable {
     pub fn row_groups(&self) -> impl Iterator<Item = Span> {
         self.files.iter().enumerate().flat_map(|(file, open)| {
             let groups = open.metadata.row_groups().iter().enumerate();
-            groups.map(move |(row_group, group)| Span { file, row_group, rows: 0..group.num_rows() as usize })
+            groups.map(move |(row_group, group)| Span {
+                file,
+                row_group,
+                rows: 0..group.num_rows() as usize,
+            })
         })
     }
 
@@ -109,9 +171,15 @@ impl OpenTable {
             let mut access = ParquetAccessPlan::new_none(metadata.num_row_groups());
             for spans in spans.chunk_by(|a, b| a.row_group == b.row_group) {
                 let rows = metadata.row_group(spans[0].row_group).num_rows() as usize;
-                let selection = RowSelection::from_consecutive_ranges(spans.iter().map(|span| span.rows.clone()), rows);
+                let selection = RowSelection::from_consecutive_ranges(
+                    spans.iter().map(|span| span.rows.clone()),
+                    rows,
+                );
                 let whole = selection.row_count() == rows;
-                access.set(spans[0].row_group, if whole { RowGroupAccess::Scan } else { RowGroupAccess::Selection(selection) });
+                access.set(
+                    spans[0].row_group,
+                    if whole { RowGroupAccess::Scan } else { RowGroupAccess::Selection(selection) },
+                );
             }
             file.clone().with_extension(access)
         };

@@ -12,7 +12,9 @@ use datafusion::object_store::{ObjectStore, ObjectStoreExt, coalesce_ranges};
 use datafusion::parquet::arrow::arrow_reader::ArrowReaderOptions;
 use datafusion::parquet::arrow::async_reader::AsyncFileReader;
 use datafusion::parquet::errors::{ParquetError, Result};
-use datafusion::parquet::file::metadata::{PageIndexPolicy, ParquetMetaData, ParquetMetaDataReader};
+use datafusion::parquet::file::metadata::{
+    PageIndexPolicy, ParquetMetaData, ParquetMetaDataReader,
+};
 use datafusion::physical_plan::metrics::Count;
 use futures::FutureExt;
 use futures::future::BoxFuture;
@@ -21,8 +23,8 @@ use futures::future::BoxFuture;
 pub(crate) struct ExactReader {
     pub store: Arc<dyn ObjectStore>,
     /// A local store reads no more than it is asked for.
-pub is_local: bool,
-pub path: Path,
+    pub is_local: bool,
+    pub path: Path,
     pub size: u64,
     pub bytes_read: Count,
     /// With the page index. It is fetched once.
@@ -36,20 +38,33 @@ impl AsyncFileReader for ExactReader {
 
     fn get_byte_ranges(&mut self, ranges: Vec<Range<u64>>) -> BoxFuture<'_, Result<Vec<Bytes>>> {
         async move {
-            self.bytes_read.add(ranges.iter().map(|range| range.end.saturating_sub(range.start) as usize).sum());
+            self.bytes_read.add(
+                ranges.iter().map(|range| range.end.saturating_sub(range.start) as usize).sum(),
+            );
             let fetched = match self.is_local {
                 true => self.store.get_ranges(&self.path, &ranges).await,
-                false => coalesce_ranges(&ranges, |range| self.store.get_range(&self.path, range), 0).await,
+                false => {
+                    coalesce_ranges(&ranges, |range| self.store.get_range(&self.path, range), 0)
+                        .await
+                }
             };
             fetched.map_err(|cause| ParquetError::External(Box::new(cause)))
         }
         .boxed()
     }
 
-    fn get_metadata<'a>(&'a mut self, _: Option<&'a ArrowReaderOptions>) -> BoxFuture<'a, Result<Arc<ParquetMetaData>>> {
+    fn get_metadata<'a>(
+        &'a mut self,
+        _: Option<&'a ArrowReaderOptions>,
+    ) -> BoxFuture<'a, Result<Arc<ParquetMetaData>>> {
         async move {
-            if let Some(metadata) = &self.metadata { return Ok(Arc::clone(metadata)); }
-            let (loader, size) = (ParquetMetaDataReader::new().with_page_index_policy(PageIndexPolicy::Optional), self.size);
+            if let Some(metadata) = &self.metadata {
+                return Ok(Arc::clone(metadata));
+            }
+            let (loader, size) = (
+                ParquetMetaDataReader::new().with_page_index_policy(PageIndexPolicy::Optional),
+                self.size,
+            );
             let metadata = Arc::new(loader.load_and_finish(&mut *self, size).await?);
             Ok(Arc::clone(self.metadata.insert(metadata)))
         }

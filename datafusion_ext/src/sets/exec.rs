@@ -11,7 +11,10 @@ use datafusion::physical_expr::EquivalenceProperties;
 use datafusion::physical_expr::expressions::Column;
 use datafusion::physical_plan::execution_plan::{Boundedness, EmissionType};
 use datafusion::physical_plan::metrics::MetricsSet;
-use datafusion::physical_plan::{DisplayAs, DisplayFormatType, Distribution, ExecutionPlan, ExecutionPlanProperties, InputDistributionRequirements, Partitioning, PlanProperties};
+use datafusion::physical_plan::{
+    DisplayAs, DisplayFormatType, Distribution, ExecutionPlan, ExecutionPlanProperties,
+    InputDistributionRequirements, Partitioning, PlanProperties,
+};
 use earlyjoin::{SetOperation, SetOperator};
 use futures::{StreamExt, TryStreamExt};
 
@@ -35,21 +38,28 @@ pub struct EarlySetExec {
 impl EarlySetExec {
     /// Over two inputs with the same column types.
     pub fn new(operator: SetOperator, inputs: Vec<Plan>, partitioned: bool) -> Self {
-        let partitions = if partitioned { inputs[0].output_partitioning().partition_count() } else { 1 };
+        let partitions =
+            if partitioned { inputs[0].output_partitioning().partition_count() } else { 1 };
         let [left, right] = [0, 1].map(|input| inputs[input].boundedness().is_unbounded());
         let waits = right && matches!(operator, SetOperator::Except | SetOperator::ExceptAll);
         let properties = Arc::new(PlanProperties::new(
             EquivalenceProperties::new(inputs[0].schema()),
             Partitioning::UnknownPartitioning(partitions),
             if waits { EmissionType::Final } else { EmissionType::Incremental },
-            if left || right { Boundedness::Unbounded { requires_infinite_memory: false } } else { Boundedness::Bounded },
+            if left || right {
+                Boundedness::Unbounded { requires_infinite_memory: false }
+            } else {
+                Boundedness::Bounded
+            },
         ));
         Self { operator, partitioned, inputs, properties, metrics: RunMetrics::default() }
     }
 }
 
 impl fmt::Debug for EarlySetExec {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result { self.fmt_as(DisplayFormatType::Default, f) }
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        self.fmt_as(DisplayFormatType::Default, f)
+    }
 }
 
 impl DisplayAs for EarlySetExec {
@@ -60,45 +70,79 @@ impl DisplayAs for EarlySetExec {
 }
 
 impl ExecutionPlan for EarlySetExec {
-    fn name(&self) -> &str { "EarlySetExec" }
+    fn name(&self) -> &str {
+        "EarlySetExec"
+    }
 
-    fn properties(&self) -> &Arc<PlanProperties> { &self.properties }
+    fn properties(&self) -> &Arc<PlanProperties> {
+        &self.properties
+    }
 
-    fn children(&self) -> Vec<&Plan> { self.inputs.iter().collect() }
+    fn children(&self) -> Vec<&Plan> {
+        self.inputs.iter().collect()
+    }
 
-    fn benefits_from_input_partitioning(&self) -> Vec<bool> { vec![false; 2] }
+    fn benefits_from_input_partitioning(&self) -> Vec<bool> {
+        vec![false; 2]
+    }
 
     fn input_distribution_requirements(&self) -> InputDistributionRequirements {
-        if !self.partitioned { return InputDistributionRequirements::new(vec![Distribution::UnspecifiedDistribution; 2]); }
+        if !self.partitioned {
+            return InputDistributionRequirements::new(vec![
+                Distribution::UnspecifiedDistribution;
+                2
+            ]);
+        }
         let by_row = |input: &Plan| {
             let schema = input.schema();
-            let columns = schema.fields().iter().enumerate().map(|(index, field)| Arc::new(Column::new(field.name(), index)) as Expr);
+            let columns = schema
+                .fields()
+                .iter()
+                .enumerate()
+                .map(|(index, field)| Arc::new(Column::new(field.name(), index)) as Expr);
             Distribution::KeyPartitioned(columns.collect())
         };
         InputDistributionRequirements::co_partitioned(self.inputs.iter().map(by_row).collect())
     }
 
-    fn apply_expressions(&self, _: &mut dyn FnMut(&Expr) -> Result<TreeNodeRecursion>) -> Result<TreeNodeRecursion> { Ok(TreeNodeRecursion::Continue) }
-
-    fn with_new_children(self: Arc<Self>, children: Vec<Plan>) -> Result<Plan> {
-        Ok(Arc::new(Self { metrics: self.metrics.clone(), ..Self::new(self.operator, children, self.partitioned) }))
+    fn apply_expressions(
+        &self,
+        _: &mut dyn FnMut(&Expr) -> Result<TreeNodeRecursion>,
+    ) -> Result<TreeNodeRecursion> {
+        Ok(TreeNodeRecursion::Continue)
     }
 
-    fn execute(&self, partition: usize, context: Arc<TaskContext>) -> Result<SendableRecordBatchStream> {
-        let core = SetOperation::builder(self.operator, self.inputs[0].schema(), self.inputs[1].schema())
-            .batch_rows(context.session_config().batch_size())
-            .memory_pool(PoolShare::register(context.memory_pool(), 1))
-            .spill_store(ManagedDisk::of(&context))
-            .build()
-            .map_err(from_core)?;
+    fn with_new_children(self: Arc<Self>, children: Vec<Plan>) -> Result<Plan> {
+        Ok(Arc::new(Self {
+            metrics: self.metrics.clone(),
+            ..Self::new(self.operator, children, self.partitioned)
+        }))
+    }
+
+    fn execute(
+        &self,
+        partition: usize,
+        context: Arc<TaskContext>,
+    ) -> Result<SendableRecordBatchStream> {
+        let core =
+            SetOperation::builder(self.operator, self.inputs[0].schema(), self.inputs[1].schema())
+                .batch_rows(context.session_config().batch_size())
+                .memory_pool(PoolShare::register(context.memory_pool(), 1))
+                .spill_store(ManagedDisk::of(&context))
+                .build()
+                .map_err(from_core)?;
         self.metrics.add(core.metrics());
         let batches = |input: &Plan| match self.partitioned {
             true => Ok(input.execute(partition, Arc::clone(&context))?.boxed()),
             false => merged(input, &context),
         };
         let (left, right) = (batches(&self.inputs[0])?, batches(&self.inputs[1])?);
-        Ok(lazily(self.schema(), move || core.stream(left.map_err(shared), right.map_err(shared)).map(Some)))
+        Ok(lazily(self.schema(), move || {
+            core.stream(left.map_err(shared), right.map_err(shared)).map(Some)
+        }))
     }
 
-    fn metrics(&self) -> Option<MetricsSet> { Some(self.metrics.snapshot()) }
+    fn metrics(&self) -> Option<MetricsSet> {
+        Some(self.metrics.snapshot())
+    }
 }

@@ -15,7 +15,10 @@ use datafusion::common::{Column, DFSchemaRef, JoinType, NullEquality};
 use datafusion::error::Result;
 use datafusion::execution::context::QueryPlanner;
 use datafusion::logical_expr::physical_planning_context::PhysicalPlanningContext;
-use datafusion::logical_expr::{Distinct, Expr, ExprSchemable, Extension, Join, LogicalPlan, Projection, UserDefinedLogicalNode, UserDefinedLogicalNodeCore};
+use datafusion::logical_expr::{
+    Distinct, Expr, ExprSchemable, Extension, Join, LogicalPlan, Projection,
+    UserDefinedLogicalNode, UserDefinedLogicalNodeCore,
+};
 use datafusion::optimizer::AnalyzerRule;
 use datafusion::physical_planner::{DefaultPhysicalPlanner, ExtensionPlanner, PhysicalPlanner};
 use earlyjoin::SetOperator;
@@ -27,7 +30,10 @@ use crate::rule::may_stall;
 use crate::scan::widens;
 
 #[derive(Debug, PartialEq, Eq, Hash)]
-struct SetNode { operator: SetOperator, inputs: Vec<LogicalPlan> }
+struct SetNode {
+    operator: SetOperator,
+    inputs: Vec<LogicalPlan>,
+}
 
 impl PartialOrd for SetNode {
     fn partial_cmp(&self, other: &Self) -> Option<Ordering> {
@@ -36,17 +42,29 @@ impl PartialOrd for SetNode {
 }
 
 impl UserDefinedLogicalNodeCore for SetNode {
-    fn name(&self) -> &str { "EarlySet" }
+    fn name(&self) -> &str {
+        "EarlySet"
+    }
 
-    fn inputs(&self) -> Vec<&LogicalPlan> { self.inputs.iter().collect() }
+    fn inputs(&self) -> Vec<&LogicalPlan> {
+        self.inputs.iter().collect()
+    }
 
-    fn schema(&self) -> &DFSchemaRef { self.inputs[0].schema() }
+    fn schema(&self) -> &DFSchemaRef {
+        self.inputs[0].schema()
+    }
 
-    fn expressions(&self) -> Vec<Expr> { Vec::new() }
+    fn expressions(&self) -> Vec<Expr> {
+        Vec::new()
+    }
 
-    fn fmt_for_explain(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result { write!(f, "EarlySet: {:?}", self.operator) }
+    fn fmt_for_explain(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "EarlySet: {:?}", self.operator)
+    }
 
-    fn with_exprs_and_inputs(&self, _: Vec<Expr>, inputs: Vec<LogicalPlan>) -> Result<Self> { Ok(Self { operator: self.operator, inputs }) }
+    fn with_exprs_and_inputs(&self, _: Vec<Expr>, inputs: Vec<LogicalPlan>) -> Result<Self> {
+        Ok(Self { operator: self.operator, inputs })
+    }
 
     fn necessary_children_exprs(&self, _: &[usize]) -> Option<Vec<Vec<usize>>> {
         Some(vec![(0..self.inputs[0].schema().fields().len()).collect(); 2])
@@ -58,15 +76,20 @@ pub(crate) struct FindSetOperations;
 
 impl AnalyzerRule for FindSetOperations {
     fn analyze(&self, plan: LogicalPlan, config: &ConfigOptions) -> Result<LogicalPlan> {
-        if EarlyJoinOptions::of(config).algorithm == Choice::Stock { return Ok(plan); }
+        if EarlyJoinOptions::of(config).algorithm == Choice::Stock {
+            return Ok(plan);
+        }
         plan.transform_up_with_subqueries(|node| {
-            let found = if let LogicalPlan::Join(join) = &node { set_operation(join)? } else { None };
+            let found =
+                if let LogicalPlan::Join(join) = &node { set_operation(join)? } else { None };
             Ok(found.map_or(Transformed::no(node), Transformed::yes))
         })
         .data()
     }
 
-    fn name(&self) -> &str { "earlyjoin_set_operations" }
+    fn name(&self) -> &str {
+        "earlyjoin_set_operations"
+    }
 }
 
 /// Whether `keys` are all columns of `input` in order, each perhaps under a cast.
@@ -75,16 +98,22 @@ fn are_all_columns(keys: &[Expr], input: &LogicalPlan) -> bool {
         Expr::Cast(cast) => *cast.expr == Expr::Column(column),
         key => *key == Expr::Column(column),
     };
-    !keys.is_empty() && keys.len() == input.schema().fields().len() && keys.iter().zip(input.schema().columns()).all(is)
+    !keys.is_empty()
+        && keys.len() == input.schema().fields().len()
+        && keys.iter().zip(input.schema().columns()).all(is)
 }
 
 fn set_operation(join: &Join) -> Result<Option<LogicalPlan>> {
     let (left_keys, right_keys): (Vec<_>, Vec<_>) = join.on.iter().cloned().unzip();
-    let is_set = join.null_equality == NullEquality::NullEqualsNull && join.filter.is_none()
-        && are_all_columns(&left_keys, &join.left) && are_all_columns(&right_keys, &join.right);
+    let is_set = join.null_equality == NullEquality::NullEqualsNull
+        && join.filter.is_none()
+        && are_all_columns(&left_keys, &join.left)
+        && are_all_columns(&right_keys, &join.right);
     // Only a join can be taken out of a correlated subquery.
     let correlated = |input: &LogicalPlan| input.exists(|node| Ok(node.contains_outer_reference()));
-    if !is_set || correlated(&join.left)? || correlated(&join.right)? { return Ok(None); }
+    if !is_set || correlated(&join.left)? || correlated(&join.right)? {
+        return Ok(None);
+    }
     let (left, all) = match join.left.as_ref() {
         LogicalPlan::Distinct(Distinct::All(input)) => (input, false),
         _ => (&join.left, true),
@@ -99,15 +128,24 @@ fn set_operation(join: &Join) -> Result<Option<LogicalPlan>> {
 
     // Rows are compared in the types that both inputs were cast to, and then cast back.
     let project = |keys: Vec<Expr>, input: &Arc<LogicalPlan>| {
-        let keys = keys.into_iter().enumerate().map(|(index, key)| key.alias(format!("column{}", index + 1)));
+        let keys = keys
+            .into_iter()
+            .enumerate()
+            .map(|(index, key)| key.alias(format!("column{}", index + 1)));
         Projection::try_new(keys.collect(), Arc::clone(input)).map(LogicalPlan::Projection)
     };
     let inputs = vec![project(left_keys, left)?, project(right_keys, &join.right)?];
     let (common, mut restored) = (Arc::clone(inputs[0].schema()), Vec::new());
     for (index, (table, field)) in join.schema.iter().enumerate() {
-        if !all && !widens(field.data_type(), common.field(index).data_type()) { return Ok(None); }
+        if !all && !widens(field.data_type(), common.field(index).data_type()) {
+            return Ok(None);
+        }
         let column = Expr::Column(Column::from(common.qualified_field(index)));
-        restored.push(column.cast_to(field.data_type(), &common)?.alias_qualified(table.cloned(), field.name()));
+        restored.push(
+            column
+                .cast_to(field.data_type(), &common)?
+                .alias_qualified(table.cloned(), field.name()),
+        );
     }
     let node = LogicalPlan::Extension(Extension { node: Arc::new(SetNode { operator, inputs }) });
     Ok(Some(LogicalPlan::Projection(Projection::try_new(restored, Arc::new(node))?)))
@@ -118,14 +156,28 @@ pub(crate) struct SetPlanner;
 
 #[async_trait]
 impl QueryPlanner for SetPlanner {
-    async fn create_physical_plan(&self, plan: &LogicalPlan, session: &dyn Session) -> Result<Plan> {
-        DefaultPhysicalPlanner::with_extension_planners(vec![Arc::new(Self)]).create_physical_plan(plan, session).await
+    async fn create_physical_plan(
+        &self,
+        plan: &LogicalPlan,
+        session: &dyn Session,
+    ) -> Result<Plan> {
+        DefaultPhysicalPlanner::with_extension_planners(vec![Arc::new(Self)])
+            .create_physical_plan(plan, session)
+            .await
     }
 }
 
 #[async_trait]
 impl ExtensionPlanner for SetPlanner {
-    async fn plan_extension(&self, _: &dyn PhysicalPlanner, node: &dyn UserDefinedLogicalNode, _: &[&LogicalPlan], inputs: &[Plan], _: &dyn Session, _: &PhysicalPlanningContext) -> Result<Option<Plan>> {
+    async fn plan_extension(
+        &self,
+        _: &dyn PhysicalPlanner,
+        node: &dyn UserDefinedLogicalNode,
+        _: &[&LogicalPlan],
+        inputs: &[Plan],
+        _: &dyn Session,
+        _: &PhysicalPlanningContext,
+    ) -> Result<Option<Plan>> {
         let Some(SetNode { operator, .. }) = node.as_any().downcast_ref() else { return Ok(None) };
         // An exchange holds rows back in a stall, and tells the two zeros apart inside nested values.
         let nested = inputs[0].schema().fields().iter().any(|field| field.data_type().is_nested());

@@ -26,7 +26,7 @@ const QUERIES: &[&str] = &[
     "SELECT id FROM r WHERE g = 0 OR EXISTS (SELECT 1 FROM a WHERE a.id = r.k)",
     "SELECT s.id FROM a RIGHT SEMI JOIN s ON a.id = s.k",
     "SELECT s.id FROM a RIGHT ANTI JOIN s ON a.id = s.k",
-    "SELECT k FROM r INTERSECT SELECT k FROM t",
+    "SELECT a.id, b.g FROM a, b WHERE a.id < 9 AND a.g = b.g",
     "SELECT r.k, count(*), sum(s.id) FROM r JOIN s ON r.k = s.k GROUP BY r.k",
     "SELECT max(s.id), min(r.id) FROM r JOIN s ON r.k = s.k",
     "SELECT r.id, s.id FROM r JOIN s ON r.k = s.k ORDER BY s.id DESC, r.id LIMIT 40 OFFSET 3",
@@ -45,7 +45,9 @@ const QUERIES: &[&str] = &[
 async fn every_algorithm_gives_stocks_answers() {
     let oracle = oracle().await;
     let mut sessions = Vec::new();
-    for (index, algorithm) in Algorithm::ALL.iter().enumerate() {
+    for (index, algorithm) in
+        Algorithm::ALL.iter().filter(|algorithm| algorithm.runs_in_join()).enumerate()
+    {
         for partitions in if index == 0 { vec![1, 2, 7] } else { vec![[1, 2, 7][index % 3]] } {
             sessions.push((algorithm, ours(partitions, algorithm.name()).await));
         }

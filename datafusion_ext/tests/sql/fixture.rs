@@ -87,7 +87,7 @@ fn extreme(rng: &mut StdRng) -> RecordBatch {
         ("id", Arc::new(Int64Array::from_iter_values(0..300)) as ArrayRef),
         ("g", Arc::new(Int32Array::from_iter_values((0..300).map(|n| n % 3)))),
         ("n", n),
-        ("small", Arc::new(Int8Array::from(values(rng, &[127, -126], |n| n as i8 / 2 * 2 + 1)))),
+        ("small", Arc::new(Int8Array::from(values(rng, &[126, -126], |n| n as i8 / 2 * 2 + 1)))),
         (
             "u",
             Arc::new(UInt64Array::from(values(rng, &[u64::MAX, 0], |n| {
@@ -187,10 +187,18 @@ impl Answer {
 pub async fn answer(context: &SessionContext, sql: &str) -> Answer {
     let plan = context.sql(sql).await.unwrap().create_physical_plan().await.unwrap();
     let mut rows = Vec::new();
-    let batches = tokio::time::timeout(std::time::Duration::from_secs(60), collect(plan.clone(), context.task_ctx())).await;
-    let batches = batches.unwrap_or_else(|_| panic!("{sql} hangs:\n{}", DisplayableExecutionPlan::with_metrics(plan.as_ref()).indent(true)));
-    for batch in batches.unwrap_or_else(|error| panic!("{sql}: {error}"))
-    {
+    let batches = tokio::time::timeout(
+        std::time::Duration::from_secs(60),
+        collect(plan.clone(), context.task_ctx()),
+    )
+    .await;
+    let batches = batches.unwrap_or_else(|_| {
+        panic!(
+            "{sql} hangs:\n{}",
+            DisplayableExecutionPlan::with_metrics(plan.as_ref()).indent(true)
+        )
+    });
+    for batch in batches.unwrap_or_else(|error| panic!("{sql}: {error}")) {
         let options = FormatOptions::new().with_null("∅");
         let columns: Vec<_> = batch
             .columns()

@@ -1,7 +1,12 @@
 //! SQL through our rule, against stock DataFusion with its dynamic filters off.
 
 mod answers;
+mod estimates;
 mod fixture;
+mod generated;
+mod lookups;
+mod multiway;
 mod planning;
 mod ranges;
 mod running;
+mod sets;

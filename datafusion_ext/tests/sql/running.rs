@@ -146,3 +146,37 @@ async fn every_match_comes_out_while_unbounded_inputs_stall() {
         never.create_physical_plan().await.unwrap_err().to_string().contains("pipeline breaking")
     );
 }
+
+#[tokio::test(flavor = "multi_thread")]
+async fn sixteen_queries_share_one_pool() {
+    const SQL: &str = "SELECT count(*), sum(p.value) FROM range(600000) p JOIN range(600000) q ON p.value * 1000003 = q.value * 1000003";
+
+    let pools: [Arc<dyn MemoryPool>; 2] =
+        [Arc::new(GreedyMemoryPool::new(25 << 20)), Arc::new(FairSpillPool::new(25 << 20))];
+    for pool in pools {
+        let context = limited(&pool, DiskManagerBuilder::default()).await;
+        let query = |_| {
+            let context = context.clone();
+            tokio::spawn(async move { answer(&context, SQL).await })
+        };
+        for got in futures::future::try_join_all((0..16).map(query)).await.unwrap() {
+            assert_eq!(got.rows, ["600000|179999700000"]);
+        }
+        assert_eq!(pool.reserved(), 0);
+    }
+}
+
+#[tokio::test]
+async fn auto_takes_a_small_join_that_the_cost_model_expects_not_to_fit() {
+    let sql = "SELECT r.name, s.name FROM r JOIN s ON r.k = s.k";
+    for (bytes, reason) in
+        [(300 << 10, Some("reason=a hash table might not fit")), (100 << 20, None)]
+    {
+        let runtime = RuntimeEnvBuilder::new().with_memory_limit(bytes, 1.0).build_arc().unwrap();
+        let plan =
+            answer(&session(builder(2).with_runtime_env(runtime).with_earlyjoin(), &[]).await, sql)
+                .await
+                .explain();
+        assert!(plan.contains(reason.unwrap_or("HashJoinExec")), "{plan}");
+    }
+}

@@ -14,7 +14,11 @@ use crate::storage::{Block, Disk, Pending};
 use crate::task::Workspace;
 
 /// Rows on their way into the partitions of one hash.
-struct Splitter { depth: u32, pending: Pending, parts: Vec<Vec<Block>> }
+struct Splitter {
+    depth: u32,
+    pending: Pending,
+    parts: Vec<Vec<Block>>,
+}
 
 impl Splitter {
     fn new(workspace: &Workspace, depth: u32) -> Self {
@@ -23,14 +27,18 @@ impl Splitter {
     }
 
     fn add(&mut self, rows: Rows, disk: &Disk, unit: usize) -> Result<()> {
-        if !self.pending.has_room_for(&rows, unit) { self.flush(disk)?; }
+        if !self.pending.has_room_for(&rows, unit) {
+            self.flush(disk)?;
+        }
         self.pending.push(rows)
     }
 
     fn flush(&mut self, disk: &Disk) -> Result<()> {
         let Some(rows) = self.pending.take()? else { return Ok(()) };
         let (rows, offsets) = rows.partition(seed(self.depth), self.parts.len().ilog2())?;
-        for (part, range) in self.parts.iter_mut().zip(offsets.windows(2)).filter(|(_, range)| range[0] < range[1]) {
+        for (part, range) in
+            self.parts.iter_mut().zip(offsets.windows(2)).filter(|(_, range)| range[0] < range[1])
+        {
             part.push(disk.write(Side::Left, &rows.slice(range[0] as usize..range[1] as usize))?);
         }
         Ok(())
@@ -38,9 +46,18 @@ impl Splitter {
 }
 
 /// Blocks that hold all of their keys, and the first partition that those were in.
-struct Job { blocks: Vec<Block>, depth: u32, home: usize }
+struct Job {
+    blocks: Vec<Block>,
+    depth: u32,
+    home: usize,
+}
 
-struct Running { job: Job, level: Level, rest: Splitter, returned: usize }
+struct Running {
+    job: Job,
+    level: Level,
+    rest: Splitter,
+    returned: usize,
+}
 
 pub(super) struct Partitions {
     workspace: Arc<Workspace>,
@@ -56,16 +73,28 @@ pub(super) struct Partitions {
 impl Partitions {
     pub fn new(workspace: &Arc<Workspace>, states: &[State]) -> Self {
         let fresh = Splitter::new(workspace, 0);
-        Self { workspace: Arc::clone(workspace), states: states.to_vec(), disk: workspace.new_disk(), passed: fresh.parts.clone(), fresh, jobs: Vec::new(), running: None }
+        Self {
+            workspace: Arc::clone(workspace),
+            states: states.to_vec(),
+            disk: workspace.new_disk(),
+            passed: fresh.parts.clone(),
+            fresh,
+            jobs: Vec::new(),
+            running: None,
+        }
     }
 }
 
 impl Overflow for Partitions {
-    fn add(&mut self, rows: Rows) -> Result<()> { self.fresh.add(rows, &self.disk, self.workspace.unit) }
+    fn add(&mut self, rows: Rows) -> Result<()> {
+        self.fresh.add(rows, &self.disk, self.workspace.unit)
+    }
 
     fn start_pass(&mut self) -> Result<()> {
         self.fresh.flush(&self.disk)?;
-        for (home, fresh) in self.fresh.parts.iter_mut().enumerate().filter(|(_, fresh)| !fresh.is_empty()) {
+        for (home, fresh) in
+            self.fresh.parts.iter_mut().enumerate().filter(|(_, fresh)| !fresh.is_empty())
+        {
             let blocks = fresh.drain(..).chain(self.passed[home].drain(..)).collect();
             self.jobs.push(Job { blocks, depth: 1, home });
         }
@@ -76,14 +105,18 @@ impl Overflow for Partitions {
         let (workspace, disk) = (&self.workspace, &self.disk);
         let Some(Running { job, level, rest, returned }) = &mut self.running else {
             let Some(job) = self.jobs.pop() else { return Ok(Passed::Over) };
-            let (level, rest) = (Level::new(workspace, &self.states), Splitter::new(workspace, job.depth));
+            let (level, rest) =
+                (Level::new(workspace, &self.states), Splitter::new(workspace, job.depth));
             self.running = Some(Running { job, level, rest, returned: 0 });
             return Ok(Passed::Nothing);
         };
         if let Some(rows) = level.evict() {
             rest.add(rows, disk, workspace.unit)?;
         } else if let Some(block) = job.blocks.pop() {
-            level.absorb(&block.read()?)?.1.map_or(Ok(()), |rows| rest.add(rows, disk, workspace.unit))?;
+            level
+                .absorb(&block.read()?)?
+                .1
+                .map_or(Ok(()), |rows| rest.add(rows, disk, workspace.unit))?;
         } else if *returned < level.table.len() {
             let groups = level.table.span(*returned, workspace.unit / 2);
             *returned += groups.len();
@@ -91,14 +124,20 @@ impl Overflow for Partitions {
         } else {
             rest.flush(disk)?;
             let parts = rest.parts.drain(..).filter(|blocks| !blocks.is_empty());
-            self.jobs.extend(parts.map(|blocks| Job { blocks, depth: job.depth + 1, home: job.home }));
+            self.jobs.extend(parts.map(|blocks| Job {
+                blocks,
+                depth: job.depth + 1,
+                home: job.home,
+            }));
             self.running = None;
         }
         Ok(Passed::Nothing)
     }
 
     fn put_back(&mut self, groups: &Rows) -> Result<()> {
-        if let Some(running) = &self.running { self.passed[running.job.home].push(self.disk.write(Side::Left, groups)?); }
+        if let Some(running) = &self.running {
+            self.passed[running.job.home].push(self.disk.write(Side::Left, groups)?);
+        }
         Ok(())
     }
 }

@@ -25,24 +25,37 @@ pub(super) struct Level {
 
 impl Level {
     pub fn new(workspace: &Arc<Workspace>, states: &[State]) -> Self {
-        Self { table: GroupTable::new(states), empty: states.to_vec(), unit: workspace.unit, reservation: workspace.budget.reservation(), full: false, evicting: None }
+        Self {
+            table: GroupTable::new(states),
+            empty: states.to_vec(),
+            unit: workspace.unit,
+            reservation: workspace.budget.reservation(),
+            full: false,
+            evicting: None,
+        }
     }
 
     fn try_cover(&mut self, more: usize) -> bool {
-        self.reservation.try_resize((self.table.memory() + more).saturating_sub(ASSURED_UNITS * self.unit))
+        self.reservation
+            .try_resize((self.table.memory() + more).saturating_sub(ASSURED_UNITS * self.unit))
     }
 
     /// Merges `rows`. Returns the group of each, and those that have none.
     pub fn absorb(&mut self, rows: &Rows) -> Result<(Vec<u32>, Option<Rows>)> {
         // The first rows always get in, so every level makes progress.
-        self.full = self.full || self.table.len() + rows.len() >= Groups::ABSENT as usize || (!self.try_cover(self.table.growth(rows)) && self.table.len() > 0);
+        self.full = self.full
+            || self.table.len() + rows.len() >= Groups::ABSENT as usize
+            || (!self.try_cover(self.table.growth(rows)) && self.table.len() > 0);
         let first = self.table.len() == 0;
         let groups = self.table.merge(rows, !self.full)?;
         let grows = self.empty.iter().any(|state| matches!(state, State::Extreme { .. }));
         if !self.try_cover(0) && grows && !first && self.table.len() > 1 {
             (self.evicting, self.full) = (Some(0), true);
         }
-        let rest: Vec<u32> = (0..).zip(&groups).filter_map(|(row, &group)| (group == Groups::ABSENT).then_some(row)).collect();
+        let rest: Vec<u32> = (0..)
+            .zip(&groups)
+            .filter_map(|(row, &group)| (group == Groups::ABSENT).then_some(row))
+            .collect();
         Ok((groups, (!rest.is_empty()).then(|| rows.gather(rest)).transpose()?))
     }
 
@@ -51,7 +64,11 @@ impl Level {
         let start = self.evicting.take()?;
         let groups = self.table.span(start, self.unit / 2);
         let rows = self.table.rows(&groups);
-        if start + groups.len() < self.table.len() { self.evicting = Some(start + groups.len()); } else { self.clear(); }
+        if start + groups.len() < self.table.len() {
+            self.evicting = Some(start + groups.len());
+        } else {
+            self.clear();
+        }
         Some(rows)
     }
 

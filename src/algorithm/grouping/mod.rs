@@ -40,7 +40,7 @@ trait Overflow: Send {
     fn add(&mut self, rows: Rows) -> Result<()>;
 
     /// Starts a pass over the groups that have grown since the last.
- fn start_pass(&mut self) -> Result<()>;
+    fn start_pass(&mut self) -> Result<()>;
 
     fn step(&mut self) -> Result<Passed>;
 
@@ -49,11 +49,18 @@ trait Overflow: Send {
 }
 
 /// Rows to return, each some number of times.
-struct Copies { rows: Rows, counts: Vec<i64>, next: usize }
+struct Copies {
+    rows: Rows,
+    counts: Vec<i64>,
+    next: usize,
+}
 
 /// A pass, and whether the inputs had ended when it began: the right one, and all.
 #[derive(Clone, Copy)]
-struct Pass { right_ended: bool, last: bool }
+struct Pass {
+    right_ended: bool,
+    last: bool,
+}
 
 pub(crate) struct Grouper {
     plan: GroupPlan,
@@ -76,22 +83,51 @@ pub(crate) struct Grouper {
 }
 
 impl Grouper {
-    pub fn new(plan: GroupPlan, set: Option<SetOperator>, inputs: usize, method: SpillMethod, workspace: &Arc<Workspace>) -> Result<Self> {
-        let states = if set.is_some() { vec![State::Count(Vec::new()); 3] } else { plan.states.clone() };
+    pub fn new(
+        plan: GroupPlan,
+        set: Option<SetOperator>,
+        inputs: usize,
+        method: SpillMethod,
+        workspace: &Arc<Workspace>,
+    ) -> Result<Self> {
+        let states =
+            if set.is_some() { vec![State::Count(Vec::new()); 3] } else { plan.states.clone() };
         let overflow: Box<dyn Overflow> = match method {
             SpillMethod::Hashing => Box::new(hashing::Partitions::new(workspace, &states)),
             SpillMethod::Sorting => Box::new(sorting::Runs::new(workspace, &states)),
         };
         let mut live = Level::new(workspace, &states);
-        if set.is_none() { live.table = plan.new_table()?; }
-let (sweep, overflowed, news, pass, finished, copies, ready) = Default::default();
-        let (arrived, ended, workspace) = (vec![0; inputs], vec![false; inputs], Arc::clone(workspace));
-        Ok(Self { plan, set, workspace, live, sweep, overflow, overflowed, news, pass, finished, arrived, ended, copies, ready })
+        if set.is_none() {
+            live.table = plan.new_table()?;
+        }
+        let (sweep, overflowed, news, pass, finished, copies, ready) = Default::default();
+        let (arrived, ended, workspace) =
+            (vec![0; inputs], vec![false; inputs], Arc::clone(workspace));
+        Ok(Self {
+            plan,
+            set,
+            workspace,
+            live,
+            sweep,
+            overflow,
+            overflowed,
+            news,
+            pass,
+            finished,
+            arrived,
+            ended,
+            copies,
+            ready,
+        })
     }
 
-    fn right_ended(&self) -> bool { self.ended.last() == Some(&true) }
+    fn right_ended(&self) -> bool {
+        self.ended.last() == Some(&true)
+    }
 
-    fn all_ended(&self) -> bool { !self.ended.contains(&false) }
+    fn all_ended(&self) -> bool {
+        !self.ended.contains(&false)
+    }
 
     fn spill(&mut self, rows: Rows) -> Result<()> {
         self.overflowed = true;
@@ -100,14 +136,18 @@ let (sweep, overflowed, news, pass, finished, copies, ready) = Default::default(
     }
 
     fn enqueue(&mut self, groups: &Rows, counts: Vec<i64>) -> Result<()> {
-        if !counts.is_empty() { self.copies.push_back(Copies { rows: self.plan.finish(groups)?, counts, next: 0 }); }
+        if !counts.is_empty() {
+            self.copies.push_back(Copies { rows: self.plan.finish(groups)?, counts, next: 0 });
+        }
         Ok(())
     }
 
     /// Returns what has become certain of some groups of the table.
     fn return_live(&mut self, groups: &[u32]) -> Result<()> {
         let right_ended = self.right_ended();
-        let (Some(set), [State::Count(left), State::Count(right), State::Count(out)]) = (self.set, &mut self.live.table.states[..]) else {
+        let (Some(set), [State::Count(left), State::Count(right), State::Count(out)]) =
+            (self.set, &mut self.live.table.states[..])
+        else {
             return self.enqueue(&self.live.table.rows(groups), vec![1; groups.len()]);
         };
         let due = |&group: &u32| {
@@ -116,18 +156,25 @@ let (sweep, overflowed, news, pass, finished, copies, ready) = Default::default(
             let more = certain - std::mem::replace(&mut out[index], certain);
             (more > 0).then_some((group, more))
         };
-        let (groups, counts): (Vec<_>, Vec<_>) = groups.iter().filter(|&&group| group != Groups::ABSENT).filter_map(due).unzip();
+        let (groups, counts): (Vec<_>, Vec<_>) =
+            groups.iter().filter(|&&group| group != Groups::ABSENT).filter_map(due).unzip();
         self.enqueue(&self.live.table.rows(&groups), counts)
     }
 
     fn return_passed(&mut self, groups: &Rows, pass: Pass) -> Result<()> {
         let Some(set) = self.set else { return self.enqueue(groups, vec![1; groups.len()]) };
-        let [left, right, out] = [2, 3, 4].map(|column| groups.columns()[column].as_primitive::<Int64Type>().values());
-        let certain: Vec<_> = (0..groups.len()).map(|row| set.certain([left[row], right[row]], pass.right_ended)).collect();
-        let more = (0..).zip(certain.iter().zip(out)).map(|(row, (certain, out))| (row, certain - out));
+        let [left, right, out] =
+            [2, 3, 4].map(|column| groups.columns()[column].as_primitive::<Int64Type>().values());
+        let certain: Vec<_> = (0..groups.len())
+            .map(|row| set.certain([left[row], right[row]], pass.right_ended))
+            .collect();
+        let more =
+            (0..).zip(certain.iter().zip(out)).map(|(row, (certain, out))| (row, certain - out));
         let (due, counts): (Vec<u32>, Vec<_>) = more.filter(|&(_, more)| more > 0).unzip();
         self.enqueue(&groups.gather(due)?, counts)?;
-        if pass.last { return Ok(()); }
+        if pass.last {
+            return Ok(());
+        }
         let certain: ArrayRef = Arc::new(Int64Array::from(certain));
         self.overflow.put_back(&Rows::new([&groups.columns()[..4], &[certain]].concat()))
     }
@@ -142,10 +189,16 @@ let (sweep, overflowed, news, pass, finished, copies, ready) = Default::default(
 
 impl Operator for Grouper {
     fn input_name(&self, input: usize) -> InputName {
-        if self.ended.len() == 2 { InputName::Side(Side::BOTH[input]) } else { InputName::Number(input) }
+        if self.ended.len() == 2 {
+            InputName::Side(Side::BOTH[input])
+        } else {
+            InputName::Number(input)
+        }
     }
 
-    fn admitted_bytes(&self, _: usize, batch: &RecordBatch, rows: usize) -> usize { self.plan.admitted_bytes(batch, rows) }
+    fn admitted_bytes(&self, _: usize, batch: &RecordBatch, rows: usize) -> usize {
+        self.plan.admitted_bytes(batch, rows)
+    }
 
     fn push(&mut self, input: usize, batch: &RecordBatch) -> Result<()> {
         let len = batch.num_rows();
@@ -153,16 +206,33 @@ impl Operator for Grouper {
         let count = |value| Arc::new(Int64Array::from_value(value, len)) as ArrayRef;
         if self.set == Some(SetOperator::UnionAll) {
             let rows = Rows::new([&[count(0)], batch.columns()].concat());
-            self.ready.push_back(Selection::alone(Side::Left, &rows, (0..len as u32).collect(), true));
+            self.ready.push_back(Selection::alone(
+                Side::Left,
+                &rows,
+                (0..len as u32).collect(),
+                true,
+            ));
             return Ok(());
         }
         let mut columns = self.plan.admit(batch)?;
-        columns.extend([input == 0, input == 1, false].into_iter().filter(|_| self.set.is_some()).map(|one| count(one.into())));
+        columns.extend(
+            [input == 0, input == 1, false]
+                .into_iter()
+                .filter(|_| self.set.is_some())
+                .map(|one| count(one.into())),
+        );
         let rows = Rows::new(columns);
         // A key that the whole of the other input lacks may be of no use.
-        let hopeless = self.set.is_some_and(|set| set.needs(1 - input) && self.ended[1 - input]) && !self.overflowed;
-        let (groups, rest) = if hopeless { (self.live.table.merge(&rows, false)?, None) } else { self.live.absorb(&rows)? };
-        if self.set.is_some() { self.return_live(&groups)?; }
+        let hopeless = self.set.is_some_and(|set| set.needs(1 - input) && self.ended[1 - input])
+            && !self.overflowed;
+        let (groups, rest) = if hopeless {
+            (self.live.table.merge(&rows, false)?, None)
+        } else {
+            self.live.absorb(&rows)?
+        };
+        if self.set.is_some() {
+            self.return_live(&groups)?;
+        }
         rest.map_or(Ok(()), |rest| self.spill(rest))
     }
 
@@ -187,12 +257,16 @@ impl Operator for Grouper {
                 Passed::Groups(groups) => self.return_passed(&groups, pass)?,
                 Passed::Over => self.pass = None,
             }
-            if !self.all_ended() { return Ok(Progress::Open(self.preferred())); }
+            if !self.all_ended() {
+                return Ok(Progress::Open(self.preferred()));
+            }
         } else if self.finished {
             return Ok(Progress::Done);
         } else if self.all_ended() || (stalled && self.news) {
             let pass = Pass { right_ended: self.right_ended(), last: self.all_ended() };
-            if pass.last { self.live.clear(); }
+            if pass.last {
+                self.live.clear();
+            }
             self.overflow.start_pass()?;
             (self.pass, self.news, self.finished) = (Some(pass), false, pass.last);
         } else {
@@ -201,10 +275,14 @@ impl Operator for Grouper {
         Ok(Progress::Busy)
     }
 
-    fn has_batch(&self) -> bool { !self.ready.is_empty() || !self.copies.is_empty() }
+    fn has_batch(&self) -> bool {
+        !self.ready.is_empty() || !self.copies.is_empty()
+    }
 
     fn next_batch(&mut self) -> Result<Option<RecordBatch>> {
-        if let Some(Copies { rows, counts, next }) = self.copies.front_mut().filter(|_| self.ready.is_empty()) {
+        if let Some(Copies { rows, counts, next }) =
+            self.copies.front_mut().filter(|_| self.ready.is_empty())
+        {
             let (most, mut chosen) = (self.workspace.bounds.candidates(0), Vec::new());
             while *next < counts.len() && chosen.len() < most {
                 let taken = counts[*next].min((most - chosen.len()) as i64);
@@ -213,7 +291,9 @@ impl Operator for Grouper {
                 *next += usize::from(counts[*next] == 0);
             }
             self.ready.push_back(Selection::alone(Side::Left, rows, chosen, true));
-            if *next == counts.len() { self.copies.pop_front(); }
+            if *next == counts.len() {
+                self.copies.pop_front();
+            }
         }
         self.plan.shape.next_batch(&mut self.ready, &self.plan.schema, self.workspace.bounds)
     }

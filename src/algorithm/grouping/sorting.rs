@@ -33,7 +33,17 @@ pub(super) struct Runs {
 impl Runs {
     pub fn new(workspace: &Arc<Workspace>, states: &[State]) -> Self {
         let (pending, fresh, waiting, readers, merge) = Default::default();
-        Self { workspace: Arc::clone(workspace), states: states.to_vec(), disk: workspace.new_disk(), pending, fresh, waiting, readers, merge, over: true }
+        Self {
+            workspace: Arc::clone(workspace),
+            states: states.to_vec(),
+            disk: workspace.new_disk(),
+            pending,
+            fresh,
+            waiting,
+            readers,
+            merge,
+            over: true,
+        }
     }
 
     /// Sorts `parts`, and makes one group of those with equal keys.
@@ -41,13 +51,18 @@ impl Runs {
         let rows = BY_KEY.merge(parts)?;
         let (keys, mut firsts) = (keys_of(&rows), Vec::new());
         let group = |row: usize| {
-            if row == 0 || keys.value(row - 1) != keys.value(row) { firsts.push(row as u32); }
+            if row == 0 || keys.value(row - 1) != keys.value(row) {
+                firsts.push(row as u32);
+            }
             firsts.len() as u32 - 1
         };
         let groups: Vec<_> = (0..rows.len()).map(group).collect();
-        if firsts.len() == rows.len() { return Ok(rows); }
+        if firsts.len() == rows.len() {
+            return Ok(rows);
+        }
         let all: Vec<_> = (0..firsts.len() as u32).collect();
-        let mut columns = Rows::new(rows.columns()[..2].to_vec()).gather(firsts)?.columns().to_vec();
+        let mut columns =
+            Rows::new(rows.columns()[..2].to_vec()).gather(firsts)?.columns().to_vec();
         for (mut state, column) in self.states.iter().cloned().zip(&rows.columns()[2..]) {
             state.resize(all.len());
             state.merge(&groups, column)?;
@@ -77,10 +92,16 @@ impl Runs {
     fn next_slab(&mut self) -> Result<Rows> {
         let (share, mut frontier) = (self.workspace.unit / self.readers.len(), None);
         for reader in &mut self.readers {
-            frontier = reader.offer(BY_KEY, &KeyRange::default(), share)?.into_iter().chain(frontier).min();
+            frontier = reader
+                .offer(BY_KEY, &KeyRange::default(), share)?
+                .into_iter()
+                .chain(frontier)
+                .min();
         }
         let mut taken = Vec::new();
-        self.readers.iter_mut().for_each(|reader| reader.take(BY_KEY, frontier.as_ref(), &mut taken));
+        self.readers
+            .iter_mut()
+            .for_each(|reader| reader.take(BY_KEY, frontier.as_ref(), &mut taken));
         self.readers.retain(|reader| !reader.is_done());
         self.combine(&taken.into_iter().map(|(rows, _)| rows).collect::<Vec<_>>())
     }
@@ -88,7 +109,9 @@ impl Runs {
 
 impl Overflow for Runs {
     fn add(&mut self, rows: Rows) -> Result<()> {
-        if !self.pending.has_room_for(&rows, self.workspace.unit) { self.close_run()?; }
+        if !self.pending.has_room_for(&rows, self.workspace.unit) {
+            self.close_run()?;
+        }
         self.pending.push(rows)
     }
 
@@ -105,11 +128,15 @@ impl Overflow for Runs {
             None => {
                 let (runs, fan_in) = (self.waiting.len(), self.workspace.fan_in());
                 let count = if runs <= fan_in { runs } else { fan_in.min(runs - fan_in + 1) };
-                self.readers = take_smallest(&mut self.waiting, count).into_iter().map(|run| Reader::new(run, 0)).collect();
+                self.readers = take_smallest(&mut self.waiting, count)
+                    .into_iter()
+                    .map(|run| Reader::new(run, 0))
+                    .collect();
                 self.merge = Some((Run::default(), count == runs));
             }
             Some((_, last)) if self.readers.is_empty() => {
-                self.waiting.extend(self.merge.take().map(|(run, _)| run).filter(|run| run.rows() > 0));
+                self.waiting
+                    .extend(self.merge.take().map(|(run, _)| run).filter(|run| run.rows() > 0));
                 self.over = last;
             }
             Some((_, true)) => return self.next_slab().map(Passed::Groups),
@@ -123,7 +150,9 @@ impl Overflow for Runs {
 
     fn put_back(&mut self, groups: &Rows) -> Result<()> {
         let written = self.write(groups)?;
-        if let Some((run, _)) = &mut self.merge { run.append(written); }
+        if let Some((run, _)) = &mut self.merge {
+            run.append(written);
+        }
         Ok(())
     }
 }

@@ -33,8 +33,7 @@ pub(super) fn sealing(
     codes: (i64, i64),
 ) -> Option<(usize, bool)> {
     match Table::dense_bytes_for(rows as usize, codes).filter(|_| exact) {
-        Some(table) => (bytes <= SEALED_DENSE_BYTES)
-        .then_some((bytes as usize + table, true)),
+        Some(table) => (bytes <= SEALED_DENSE_BYTES).then_some((bytes as usize + table, true)),
         None => {
             let total = bytes + Table::bytes_for(rows as usize) as u64;
             (total <= SEALED_HASHED_BYTES).then_some((total as usize, false))

@@ -333,8 +333,9 @@ impl Scheduler {
                 && !region.settled[side]
                 && self.context.plan.join_type.returns_unmatched(side)
         };
+        // While no input is welcome, waiting for more would be waiting for good.
         stalled
-            || self.pace.all_complete()
+            || self.wanted().is_none()
             || matches!(self.sealing, Sealing::Ready(..))
             || Side::BOTH.iter().any(unmatched_are_certain)
             || self.growth_makes_due(region)

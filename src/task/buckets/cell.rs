@@ -14,7 +14,7 @@ use crate::task::probe::Index;
 pub(crate) struct Cell {
     side: Side,
     parts: Parts,
-/// `None` for a cell that only collects rows for later.
+    /// `None` for a cell that only collects rows for later.
     table: Option<Table>,
     reached: Option<Bits>,
     reservation: Reservation,
@@ -38,9 +38,10 @@ impl Cell {
 
     /// The rows in memory.
     pub fn rows(&self) -> usize {
-        self.parts.rows() }
+        self.parts.rows()
+    }
 
-/// The memory that it holds.
+    /// The memory that it holds.
     pub fn memory(&self) -> usize {
         self.reservation.bytes()
     }
@@ -56,8 +57,11 @@ impl Cell {
     }
 
     fn memory_for(&self, more_rows: usize, more_bytes: usize) -> usize {
-        let table =
-            if self.is_indexed() { (self.rows() + more_rows) * Table::GROWING_ROW_BYTES } else { 0 };
+        let table = if self.is_indexed() {
+            (self.rows() + more_rows) * Table::GROWING_ROW_BYTES
+        } else {
+            0
+        };
         self.parts.bytes() + more_bytes + table
     }
 
@@ -75,7 +79,7 @@ impl Cell {
             reached.grow(len + rows.len());
         }
         self.parts.push(rows, context.unit)?;
-self.reservation.resize(self.memory_for(0, 0));
+        self.reservation.resize(self.memory_for(0, 0));
         Ok(())
     }
 
@@ -127,6 +131,10 @@ impl Index for Cell {
     }
 
     fn resolve(&self, found: &mut Vec<u32>) -> Result<(Cow<'_, Rows>, Option<Vec<u32>>)> {
-        self.parts.pick(found) }
+        self.parts.pick(found)
+    }
 
-fn widest_row(&self) -> Option<usize> { Some(self.parts.widest_row()) } }
+    fn widest_row(&self) -> Option<usize> {
+        Some(self.parts.widest_row())
+    }
+}

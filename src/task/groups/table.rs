@@ -5,19 +5,29 @@ use crate::kernel::groups::Groups;
 use crate::kernel::rows::Rows;
 use crate::kernel::state::State;
 
-pub(crate) struct GroupTable { groups: Groups, pub states: Vec<State> }
+pub(crate) struct GroupTable {
+    groups: Groups,
+    pub states: Vec<State>,
+}
 
 impl GroupTable {
-    pub fn new(states: &[State]) -> Self { Self { groups: Groups::default(), states: states.to_vec() } }
+    pub fn new(states: &[State]) -> Self {
+        Self { groups: Groups::default(), states: states.to_vec() }
+    }
 
-    pub fn len(&self) -> usize { self.groups.len() }
+    pub fn len(&self) -> usize {
+        self.groups.len()
+    }
 
     /// The most memory that it holds.
-    pub fn memory(&self) -> usize { 2 * (self.groups.bytes() + self.states.iter().map(State::bytes).sum::<usize>()) }
+    pub fn memory(&self) -> usize {
+        2 * (self.groups.bytes() + self.states.iter().map(State::bytes).sum::<usize>())
+    }
 
     /// How much [`Self::memory`] can grow by merging `rows`.
     pub fn growth(&self, rows: &Rows) -> usize {
-        let extremes = self.states.iter().filter(|state| matches!(state, State::Extreme { .. })).count();
+        let extremes =
+            self.states.iter().filter(|state| matches!(state, State::Extreme { .. })).count();
         2 * (rows.range_bytes(0..rows.len()) + (12 + 28 * extremes) * rows.len())
     }
 

@@ -46,24 +46,42 @@ impl Cascade {
         let pile = |store: &Store| store.blocks.iter().map(|(_, block)| block.clone()).collect();
         let mut piles: Vec<Pile> = stores.iter().map(pile).collect();
         let written = std::mem::take(&mut piles[0]);
-        Self { began, piles, stage: 0, join: None, disk: workspace.new_disk(), pending: Pending::default(), written }
+        Self {
+            began,
+            piles,
+            stage: 0,
+            join: None,
+            disk: workspace.new_disk(),
+            pending: Pending::default(),
+            written,
+        }
     }
 
-    pub fn is_done(&self, graph: &Graph) -> bool { self.stage == graph.tree.len() }
+    pub fn is_done(&self, graph: &Graph) -> bool {
+        self.stage == graph.tree.len()
+    }
 
     /// Returns complete tuples when it has some.
     pub fn step(&mut self, graph: &Graph, workspace: &Arc<Workspace>) -> Result<Option<Tuples>> {
-        let Some((join, out)) = &mut self.join else { return self.start_stage(graph, workspace).map(|()| None) };
+        let Some((join, out)) = &mut self.join else {
+            return self.start_stage(graph, workspace).map(|()| None);
+        };
         if let Some(batch) = out.next_batch()? {
             let tuples = self.tuples(graph, &batch, workspace)?;
             match graph.tree.get(self.stage + 1) {
                 None => return Ok(Some(tuples)),
                 Some(_) if tuples.len == 0 => {}
                 Some(next) => {
-                    let gather = |input| { let (rows, chosen) = tuples.of(input); rows.gather(chosen.to_vec()) };
+                    let gather = |input| {
+                        let (rows, chosen) = tuples.of(input);
+                        rows.gather(chosen.to_vec())
+                    };
                     let codes = tuples.words(next.from.input, graph.key(next.from).stored.start);
-                    let mut columns: Vec<ArrayRef> = vec![Arc::new(arrow::array::UInt64Array::from_iter_values(codes))];
-                    for input in inputs_after(graph, self.stage + 1) { columns.extend_from_slice(gather(input)?.columns()); }
+                    let mut columns: Vec<ArrayRef> =
+                        vec![Arc::new(arrow::array::UInt64Array::from_iter_values(codes))];
+                    for input in inputs_after(graph, self.stage + 1) {
+                        columns.extend_from_slice(gather(input)?.columns());
+                    }
                     self.pending.push(Rows::new(columns))?;
                     self.write(workspace.unit / 4)?;
                 }
@@ -78,7 +96,9 @@ impl Cascade {
     }
 
     fn write(&mut self, least_bytes: usize) -> Result<()> {
-        if self.pending.bytes() >= least_bytes && let Some(rows) = self.pending.take()? {
+        if self.pending.bytes() >= least_bytes
+            && let Some(rows) = self.pending.take()?
+        {
             self.written.push(self.disk.write(Side::Left, &rows)?);
         }
         Ok(())
@@ -89,12 +109,15 @@ impl Cascade {
         let input = graph.tree[self.stage].to.input;
         let right = no_rows(graph, input)?;
         let mut left = right[..usize::from(self.stage > 0)].to_vec();
-        for input in inputs_after(graph, self.stage) { left.extend(no_rows(graph, input)?); }
+        for input in inputs_after(graph, self.stage) {
+            left.extend(no_rows(graph, input)?);
+        }
         let [left, right] = [left, right].map(|columns| {
             let field = |column: &ArrayRef| Field::new("", column.data_type().clone(), true);
             Arc::new(Schema::new(columns.iter().map(field).collect::<Vec<_>>()))
         });
-        let context = Context::new(&Spec { keys: vec![Both([0, 0])], ..Spec::new(left, right) }, workspace)?;
+        let context =
+            Context::new(&Spec { keys: vec![Both([0, 0])], ..Spec::new(left, right) }, workspace)?;
         let piles = [&mut self.written, &mut self.piles[input]].map(std::mem::take);
         let operands = Both(piles.map(|new| Operand { new, ..Operand::default() }));
         self.join = Some((BlockJoin::new(&context, operands), context.output()));
@@ -103,7 +126,9 @@ impl Cascade {
 
     fn tuples(&self, graph: &Graph, batch: &RecordBatch, workspace: &Workspace) -> Result<Tuples> {
         let mut columns = batch.columns().iter().skip(usize::from(self.stage > 0)).cloned();
-        let part = |input: usize| (input, Rows::new(columns.by_ref().take(graph.nodes[input].width() + 1).collect()));
+        let part = |input: usize| {
+            (input, Rows::new(columns.by_ref().take(graph.nodes[input].width() + 1).collect()))
+        };
         let mut tuples = Tuples::aligned(graph, inputs_after(graph, self.stage + 1).map(part));
         let hop = graph.tree[self.stage];
         let added = if self.stage == 0 { tuples.bound } else { 1 << hop.to.input };

@@ -43,11 +43,17 @@ pub(crate) struct Node {
 
 /// One key of one input.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub(crate) struct End { pub input: usize, pub key: usize }
+pub(crate) struct End {
+    pub input: usize,
+    pub key: usize,
+}
 
 /// An equality of two keys, in the direction in which it is probed.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub(crate) struct Hop { pub from: End, pub to: End }
+pub(crate) struct Hop {
+    pub from: End,
+    pub to: End,
+}
 
 #[derive(Debug)]
 pub(crate) struct Graph {
@@ -75,18 +81,29 @@ fn edges(spec: &MultiSpec) -> Result<Vec<Edge>> {
         }
         let (a, b) = (a.min(b), a.max(b));
         let known = edges.iter().position(|(inputs, _)| *inputs == [a.0, b.0]);
-        let index = known.unwrap_or_else(|| { edges.push(([a.0, b.0], Default::default())); edges.len() - 1 });
+        let index = known.unwrap_or_else(|| {
+            edges.push(([a.0, b.0], Default::default()));
+            edges.len() - 1
+        });
         edges[index].1[0].push(a.1);
         edges[index].1[1].push(b.1);
     }
     let mut reached: Set = 1;
     for place in 0..spec.schemas.len() - 1 {
         let leaves = |([a, b], _): &Edge| (reached >> a ^ reached >> b) & 1 == 1;
-        let apart = || Error::Invalid(format!("no keys connect input {} with input 0", reached.trailing_ones()));
+        let apart = || {
+            Error::Invalid(format!(
+                "no keys connect input {} with input 0",
+                reached.trailing_ones()
+            ))
+        };
         let index = edges.iter().position(leaves).ok_or_else(apart)?;
         edges.swap(place, index);
         let (inputs, columns) = &mut edges[place];
-        if reached >> inputs[0] & 1 == 0 { inputs.reverse(); columns.reverse(); }
+        if reached >> inputs[0] & 1 == 0 {
+            inputs.reverse();
+            columns.reverse();
+        }
         reached |= 1 << inputs[1];
     }
     Ok(edges)
@@ -95,8 +112,12 @@ fn edges(spec: &MultiSpec) -> Result<Vec<Edge>> {
 impl Node {
     fn key(&mut self, columns: Vec<usize>) -> usize {
         self.keys.iter().position(|key| key.columns == columns).unwrap_or_else(|| {
-            let forms: Vec<_> = columns.iter().map(|&index| Form::of(self.schema.field(index).data_type())).collect();
-            let stored = self.arrival..self.arrival + 1 + if key::packs(&forms) { 0 } else { forms.len() };
+            let forms: Vec<_> = columns
+                .iter()
+                .map(|&index| Form::of(self.schema.field(index).data_type()))
+                .collect();
+            let stored =
+                self.arrival..self.arrival + 1 + if key::packs(&forms) { 0 } else { forms.len() };
             self.arrival = stored.end;
             self.keys.push(Key { columns, forms, stored });
             self.keys.len() - 1
@@ -113,10 +134,13 @@ impl Node {
     }
 
     /// The number of columns in memory, which is also where rows on disk have their departure.
-    pub fn width(&self) -> usize { self.arrival + 1 + self.payload.len() }
+    pub fn width(&self) -> usize {
+        self.arrival + 1 + self.payload.len()
+    }
 
     pub fn admitted_bytes(&self, batch: &RecordBatch, rows: usize) -> usize {
-        let confirming = self.keys.iter().filter(|key| key.stored.len() > 1).flat_map(|key| &key.columns);
+        let confirming =
+            self.keys.iter().filter(|key| key.stored.len() > 1).flat_map(|key| &key.columns);
         let kept = confirming.chain(self.payload.iter().map(|(index, _)| index));
         let columns: Vec<_> = kept.map(|&index| batch.column(index).slice(0, rows)).collect();
         8 * (self.keys.len() + 1) * rows + range_bytes(&columns, 0..rows)
@@ -126,31 +150,51 @@ impl Node {
     pub fn admit(&self, batch: &RecordBatch, now: u64) -> Result<Rows> {
         let (rows, mut valid, mut columns) = (batch.num_rows(), None, Vec::<ArrayRef>::new());
         for key in &self.keys {
-            let parts = key.columns.iter().zip(&key.forms).map(|(&index, form)| form.canonical(batch.column(index)));
+            let parts = key
+                .columns
+                .iter()
+                .zip(&key.forms)
+                .map(|(&index, form)| form.canonical(batch.column(index)));
             let parts: Vec<_> = parts.collect::<Result<_, _>>()?;
-            valid = parts.iter().fold(valid, |valid, part| NullBuffer::union(valid.as_ref(), part.nulls()));
+            valid = parts
+                .iter()
+                .fold(valid, |valid, part| NullBuffer::union(valid.as_ref(), part.nulls()));
             let exact = key.stored.len() == 1;
-            let codes = if exact { key::pack(&parts, &key.forms, rows) } else { key::hash(&parts, rows) };
+            let codes =
+                if exact { key::pack(&parts, &key.forms, rows) } else { key::hash(&parts, rows) };
             columns.push(Arc::new(UInt64Array::new(codes, None)));
             columns.extend(parts.into_iter().filter(|_| !exact));
         }
         columns.push(Arc::new(UInt64Array::from_value(now, rows)));
-        for (index, stored) in &self.payload { columns.push(convert(batch.column(*index), stored)?); }
+        for (index, stored) in &self.payload {
+            columns.push(convert(batch.column(*index), stored)?);
+        }
         let rows = Rows::new(columns);
-        valid.map_or_else(|| rows.compact(), |valid| rows.gather(valid.inner().set_indices_u32().collect()))
+        valid.map_or_else(
+            || rows.compact(),
+            |valid| rows.gather(valid.inner().set_indices_u32().collect()),
+        )
     }
 }
 
 impl Graph {
     pub fn new(spec: &MultiSpec) -> Result<Self> {
         if !(2..=Set::BITS as usize).contains(&spec.schemas.len()) {
-            return Err(Error::Invalid(format!("a multiway join takes 2 to {} inputs, not {}", Set::BITS, spec.schemas.len())));
+            return Err(Error::Invalid(format!(
+                "a multiway join takes 2 to {} inputs, not {}",
+                Set::BITS,
+                spec.schemas.len()
+            )));
         }
         let node = |schema| Node { schema, keys: Vec::new(), arrival: 0, payload: Vec::new() };
         let mut nodes: Vec<_> = spec.schemas.iter().cloned().map(node).collect();
-        let hop = |([from, to], [a, b]): Edge| Hop { from: End { input: from, key: nodes[from].key(a) }, to: End { input: to, key: nodes[to].key(b) } };
+        let hop = |([from, to], [a, b]): Edge| Hop {
+            from: End { input: from, key: nodes[from].key(a) },
+            to: End { input: to, key: nodes[to].key(b) },
+        };
         let forward: Vec<_> = edges(spec)?.into_iter().map(hop).collect();
-        let hops = forward.iter().flat_map(|&hop| [hop, Hop { from: hop.to, to: hop.from }]).collect();
+        let hops =
+            forward.iter().flat_map(|&hop| [hop, Hop { from: hop.to, to: hop.from }]).collect();
 
         let mut shape = |columns: &[(usize, usize)]| {
             let column = |&(input, index): &(usize, usize)| {
@@ -173,11 +217,15 @@ impl Graph {
         Ok(Self { nodes, hops, tree, residuals, shape, schema })
     }
 
-    pub fn key(&self, end: End) -> &Key { &self.nodes[end.input].keys[end.key] }
+    pub fn key(&self, end: End) -> &Key {
+        &self.nodes[end.input].keys[end.key]
+    }
 
     /// The hops from the inputs in `bound` to another, each with its number.
     pub fn exits(&self, bound: Set) -> impl Iterator<Item = (usize, Hop)> {
-        let leaves = move |(_, hop): &(usize, Hop)| bound >> hop.from.input & 1 == 1 && bound >> hop.to.input & 1 == 0;
+        let leaves = move |(_, hop): &(usize, Hop)| {
+            bound >> hop.from.input & 1 == 1 && bound >> hop.to.input & 1 == 0
+        };
         self.hops.iter().copied().enumerate().filter(leaves)
     }
 }

@@ -45,10 +45,19 @@ pub(crate) trait Policy: Send {
 }
 
 /// Tuples that are probing the table at the end of a hop.
-struct Frame { tuples: Tuples, hop: usize, codes: Vec<u64>, cursor: Cursor }
+struct Frame {
+    tuples: Tuples,
+    hop: usize,
+    codes: Vec<u64>,
+    cursor: Cursor,
+}
 
 /// Rows on their way in.
-struct Arrival { input: usize, rows: Rows, searched: bool }
+struct Arrival {
+    input: usize,
+    rows: Rows,
+    searched: bool,
+}
 
 pub(crate) struct Multiway {
     graph: Graph,
@@ -70,10 +79,26 @@ impl Multiway {
     pub fn new(graph: Graph, workspace: &Arc<Workspace>, policy: Box<dyn Policy>) -> Self {
         let stores = graph.nodes.iter().map(|node| Store::new(node, workspace)).collect();
         let (history, clock, arrival, frames, flushes, cascade, turn, ready) = Default::default();
-        Self { graph, workspace: Arc::clone(workspace), policy, stores, history, clock, arrival, frames, flushes, cascade, turn, ready }
+        Self {
+            graph,
+            workspace: Arc::clone(workspace),
+            policy,
+            stores,
+            history,
+            clock,
+            arrival,
+            frames,
+            flushes,
+            cascade,
+            turn,
+            ready,
+        }
     }
 
-    fn tick(&mut self) -> u64 { self.clock += 1; self.clock }
+    fn tick(&mut self) -> u64 {
+        self.clock += 1;
+        self.clock
+    }
 
     fn others(&self, input: usize) -> impl Iterator<Item = &Store> {
         self.stores[..input].iter().chain(&self.stores[input + 1..])
@@ -90,17 +115,25 @@ impl Multiway {
 
     /// Sends tuples to their next table, or to the output if they are complete.
     fn descend(&mut self, mut tuples: Tuples) {
-        if tuples.len == 0 { return; }
+        if tuples.len == 0 {
+            return;
+        }
         if tuples.bound.count_ones() as usize == self.stores.len() {
             // A search with rows from disk is the last thing that the clock has counted.
-            if self.arrival.is_none() { self.history.drop_repeats(&self.graph, &mut tuples, self.clock); }
+            if self.arrival.is_none() {
+                self.history.drop_repeats(&self.graph, &mut tuples, self.clock);
+            }
             self.ready.extend((tuples.len > 0).then(|| Selection::new(tuples.inputs)));
             return;
         }
         let hop = self.policy.next_hop(&self.graph, &self.stores, tuples.bound);
         let from = self.graph.hops[hop].from;
         let codes = tuples.words(from.input, self.graph.key(from).stored.start).collect();
-        self.policy.probed(hop, tuples.len as f64 * self.stores[self.graph.hops[hop].to.input].parts.rows() as f64, 0);
+        self.policy.probed(
+            hop,
+            tuples.len as f64 * self.stores[self.graph.hops[hop].to.input].parts.rows() as f64,
+            0,
+        );
         self.frames.push(Frame { tuples, hop, codes, cursor: Cursor::new(0) });
     }
 
@@ -109,11 +142,23 @@ impl Multiway {
         let (store, bounds) = (&mut self.stores[hop.to.input], self.workspace.bounds);
         let limit = bounds.candidates(store.parts.widest_row() * self.graph.tree.len());
         let (mut found, mut probing) = (Vec::new(), Vec::new());
-        store.tables[hop.to.key].probe(&frame.codes, &mut frame.cursor, limit, &mut found, &mut probing);
+        store.tables[hop.to.key].probe(
+            &frame.codes,
+            &mut frame.cursor,
+            limit,
+            &mut found,
+            &mut probing,
+        );
         let mut tuples = frame.tuples.pick(&probing);
-        if !frame.cursor.is_done(frame.codes.len()) { self.frames.push(frame); }
-        if found.is_empty() { return Ok(()); }
-        for &row in &found { store.hits[row as usize] = store.hits[row as usize].saturating_add(1); }
+        if !frame.cursor.is_done(frame.codes.len()) {
+            self.frames.push(frame);
+        }
+        if found.is_empty() {
+            return Ok(());
+        }
+        for &row in &found {
+            store.hits[row as usize] = store.hits[row as usize].saturating_add(1);
+        }
         let rows = store.parts.pick(&mut found)?.0.into_owned();
         tuples.inputs[hop.to.input] = Some((rows, found.into()));
         tuples.bound |= 1 << hop.to.input;
@@ -129,7 +174,9 @@ impl Multiway {
             return self.start_search(input, rows);
         }
         // Rows that have met the whole of all other inputs need not be kept.
-        if self.others(input).all(|store| store.ended && store.blocks.is_empty()) { return Ok(()); }
+        if self.others(input).all(|store| store.ended && store.blocks.is_empty()) {
+            return Ok(());
+        }
         if self.stores[input].try_make_room(&rows) {
             return self.stores[input].insert(&self.graph.nodes[input], rows, self.workspace.unit);
         }
@@ -143,7 +190,10 @@ impl Multiway {
     }
 
     fn flush(&mut self, victims: Vec<Victim>) {
-        self.flushes = victims.into_iter().map(|victim| self.stores[victim.input].start_flush(victim)).collect();
+        self.flushes = victims
+            .into_iter()
+            .map(|victim| self.stores[victim.input].start_flush(victim))
+            .collect();
     }
 
     /// Sends the next block that memory has news for through a search. Says whether there was one.
@@ -151,10 +201,18 @@ impl Multiway {
         let count = self.stores.len();
         for round in 0..=count {
             let input = (self.turn.0 + round) % count;
-            if self.others(input).any(|store| store.parts.rows() == 0) { continue; }
+            if self.others(input).any(|store| store.parts.rows() == 0) {
+                continue;
+            }
             let news = self.others(input).map(|store| store.last_arrival).max().unwrap_or(0);
-            let mut blocks = self.stores[input].blocks.iter().enumerate().skip(if round == 0 { self.turn.1 } else { 0 });
-            if let Some((index, (name, block))) = blocks.find(|(_, (name, _))| self.history.last_run(*name) < news) {
+            let mut blocks = self.stores[input].blocks.iter().enumerate().skip(if round == 0 {
+                self.turn.1
+            } else {
+                0
+            });
+            if let Some((index, (name, block))) =
+                blocks.find(|(_, (name, _))| self.history.last_run(*name) < news)
+            {
                 let (name, rows, now) = (*name, block.read()?, self.tick());
                 self.history.note_run(name, now);
                 self.turn = (input, index + 1);
@@ -168,7 +226,8 @@ impl Multiway {
     fn join_disk_with_disk(&mut self) -> Result<bool> {
         let Some(cascade) = &mut self.cascade else {
             let latest = self.stores.iter().map(|store| store.blocks.last().map(|(time, _)| *time));
-            let owed = latest.clone().all(|time| time.is_some()) && latest.max() > Some(Some(self.history.cascaded));
+            let owed = latest.clone().all(|time| time.is_some())
+                && latest.max() > Some(Some(self.history.cascaded));
             if owed {
                 let now = self.tick();
                 self.cascade = Some(Cascade::new(&self.stores, &self.workspace, now));
@@ -184,17 +243,29 @@ impl Multiway {
     }
 
     fn clean_up(&mut self) -> Result<Progress<usize>> {
-        if self.stores.iter().all(|store| store.blocks.is_empty()) { return Ok(Progress::Done); }
+        if self.stores.iter().all(|store| store.blocks.is_empty()) {
+            return Ok(Progress::Done);
+        }
         let filled = (0..self.stores.len()).filter(|&input| self.stores[input].parts.rows() > 0);
-        self.flush(filled.map(|input| Victim { input, key: 0, leaves: Box::new(|_| true) }).collect());
-        Ok(if !self.flushes.is_empty() || self.join_disk_with_disk()? { Progress::Busy } else { Progress::Done })
+        self.flush(
+            filled.map(|input| Victim { input, key: 0, leaves: Box::new(|_| true) }).collect(),
+        );
+        Ok(if !self.flushes.is_empty() || self.join_disk_with_disk()? {
+            Progress::Busy
+        } else {
+            Progress::Done
+        })
     }
 }
 
 impl Operator for Multiway {
-    fn input_name(&self, input: usize) -> InputName { InputName::Number(input) }
+    fn input_name(&self, input: usize) -> InputName {
+        InputName::Number(input)
+    }
 
-    fn admitted_bytes(&self, input: usize, batch: &RecordBatch, rows: usize) -> usize { self.graph.nodes[input].admitted_bytes(batch, rows) }
+    fn admitted_bytes(&self, input: usize, batch: &RecordBatch, rows: usize) -> usize {
+        self.graph.nodes[input].admitted_bytes(batch, rows)
+    }
 
     fn push(&mut self, input: usize, batch: &RecordBatch) -> Result<()> {
         let now = self.tick();
@@ -204,7 +275,10 @@ impl Operator for Multiway {
         Ok(())
     }
 
-    fn end(&mut self, input: usize) -> Result<()> { self.stores[input].ended = true; Ok(()) }
+    fn end(&mut self, input: usize) -> Result<()> {
+        self.stores[input].ended = true;
+        Ok(())
+    }
 
     fn step(&mut self, stalled: bool) -> Result<Progress<usize>> {
         let open = (0..self.stores.len()).filter(|&input| !self.stores[input].ended);
@@ -213,25 +287,39 @@ impl Operator for Multiway {
             self.search(frame)?;
         } else if let Some(flush) = self.flushes.last_mut() {
             let input = flush.victim.input;
-            if !self.stores[input].continue_flush(flush, &self.graph.nodes[input], self.workspace.unit, &mut self.clock)? { self.flushes.pop(); }
+            if !self.stores[input].continue_flush(
+                flush,
+                &self.graph.nodes[input],
+                self.workspace.unit,
+                &mut self.clock,
+            )? {
+                self.flushes.pop();
+            }
         } else if let Some(arrival) = self.arrival.take() {
             self.continue_arrival(arrival)?;
         } else if self.stores.iter().any(|store| store.ended && store.arrived == 0) {
             return Ok(Progress::Done);
         } else if let Some(input) = behind {
             let cascades = self.policy.cascades_in_stalls();
-            if !(stalled && (self.join_disk_with_memory()? || (cascades && self.join_disk_with_disk()?))) {
+            if !(stalled
+                && (self.join_disk_with_memory()? || (cascades && self.join_disk_with_disk()?)))
+            {
                 return Ok(Progress::Starved(input));
             }
-            if self.frames.is_empty() { return Ok(Progress::Open(input)); }
+            if self.frames.is_empty() {
+                return Ok(Progress::Open(input));
+            }
         } else {
             return self.clean_up();
         }
-        let between_searches = self.frames.is_empty() && self.flushes.is_empty() && self.arrival.is_none();
+        let between_searches =
+            self.frames.is_empty() && self.flushes.is_empty() && self.arrival.is_none();
         Ok(behind.filter(|_| between_searches).map_or(Progress::Busy, Progress::Open))
     }
 
-    fn has_batch(&self) -> bool { !self.ready.is_empty() }
+    fn has_batch(&self) -> bool {
+        !self.ready.is_empty()
+    }
 
     fn next_batch(&mut self) -> Result<Option<RecordBatch>> {
         self.graph.shape.next_batch(&mut self.ready, &self.graph.schema, self.workspace.bounds)

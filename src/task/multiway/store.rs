@@ -23,7 +23,11 @@ pub(crate) struct Store {
 }
 
 /// The rows of `input` whose code for `key` is one that `leaves`.
-pub(crate) struct Victim { pub input: usize, pub key: usize, pub leaves: Box<dyn Fn(u64) -> bool + Send> }
+pub(crate) struct Victim {
+    pub input: usize,
+    pub key: usize,
+    pub leaves: Box<dyn Fn(u64) -> bool + Send>,
+}
 
 /// A flush under way. The store is rebuilt from the rows that stay, a part at a time.
 pub(super) struct Flush {
@@ -37,22 +41,38 @@ pub(super) struct Flush {
 
 impl Store {
     pub(super) fn new(node: &Node, workspace: &Workspace) -> Self {
-        Self { parts: Parts::default(), tables: node.keys.iter().map(|_| Table::default()).collect(), hits: Vec::new(), reservation: workspace.budget.reservation(), disk: workspace.new_disk(), blocks: Vec::new(), arrived: 0, last_arrival: 0, ended: false }
+        Self {
+            parts: Parts::default(),
+            tables: node.keys.iter().map(|_| Table::default()).collect(),
+            hits: Vec::new(),
+            reservation: workspace.budget.reservation(),
+            disk: workspace.new_disk(),
+            blocks: Vec::new(),
+            arrived: 0,
+            last_arrival: 0,
+            ended: false,
+        }
     }
 
-    pub fn memory(&self) -> usize { self.reservation.bytes() }
+    pub fn memory(&self) -> usize {
+        self.reservation.bytes()
+    }
 
     fn memory_for(&self, more_rows: usize, more_bytes: usize) -> usize {
-        let indexes = (self.parts.rows() + more_rows) * (2 + self.tables.len() * Table::GROWING_ROW_BYTES);
+        let indexes =
+            (self.parts.rows() + more_rows) * (2 + self.tables.len() * Table::GROWING_ROW_BYTES);
         self.parts.bytes() + more_bytes + indexes
     }
 
     pub(super) fn try_make_room(&mut self, rows: &Rows) -> bool {
-        self.parts.rows() + rows.len() < u32::MAX as usize && self.reservation.try_resize(self.memory_for(rows.len(), rows.bytes()))
+        self.parts.rows() + rows.len() < u32::MAX as usize
+            && self.reservation.try_resize(self.memory_for(rows.len(), rows.bytes()))
     }
 
     pub(super) fn insert(&mut self, node: &Node, rows: Rows, unit: usize) -> Result<()> {
-        for (table, key) in self.tables.iter_mut().zip(&node.keys) { table.extend(rows.words(key.stored.start)); }
+        for (table, key) in self.tables.iter_mut().zip(&node.keys) {
+            table.extend(rows.words(key.stored.start));
+        }
         self.parts.push(rows, unit)?;
         self.hits.resize(self.parts.rows(), 0);
         self.reservation.resize(self.memory_for(0, 0));
@@ -61,7 +81,10 @@ impl Store {
 
     pub(super) fn write(&mut self, rows: &Rows, clock: &mut u64) -> Result<()> {
         *clock += 1;
-        self.blocks.push((*clock, self.disk.write(Side::Left, &rows.with_words(vec![*clock; rows.len()]))?));
+        self.blocks.push((
+            *clock,
+            self.disk.write(Side::Left, &rows.with_words(vec![*clock; rows.len()]))?,
+        ));
         Ok(())
     }
 
@@ -74,20 +97,39 @@ impl Store {
     }
 
     /// Says whether there is more to do.
-    pub(super) fn continue_flush(&mut self, flush: &mut Flush, node: &Node, unit: usize, clock: &mut u64) -> Result<bool> {
+    pub(super) fn continue_flush(
+        &mut self,
+        flush: &mut Flush,
+        node: &Node,
+        unit: usize,
+        clock: &mut u64,
+    ) -> Result<bool> {
         let part = flush.parts.pop();
         if let Some(rows) = &part {
             flush.memory.resize(flush.memory.bytes() - rows.bytes());
             let (mut stay, mut go) = (Vec::new(), Vec::new());
             let codes = rows.words(node.keys[flush.victim.key].stored.start);
             for ((row, &code), hits) in (0..).zip(codes).zip(&mut flush.hits) {
-                if (flush.victim.leaves)(code) { go.push(row); } else { stay.push(row); self.hits.push(hits / 2); }
+                if (flush.victim.leaves)(code) {
+                    go.push(row);
+                } else {
+                    stay.push(row);
+                    self.hits.push(hits / 2);
+                }
             }
-            if !go.is_empty() { flush.leaving.push(rows.gather(go)?)?; }
-            if !stay.is_empty() { self.insert(node, rows.gather(stay)?, unit)?; }
+            if !go.is_empty() {
+                flush.leaving.push(rows.gather(go)?)?;
+            }
+            if !stay.is_empty() {
+                self.insert(node, rows.gather(stay)?, unit)?;
+            }
         }
-        if (part.is_none() || flush.leaving.bytes() >= unit / 2) && let Some(rows) = flush.leaving.take()? {
-            for range in rows.cut(unit / 2) { self.write(&rows.slice(range), clock)?; }
+        if (part.is_none() || flush.leaving.bytes() >= unit / 2)
+            && let Some(rows) = flush.leaving.take()?
+        {
+            for range in rows.cut(unit / 2) {
+                self.write(&rows.slice(range), clock)?;
+            }
         }
         Ok(part.is_some())
     }

@@ -25,7 +25,9 @@ impl Tuples {
         tuples
     }
 
-    pub fn of(&self, input: usize) -> &Chosen { self.inputs[input].as_ref().expect("the input is bound") }
+    pub fn of(&self, input: usize) -> &Chosen {
+        self.inputs[input].as_ref().expect("the input is bound")
+    }
 
     /// For each tuple, the value in a `UInt64` column of one input.
     pub fn words(&self, input: usize, column: usize) -> impl Iterator<Item = u64> {
@@ -36,21 +38,34 @@ impl Tuples {
 
     /// The tuples at `places`.
     pub fn pick(&self, places: &[u32]) -> Self {
-        let pick = |(rows, chosen): &Chosen| (rows.clone(), places.iter().map(|&place| chosen[place as usize]).collect());
+        let pick = |(rows, chosen): &Chosen| {
+            (rows.clone(), places.iter().map(|&place| chosen[place as usize]).collect())
+        };
         let inputs = self.inputs.iter().map(|input| input.as_ref().map(pick)).collect();
         Self { inputs, bound: self.bound, len: places.len() }
     }
 
     pub fn retain(&mut self, keep: impl Iterator<Item = bool>) {
-        let places: Vec<u32> = (0..).zip(keep).filter_map(|(place, keep)| keep.then_some(place)).collect();
-        if places.len() < self.len { *self = self.pick(&places); }
+        let places: Vec<u32> =
+            (0..).zip(keep).filter_map(|(place, keep)| keep.then_some(place)).collect();
+        if places.len() < self.len {
+            *self = self.pick(&places);
+        }
     }
 
     /// Applies the conditions that came into reach when the inputs in `added` were bound. The codes
     /// of the hop that was `taken` are equal already.
-    pub fn check(&mut self, graph: &Graph, added: Set, taken: Option<Hop>, bounds: Bounds) -> Result<()> {
+    pub fn check(
+        &mut self,
+        graph: &Graph,
+        added: Set,
+        taken: Option<Hop>,
+        bounds: Bounds,
+    ) -> Result<()> {
         for &hop in &graph.hops {
-            if taken.is_some_and(|taken| taken.to.input == hop.to.input) && self.bound >> hop.from.input & 1 == 1 {
+            if taken.is_some_and(|taken| taken.to.input == hop.to.input)
+                && self.bound >> hop.from.input & 1 == 1
+            {
                 self.check_equal(graph, hop, usize::from(taken == Some(hop)));
             }
         }
@@ -71,7 +86,11 @@ impl Tuples {
             retain_equal(&a.columns()[from], &b.columns()[to], &mut pairs);
             // The pairs that remain are in their old order.
             let mut equal = pairs[Side::Left].iter().zip(&pairs[Side::Right]).peekable();
-            let keep: Vec<_> = a_chosen.iter().zip(b_chosen.iter()).map(|pair| equal.next_if_eq(&pair).is_some()).collect();
+            let keep: Vec<_> = a_chosen
+                .iter()
+                .zip(b_chosen.iter())
+                .map(|pair| equal.next_if_eq(&pair).is_some())
+                .collect();
             self.retain(keep.into_iter());
         }
     }

@@ -1,17 +1,17 @@
 //! The command line.
 
-
 mod values;
 
 use std::path::PathBuf;
-
 
 use clap::{Args, Parser, Subcommand, ValueEnum};
 use earlyjoin_datafusion::Choice;
 use encoding_rs::Encoding;
 use url::Url;
 
-use self::values::{choice, decimal, delimiter, encoding, line, scoped, share, shuffled, size, table, worker};
+use self::values::{
+    choice, decimal, delimiter, encoding, line, scoped, share, shuffled, size, table, worker,
+};
 
 const EXAMPLES: &str = "\
 Examples:
@@ -90,10 +90,14 @@ pub struct Resources {
 }
 
 impl Resources {
-    pub fn partitions(&self) -> usize { self.threads.map_or_else(cores, usize::from) }
+    pub fn partitions(&self) -> usize {
+        self.threads.map_or_else(cores, usize::from)
+    }
 }
 
-pub fn cores() -> usize { std::thread::available_parallelism().map_or(1, usize::from) }
+pub fn cores() -> usize {
+    std::thread::available_parallelism().map_or(1, usize::from)
+}
 
 #[derive(Args)]
 pub struct Query {
@@ -218,4 +222,3 @@ pub enum Format {
     /// Count the rows and drop them
     None,
 }
-

@@ -16,7 +16,8 @@ pub fn scoped<T>(text: &str, parse: fn(&str) -> Result<T, String>) -> Result<Sco
 }
 
 pub fn encoding(text: &str) -> Result<&'static Encoding, String> {
-    Encoding::for_label_no_replacement(text.as_bytes()).ok_or("expected an encoding such as utf-8, utf-16le, windows-1252 or shift_jis".into())
+    Encoding::for_label_no_replacement(text.as_bytes())
+        .ok_or("expected an encoding such as utf-8, utf-16le, windows-1252 or shift_jis".into())
 }
 
 pub fn delimiter(text: &str) -> Result<u8, String> {
@@ -28,16 +29,24 @@ pub fn delimiter(text: &str) -> Result<u8, String> {
 }
 
 pub fn decimal(text: &str) -> Result<u8, String> {
-    match text { "point" | "." => Ok(b'.'), "comma" | "," => Ok(b','), _ => Err("expected point or comma".into()) }
+    match text {
+        "point" | "." => Ok(b'.'),
+        "comma" | "," => Ok(b','),
+        _ => Err("expected point or comma".into()),
+    }
 }
 
-pub fn line(text: &str) -> Result<u64, String> { text.parse().map_err(|_| "expected the number of a line, or 0".into()) }
+pub fn line(text: &str) -> Result<u64, String> {
+    text.parse().map_err(|_| "expected the number of a line, or 0".into())
+}
 
 /// A percentage, or a fraction.
 pub fn share(text: &str) -> Result<f64, String> {
     let (number, whole) = text.strip_suffix('%').map_or((text, 1.0), |percent| (percent, 100.0));
     let share = number.trim().parse::<f64>().ok().map(|number| number / whole);
-    share.filter(|share| *share > 0.0 && *share < 1.0).ok_or("expected a share between 0% and 100%, such as 5% or 0.05".into())
+    share
+        .filter(|share| *share > 0.0 && *share < 1.0)
+        .ok_or("expected a share between 0% and 100%, such as 5% or 0.05".into())
 }
 
 pub fn shuffled(text: &str) -> Result<(String, Option<u64>), String> {
@@ -46,8 +55,10 @@ pub fn shuffled(text: &str) -> Result<(String, Option<u64>), String> {
 }
 
 pub fn worker(text: &str) -> Result<Url, String> {
-    let url = Url::parse(&if text.contains("://") { text.into() } else { format!("http://{text}") }).ok();
-    url.filter(|url| url.scheme() == "http").ok_or("expected a URL such as http://127.0.0.1:7070".into())
+    let url =
+        Url::parse(&if text.contains("://") { text.into() } else { format!("http://{text}") }).ok();
+    url.filter(|url| url.scheme() == "http")
+        .ok_or("expected a URL such as http://127.0.0.1:7070".into())
 }
 
 pub fn table(text: &str) -> Result<Table, String> {

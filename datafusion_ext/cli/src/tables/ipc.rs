@@ -45,4 +45,3 @@ impl<R: Read> Read for NeverEnding<R> {
         }
     }
 }
-

@@ -28,7 +28,9 @@ pub(super) async fn open(context: &SessionContext, text: &str, hints: Hints) -> 
             walk(&path, &mut files)?;
             // Beside Parquet or Arrow files, text is a description of them.
             let is_text = |file: &PathBuf| text::is_named(&file.to_string_lossy());
-            if !files.iter().all(is_text) { files.retain(|file| !is_text(file)); }
+            if !files.iter().all(is_text) {
+                files.retain(|file| !is_text(file));
+            }
         }
         Ok(metadata) if metadata.is_file() => files.push(path.clone()),
         Ok(_) => {
@@ -56,7 +58,9 @@ pub(super) async fn open(context: &SessionContext, text: &str, hints: Hints) -> 
         folder.is_some_and(|folder| folder.to_string_lossy().contains('='))
     };
     let provider = if kinds[0] == Kind::Arrow {
-        threaded::files(files.into_iter().map(Origin::Local).collect(), Arc::new(Arrow)).await? } else if kinds[0] == Kind::Text { text::open(files.into_iter().map(Origin::Local).collect(), hints).await?
+        threaded::files(files.into_iter().map(Origin::Local).collect(), Arc::new(Arrow)).await?
+    } else if kinds[0] == Kind::Text {
+        text::open(files.into_iter().map(Origin::Local).collect(), hints).await?
     } else if files.iter().all(in_partition) {
         if let Some(odd) = files.iter().find(|file| file.extension() != files[0].extension()) {
             return exec_err!(
@@ -94,7 +98,8 @@ fn walk(folder: &Path, files: &mut Vec<PathBuf>) -> Result<()> {
             walk(&path, files)?;
         } else if name.ends_with(".parquet")
             || is_arrow_name(&name)
-            || text::is_named(&name) || (path.is_file() && is_binary_table(&path))
+            || text::is_named(&name)
+            || (path.is_file() && is_binary_table(&path))
         {
             files.push(path);
         }
@@ -120,9 +125,15 @@ fn expand(pattern: &str, files: &mut Vec<PathBuf>) -> Result<()> {
 }
 
 #[derive(PartialEq)]
-enum Kind { Parquet, Arrow, Text }
+enum Kind {
+    Parquet,
+    Arrow,
+    Text,
+}
 
-fn is_binary_table(path: &Path) -> bool { matches!(kind(path), Ok(Kind::Parquet | Kind::Arrow)) }
+fn is_binary_table(path: &Path) -> bool {
+    matches!(kind(path), Ok(Kind::Parquet | Kind::Arrow))
+}
 
 /// By the first bytes. DataFusion would pass over an empty Parquet file without a word.
 fn kind(path: &Path) -> Result<Kind> {
@@ -130,10 +141,14 @@ fn kind(path: &Path) -> Result<Kind> {
     let read = File::open(path).and_then(|file| file.take(4).read_to_end(&mut start));
     read.map_err(|cause| exec_datafusion_err!("{}: {cause}", path.display()))?;
     let name = path.to_string_lossy().to_ascii_lowercase();
-match start.as_slice() { [_, ..] if text::is_named(&name) => Ok(Kind::Text), b"PAR1" => Ok(Kind::Parquet),
+    match start.as_slice() {
+        [_, ..] if text::is_named(&name) => Ok(Kind::Text),
+        b"PAR1" => Ok(Kind::Parquet),
         b"ARRO" | [0xFF, 0xFF, 0xFF, 0xFF] => Ok(Kind::Arrow),
         [] => exec_err!("{} is empty", path.display()),
-        _ if name.ends_with(".parquet") || is_arrow_name(&name) => exec_err!("{} is neither a Parquet nor an Arrow IPC file", path.display()),
-_ => Ok(Kind::Text),
+        _ if name.ends_with(".parquet") || is_arrow_name(&name) => {
+            exec_err!("{} is neither a Parquet nor an Arrow IPC file", path.display())
+        }
+        _ => Ok(Kind::Text),
     }
 }

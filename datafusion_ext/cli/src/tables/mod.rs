@@ -30,8 +30,8 @@ type Opened = (Arc<dyn TableProvider>, Vec<PathBuf>);
 
 /// Registers the tables, and returns their local files, which no output may replace.
 pub async fn register(context: &SessionContext, arguments: &Tables) -> Outcome<Vec<PathBuf>> {
-let tables = &arguments.list;
-Hints::check(arguments)?;
+    let tables = &arguments.list;
+    Hints::check(arguments)?;
     for (index, table) in tables.iter().enumerate() {
         if tables[..index].iter().any(|earlier| earlier.name.eq_ignore_ascii_case(&table.name)) {
             return Err(Failure::Message(format!("two tables are called '{}'", table.name)));

@@ -78,11 +78,15 @@ impl ExecutionPlan for NamedScanExec {
         self.scan.properties()
     }
 
-    fn supports_limit_pushdown(&self) -> bool { true }
+    fn supports_limit_pushdown(&self) -> bool {
+        true
+    }
 
-fn cardinality_effect(&self) -> CardinalityEffect { CardinalityEffect::Equal }
+    fn cardinality_effect(&self) -> CardinalityEffect {
+        CardinalityEffect::Equal
+    }
 
-fn children(&self) -> Vec<&Plan> {
+    fn children(&self) -> Vec<&Plan> {
         vec![&self.scan]
     }
 

@@ -3,13 +3,11 @@
 use std::io::{self, Read, Seek, SeekFrom};
 use std::sync::Arc;
 
-
 use datafusion::catalog::TableProvider;
 use datafusion::common::{exec_datafusion_err, exec_err};
 use datafusion::error::Result;
 use datafusion::prelude::SessionContext;
 use futures::TryStreamExt;
-
 
 use object_store::path::Path;
 use object_store::{ObjectMeta, ObjectStore, ObjectStoreExt};
@@ -30,11 +28,17 @@ pub(super) fn redact(path: &str) -> String {
     }
 }
 
-pub(super) async fn open(context: &SessionContext, text: &str, hints: Hints) -> Result<Arc<dyn TableProvider>> {
+pub(super) async fn open(
+    context: &SessionContext,
+    text: &str,
+    hints: Hints,
+) -> Result<Arc<dyn TableProvider>> {
     let url = Url::parse(text).map_err(|cause| exec_datafusion_err!("{cause}"))?;
-    if url.scheme() != "s3" && url.query().is_some() { return exec_err!("a URL with a query string is not supported"); }
+    if url.scheme() != "s3" && url.query().is_some() {
+        return exec_err!("a URL with a query string is not supported");
+    }
     let store = context.runtime_env().object_store_registry.get_store(&url)?;
-let path = Path::from_url_path(url.path())?;
+    let path = Path::from_url_path(url.path())?;
     let objects = match url.scheme() {
         "s3" if text.contains(['*', '[']) => matching(&store, &path).await?,
         "s3" if url.path().ends_with('/') || url.path().is_empty() => {
@@ -55,7 +59,7 @@ let path = Path::from_url_path(url.path())?;
         url
     };
     let all = |test: fn(&str) -> bool| objects.iter().all(|object| test(object.location.as_ref()));
-if all(is_arrow_name) || all(text::is_named) {
+    if all(is_arrow_name) || all(text::is_named) {
         let file = |object: &ObjectMeta| RemoteFile {
             name: redact(url_of(object).as_str()),
             store: Arc::clone(&store),
@@ -64,7 +68,11 @@ if all(is_arrow_name) || all(text::is_named) {
             position: 0,
         };
         let origins = objects.iter().map(file).map(Origin::Remote).collect();
-return if all(is_arrow_name) { threaded::files(origins, Arc::new(Arrow)).await } else { text::open(origins, hints).await };
+        return if all(is_arrow_name) {
+            threaded::files(origins, Arc::new(Arrow)).await
+        } else {
+            text::open(origins, hints).await
+        };
     }
     parquet::files(context, objects.iter().map(url_of).collect()).await
 }

@@ -19,13 +19,23 @@ use super::inline::InlineFiles;
 #[derive(Debug, Default)]
 pub struct Stores(Mutex<HashMap<String, Arc<dyn ObjectStore>>>);
 
-fn key(url: &Url) -> String { format!("{}://{}", url.scheme(), &url[Position::BeforeHost..Position::AfterPort]) }
+fn key(url: &Url) -> String {
+    format!("{}://{}", url.scheme(), &url[Position::BeforeHost..Position::AfterPort])
+}
 
 impl ObjectStoreRegistry for Stores {
-    fn register_store(&self, url: &Url, store: Arc<dyn ObjectStore>) -> Option<Arc<dyn ObjectStore>> { self.0.lock().insert(key(url), store) }
+    fn register_store(
+        &self,
+        url: &Url,
+        store: Arc<dyn ObjectStore>,
+    ) -> Option<Arc<dyn ObjectStore>> {
+        self.0.lock().insert(key(url), store)
+    }
 
     fn get_store(&self, url: &Url) -> Result<Arc<dyn ObjectStore>> {
-        if let Some(store) = self.0.lock().get(&key(url)) { return Ok(Arc::clone(store)); }
+        if let Some(store) = self.0.lock().get(&key(url)) {
+            return Ok(Arc::clone(store));
+        }
         let store = connect(url)?;
         self.register_store(url, Arc::clone(&store));
         Ok(store)

@@ -38,11 +38,17 @@ pub(super) trait Bytes: Read + Seek {}
 impl<T: Read + Seek> Bytes for T {}
 
 #[derive(Clone, Debug)]
-pub(super) enum Origin { Local(PathBuf), Remote(RemoteFile) }
+pub(super) enum Origin {
+    Local(PathBuf),
+    Remote(RemoteFile),
+}
 
 impl Origin {
     pub fn name(&self) -> String {
-        match self { Self::Local(path) => path.display().to_string(), Self::Remote(file) => file.name.clone() }
+        match self {
+            Self::Local(path) => path.display().to_string(),
+            Self::Remote(file) => file.name.clone(),
+        }
     }
 
     /// It blocks, so it is for a thread outside the runtime.
@@ -63,7 +69,9 @@ pub(super) trait Decoder: std::fmt::Debug + Send + Sync {
 pub(super) struct Arrow;
 
 impl Decoder for Arrow {
-    fn decode(&self, origin: &Origin) -> Decoding { ipc::decode_file(origin.open()?) }
+    fn decode(&self, origin: &Origin) -> Decoding {
+        ipc::decode_file(origin.open()?)
+    }
 }
 
 /// A table that is read once, as it comes.
@@ -78,11 +86,21 @@ pub(super) async fn pipe(
 }
 
 /// A table of one or more files with one schema.
-pub(super) async fn files(origins: Vec<Origin>, decoder: Arc<dyn Decoder>) -> Result<Arc<dyn TableProvider>> {
+pub(super) async fn files(
+    origins: Vec<Origin>,
+    decoder: Arc<dyn Decoder>,
+) -> Result<Arc<dyn TableProvider>> {
     let (first, probe) = (origins[0].clone(), Arc::clone(&decoder));
-    let schema_only = move || Ok((probe.decode(&first)?.0, Box::new(std::iter::empty()) as Batches));
+    let schema_only =
+        move || Ok((probe.decode(&first)?.0, Box::new(std::iter::empty()) as Batches));
     let (schema, _) = read_on_thread(origins[0].name(), schema_only).await?;
-    let partition = |origins: &[Origin]| Arc::new(Files { schema: Arc::clone(&schema), origins: origins.to_vec(), decoder: Arc::clone(&decoder) }) as _;
+    let partition = |origins: &[Origin]| {
+        Arc::new(Files {
+            schema: Arc::clone(&schema),
+            origins: origins.to_vec(),
+            decoder: Arc::clone(&decoder),
+        }) as _
+    };
     let partitions = origins.chunks(origins.len().div_ceil(PARTITIONS)).map(partition);
     Ok(Arc::new(StreamingTable::try_new(Arc::clone(&schema), partitions.collect())?))
 }
@@ -175,7 +193,8 @@ impl PartitionStream for Files {
     fn execute(&self, _: Arc<TaskContext>) -> SendableRecordBatchStream {
         let (expected, decoder) = (Arc::clone(&self.schema), Arc::clone(&self.decoder));
         let open = move |origin: Origin| {
-            let (name, expected, decoder) = (origin.name(), Arc::clone(&expected), Arc::clone(&decoder));
+            let (name, expected, decoder) =
+                (origin.name(), Arc::clone(&expected), Arc::clone(&decoder));
             async move {
                 let opened = read_on_thread(name.clone(), move || decoder.decode(&origin)).await;
                 let (schema, batches) = opened.map_err(|cause| {

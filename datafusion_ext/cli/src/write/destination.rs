@@ -14,7 +14,7 @@ pub struct Destination {
     /// A temporary file, and the name that it gets when complete.
     rename: Option<(PathBuf, PathBuf)>,
     reader_left: bool,
-pub is_terminal: bool,
+    pub is_terminal: bool,
 }
 
 impl Destination {
@@ -56,7 +56,13 @@ impl Destination {
             }
         };
         let is_terminal = rename.is_none() && io::stdout().is_terminal();
-Ok(Self { is_terminal, name, sink: BufWriter::with_capacity(1 << 16, sink), rename, reader_left: false })
+        Ok(Self {
+            is_terminal,
+            name,
+            sink: BufWriter::with_capacity(1 << 16, sink),
+            rename,
+            reader_left: false,
+        })
     }
 
     /// The failure to report after a write has gone wrong.
@@ -67,9 +73,14 @@ Ok(Self { is_terminal, name, sink: BufWriter::with_capacity(1 << 16, sink), rena
         }
     }
 
-    pub fn send(&mut self, bytes: &[u8]) -> Outcome { self.write_all(bytes).and_then(|()| self.flush()).map_err(|cause| self.failure(cause)) }
+    pub fn send(&mut self, bytes: &[u8]) -> Outcome {
+        self.write_all(bytes).and_then(|()| self.flush()).map_err(|cause| self.failure(cause))
+    }
 
-    pub fn finish_with(mut self, bytes: &[u8]) -> Outcome { self.send(bytes)?; self.commit() }
+    pub fn finish_with(mut self, bytes: &[u8]) -> Outcome {
+        self.send(bytes)?;
+        self.commit()
+    }
 
     pub fn commit(mut self) -> Outcome {
         self.flush().map_err(|cause| self.failure(cause))?;

@@ -87,9 +87,11 @@ impl RowWriter {
         self.encode(batch).map_err(|cause| self.destination.failure(cause))
     }
 
-    pub fn prints_to_terminal(&self) -> bool { self.destination.is_terminal && !matches!(self.encoder, Encoder::None) }
+    pub fn prints_to_terminal(&self) -> bool {
+        self.destination.is_terminal && !matches!(self.encoder, Encoder::None)
+    }
 
-pub fn finish(mut self) -> Outcome {
+    pub fn finish(mut self) -> Outcome {
         self.close().map_err(|cause| self.destination.failure(cause))?;
         self.destination.commit()
     }

@@ -88,3 +88,28 @@ fn a_failed_query_leaves_the_output_file_alone() {
     assert_fails(folder.run("r.parquet", "--output ./s.parquet", JOIN), &["is an input"]);
     assert_fails(folder.run("r.parquet", "--output /dev/full", JOIN), &["/dev/full", "No space"]);
 }
+
+#[test]
+fn a_few_descriptors_are_enough_however_much_spills() {
+    let folder = Folder::new(200_000);
+    let mut command =
+        folder.command("r.parquet", "--memory-limit 300K --spill-dir spill --format csv", COUNT);
+    let limit = libc::rlimit { rlim_cur: 64, rlim_max: 64 };
+    // SAFETY: `setrlimit` only reads `limit`, and is safe to call between fork and exec.
+    unsafe {
+        command.pre_exec(move || {
+            libc::setrlimit(libc::RLIMIT_NOFILE, &limit);
+            Ok(())
+        });
+    }
+    assert_eq!(success(command.output().unwrap()), counted(100_000..200_000));
+}
+
+#[test]
+fn deep_sql_works_or_is_refused() {
+    let folder = Folder::new(1);
+    let nested =
+        |depth| format!("{}SELECT 1 AS n{}", "SELECT * FROM (".repeat(depth), ")".repeat(depth));
+    assert_eq!(success(folder.run("r.parquet", "--format csv", &nested(100))), "n\n1\n");
+    assert_fails(folder.run("r.parquet", "", &nested(5000)), &["RecursionLimit"]);
+}

@@ -66,6 +66,10 @@ impl Folder {
 
     /// The query over `r` at `path` and `s.parquet`, with `options` split at spaces.
     pub fn command(&self, path: &str, options: &str, sql: &str) -> Command {
+        self.subcommand("query", path, options, sql)
+    }
+
+    pub fn subcommand(&self, name: &str, path: &str, options: &str, sql: &str) -> Command {
         let mut command = Command::new(env!("CARGO_BIN_EXE_earlyjoin"));
         command
             .current_dir(self.0.path())
@@ -73,7 +77,7 @@ impl Folder {
             .stdin(Stdio::null())
             .stdout(Stdio::piped())
             .stderr(Stdio::piped());
-        command.args(["query", "--table", &format!("r={path}")]);
+        command.args([name, "--table", &format!("r={path}")]);
         if !options.contains("s=") {
             command.args(["--table", "s=s.parquet"]);
         }

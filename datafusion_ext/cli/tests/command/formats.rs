@@ -3,6 +3,8 @@
 use std::io::Read;
 
 use datafusion::arrow::ipc::writer::FileWriter;
+use datafusion::parquet::arrow::ArrowWriter;
+use datafusion::parquet::file::properties::WriterProperties;
 use earlyjoin_datafusion::earlyjoin::Algorithm;
 use serde_json::Value;
 
@@ -119,5 +121,23 @@ fn a_reader_that_leaves_ends_it_quietly() {
         child.stdout.take().unwrap().read_exact(&mut [0; 10]).unwrap();
         success(child.wait_with_output().unwrap());
         folder.assert_no_spill_is_left();
+    }
+}
+
+#[test]
+fn every_common_codec_is_read() {
+    let (folder, batch) = (Folder::new(100), rows(0..100));
+    for codec in ["uncompressed", "snappy", "gzip(6)", "brotli(1)", "lz4", "lz4_raw", "zstd(3)"] {
+        let properties =
+            WriterProperties::builder().set_compression(codec.parse().unwrap()).build();
+        let file = std::fs::File::create(folder.path("packed.parquet")).unwrap();
+        let mut writer = ArrowWriter::try_new(file, batch.schema(), Some(properties)).unwrap();
+        writer.write(&batch).unwrap();
+        writer.close().unwrap();
+        assert_eq!(
+            success(folder.run("packed.parquet", "--format csv", COUNT)),
+            counted(50..100),
+            "{codec}"
+        );
     }
 }

@@ -2,8 +2,12 @@
 
 #![cfg(unix)]
 
+#[cfg(feature = "distributed")]
+mod cluster;
 mod failures;
 mod fixture;
 mod formats;
 mod network;
 mod pipes;
+mod text;
+mod watching;

@@ -24,7 +24,9 @@ pub(super) struct Delimited {
 
 /// The decimal mark of a column, or `None` if only the user can say.
 fn decimal_mark(column: &Column, all: &[Column], delimiter: u8) -> Option<u8> {
-    let only = |own: Option<Numbers>, other: Option<Numbers>| own.is_some_and(Numbers::has_fraction) && other.is_none();
+    let only = |own: Option<Numbers>, other: Option<Numbers>| {
+        own.is_some_and(Numbers::has_fraction) && other.is_none()
+    };
     let points = all.iter().any(|column| only(column.with_point, column.with_comma));
     let commas = all.iter().any(|column| only(column.with_comma, column.with_point));
     match (column.with_point, column.with_comma) {
@@ -46,11 +48,16 @@ impl Delimited {
         let (mut names, mut columns, mut delimiter) = (None, Vec::new(), b',');
         for_each_file(files, |file| {
             let (mut records, mut record) = (Records::open(file, hints)?, StringRecord::new());
-            if *names.get_or_insert_with(|| records.names.clone()) != records.names { return problem("its columns differ from those of the first file".into()); }
+            if *names.get_or_insert_with(|| records.names.clone()) != records.names {
+                return problem("its columns differ from those of the first file".into());
+            }
             delimiter = records.delimiter;
             columns.resize(records.names.len(), Column::default());
             while records.next(&mut record)? {
-                columns.iter_mut().zip(&record).for_each(|(column, cell)| column.see(cell, records.line(&record)));
+                columns
+                    .iter_mut()
+                    .zip(&record)
+                    .for_each(|(column, cell)| column.see(cell, records.line(&record)));
             }
             Ok(())
         })?;
@@ -61,12 +68,19 @@ impl Delimited {
                 true => format!("column{}", place + 1),
                 false => name,
             };
-            let Some(mark) = hints.decimal.or_else(|| decimal_mark(column, &columns, delimiter)) else {
+            let Some(mark) = hints.decimal.or_else(|| decimal_mark(column, &columns, delimiter))
+            else {
                 let (value, line) = column.example.clone().unwrap_or_default();
-                return problem(format!("'{value}' in column '{name}' on line {line} can be read in two ways; say --decimal comma or --decimal point"));
+                return problem(format!(
+                    "'{value}' in column '{name}' on line {line} can be read in two ways; say --decimal comma or --decimal point"
+                ));
             };
             let numbers = if mark == b'.' { column.with_point } else { column.with_comma };
-            fields.push(Field::new(name, numbers.map(Numbers::data_type).or(column.other.clone()).unwrap_or(DataType::Utf8), true));
+            fields.push(Field::new(
+                name,
+                numbers.map(Numbers::data_type).or(column.other.clone()).unwrap_or(DataType::Utf8),
+                true,
+            ));
             cells.push((place, mark));
         }
         Ok(Self { hints, schema: Arc::new(Schema::new(fields)), cells })
@@ -77,11 +91,15 @@ impl Delimited {
         let (mut record, mut rows, mut bytes) = (StringRecord::new(), 0, 0);
         while rows < BATCH_ROWS && bytes < BATCH_BYTES && records.next(&mut record)? {
             (rows, bytes) = (rows + 1, bytes + record.as_slice().len() + record.len());
-            for ((builder, &(place, mark)), field) in builders.iter_mut().zip(&self.cells).zip(self.schema.fields()) {
+            for ((builder, &(place, mark)), field) in
+                builders.iter_mut().zip(&self.cells).zip(self.schema.fields())
+            {
                 let cell = record.get(place).unwrap_or_default();
                 match if *field.data_type() == DataType::Utf8 { cell } else { cell.trim() } {
                     "" => builder.append_null(),
-                    cell if field.data_type().is_numeric() && cell.contains([',', grouping(mark)]) => {
+                    cell if field.data_type().is_numeric()
+                        && cell.contains([',', grouping(mark)]) =>
+                    {
                         builder.append_value(cell.replace(grouping(mark), "").replace(',', "."));
                     }
                     cell => builder.append_value(cell),
@@ -89,14 +107,23 @@ impl Delimited {
             }
         }
         let strict = CastOptions { safe: false, ..CastOptions::default() };
-        let columns = builders.iter_mut().zip(self.schema.fields()).map(|(builder, field)| cast_with_options(&builder.finish(), field.data_type(), &strict));
-        (rows > 0).then(|| RecordBatch::try_new(Arc::clone(&self.schema), columns.collect::<Result<_, _>>()?)).transpose()
+        let columns = builders.iter_mut().zip(self.schema.fields()).map(|(builder, field)| {
+            cast_with_options(&builder.finish(), field.data_type(), &strict)
+        });
+        (rows > 0)
+            .then(|| {
+                RecordBatch::try_new(Arc::clone(&self.schema), columns.collect::<Result<_, _>>()?)
+            })
+            .transpose()
     }
 }
 
 impl Decoder for Delimited {
     fn decode(&self, origin: &Origin) -> Decoding {
         let (table, mut records) = (self.clone(), Records::open(origin, self.hints)?);
-        Ok((Arc::clone(&self.schema), Box::new(std::iter::from_fn(move || table.next_batch(&mut records).transpose()))))
+        Ok((
+            Arc::clone(&self.schema),
+            Box::new(std::iter::from_fn(move || table.next_batch(&mut records).transpose())),
+        ))
     }
 }

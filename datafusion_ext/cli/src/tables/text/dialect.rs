@@ -18,11 +18,17 @@ fn reader<R: Read>(source: R, delimiter: u8) -> csv::Reader<R> {
 }
 
 /// The cells up to the last that has something in it.
-fn width(record: &StringRecord) -> usize { record.len() - record.iter().rev().take_while(|cell| cell.trim().is_empty()).count() }
+fn width(record: &StringRecord) -> usize {
+    record.len() - record.iter().rev().take_while(|cell| cell.trim().is_empty()).count()
+}
 
 /// How the first lines read with one delimiter. Better readings order first.
 #[derive(PartialEq, Eq, PartialOrd, Ord)]
-struct Reading { title_records: usize, ragged: usize, width: std::cmp::Reverse<usize> }
+struct Reading {
+    title_records: usize,
+    ragged: usize,
+    width: std::cmp::Reverse<usize>,
+}
 
 /// `None` if `delimiter` does not make a table of `sample`.
 fn try_delimiter(sample: &[u8], delimiter: u8) -> Option<Reading> {
@@ -32,12 +38,25 @@ fn try_delimiter(sample: &[u8], delimiter: u8) -> Option<Reading> {
     widths.sort_unstable();
     let usual = widths.get(widths.len() / 2).map_or(2, |&width| width.max(2));
     let fills = |record: &StringRecord| width(record) >= usual;
-    let title_records = records.iter().take(TITLE_LINES).position(fills).or((records.first()?.len() > 1).then_some(0))?;
+    let title_records = records.iter().take(TITLE_LINES).position(fills).or((records
+        .first()?
+        .len()
+        > 1)
+    .then_some(0))?;
     let (header, rows) = (&records[title_records], &records[title_records + 1..]);
     // A row of data is never taken for the header that stands above it.
-    let title_records = if title_records > 0 && (rows.is_empty() || header.iter().any(is_number)) { (records[0].len() > 1).then_some(0)? } else { title_records };
-    let ragged = rows.iter().filter(|row| row.len() < width(header) || width(row) > header.len()).count();
-    (title_records == 0 || 2 * ragged <= rows.len()).then_some(Reading { title_records, ragged, width: std::cmp::Reverse(header.len()) })
+    let title_records = if title_records > 0 && (rows.is_empty() || header.iter().any(is_number)) {
+        (records[0].len() > 1).then_some(0)?
+    } else {
+        title_records
+    };
+    let ragged =
+        rows.iter().filter(|row| row.len() < width(header) || width(row) > header.len()).count();
+    (title_records == 0 || 2 * ragged <= rows.len()).then_some(Reading {
+        title_records,
+        ragged,
+        width: std::cmp::Reverse(header.len()),
+    })
 }
 
 pub(super) struct Records {
@@ -55,9 +74,15 @@ impl Records {
     pub fn open(origin: &Origin, hints: Hints) -> io::Result<Self> {
         let mut text = encoding::open(origin, hints)?;
         let lines_before = hints.header_line.unwrap_or(0).saturating_sub(1);
-        for _ in 0..lines_before { if io::BufRead::skip_until(&mut text, b'\n')? == 0 { break; } }
+        for _ in 0..lines_before {
+            if io::BufRead::skip_until(&mut text, b'\n')? == 0 {
+                break;
+            }
+        }
         let (mut sample, mut source) = encoding::peek(text)?;
-        if sample.contains(&0) { return problem("it is not Parquet, Arrow IPC, CSV or JSON Lines".into()); }
+        if sample.contains(&0) {
+            return problem("it is not Parquet, Arrow IPC, CSV or JSON Lines".into());
+        }
         // Excel's way to name the delimiter.
         let mut named = hints.delimiter;
         if let [b's', b'e', b'p', b'=', delimiter, b'\r' | b'\n', ..] = sample[..] {
@@ -66,19 +91,38 @@ impl Records {
         }
         let usual = if matches!(&*extension(&origin.name()), "tsv" | "tab") { b'\t' } else { b',' };
         let candidates = named.map_or(b",;\t|".to_vec(), |delimiter| vec![delimiter]);
-        let mut readings: Vec<_> = candidates.into_iter().filter_map(|delimiter| Some((try_delimiter(&sample, delimiter)?, delimiter))).collect();
+        let mut readings: Vec<_> = candidates
+            .into_iter()
+            .filter_map(|delimiter| Some((try_delimiter(&sample, delimiter)?, delimiter)))
+            .collect();
         readings.sort();
         let (title_records, delimiter) = match &readings[..] {
             [(a, first), (b, second), ..] if a == b && usual != b'\t' => {
-                return problem(format!("both {:?} and {:?} could separate its cells; choose with --delimiter", *first as char, *second as char));
+                return problem(format!(
+                    "both {:?} and {:?} could separate its cells; choose with --delimiter",
+                    *first as char, *second as char
+                ));
             }
-            [(best, delimiter), ..] => (if hints.header_line.is_some() { 0 } else { best.title_records }, *delimiter),
+            [(best, delimiter), ..] => {
+                (if hints.header_line.is_some() { 0 } else { best.title_records }, *delimiter)
+            }
             [] => (0, named.unwrap_or(usual)),
         };
         let source: Box<dyn Read> = Box::new(source.chain(io::Cursor::new(format!("\n{END}"))));
-        let mut records = Self { reader: reader(source, delimiter), delimiter, names: Vec::new(), padded: false, first: None, lines_before };
+        let mut records = Self {
+            reader: reader(source, delimiter),
+            delimiter,
+            names: Vec::new(),
+            padded: false,
+            first: None,
+            lines_before,
+        };
         let mut header = StringRecord::new();
-        for _ in 0..=title_records { if !records.next_filled(&mut header)? { return problem("it has no rows".into()); } }
+        for _ in 0..=title_records {
+            if !records.next_filled(&mut header)? {
+                return problem("it has no rows".into());
+            }
+        }
         records.name_columns(header, hints)?;
         Ok(records)
     }
@@ -93,17 +137,30 @@ impl Records {
             self.names = (1..=header.len()).map(|number| format!("column{number}")).collect();
             self.first = Some(header);
         }
-        let twice = self.names.iter().enumerate().find(|(index, name)| !name.is_empty() && self.names[..*index].contains(name));
-        twice.map_or(Ok(()), |(_, name)| problem(format!("two columns are called '{name}'; rename one, or check --header-line")))
+        let twice = self
+            .names
+            .iter()
+            .enumerate()
+            .find(|(index, name)| !name.is_empty() && self.names[..*index].contains(name));
+        twice.map_or(Ok(()), |(_, name)| {
+            problem(format!("two columns are called '{name}'; rename one, or check --header-line"))
+        })
     }
 
-    pub fn line(&self, record: &StringRecord) -> u64 { self.lines_before + record.position().map_or(0, csv::Position::line) }
+    pub fn line(&self, record: &StringRecord) -> u64 {
+        self.lines_before + record.position().map_or(0, csv::Position::line)
+    }
 
     fn next_filled(&mut self, record: &mut StringRecord) -> io::Result<bool> {
         while self.reader.read_record(record)? {
             match record.iter().next_back() {
                 Some(END) => return Ok(false),
-                Some(last) if last.ends_with(END) => return problem(format!("a quote on line {} is never closed", self.line(record))),
+                Some(last) if last.ends_with(END) => {
+                    return problem(format!(
+                        "a quote on line {} is never closed",
+                        self.line(record)
+                    ));
+                }
                 _ if width(record) > 0 => return Ok(true),
                 _ => {}
             }
@@ -119,11 +176,17 @@ impl Records {
             None => {}
         }
         let named = self.names.iter().rposition(|name| !name.is_empty()).map_or(0, |last| last + 1);
-        if record.len() < named || (record.len() > self.names.len() && width(record) > self.names.len()) {
+        if record.len() < named
+            || (record.len() > self.names.len() && width(record) > self.names.len())
+        {
             let (line, cells) = (self.line(record), record.len());
-            return problem(format!("line {line} has {cells} cells, and the header {named}; mend it, or check --delimiter and --header-line"));
+            return problem(format!(
+                "line {line} has {cells} cells, and the header {named}; mend it, or check --delimiter and --header-line"
+            ));
         }
-        if self.padded { record.trim(); }
+        if self.padded {
+            record.trim();
+        }
         Ok(true)
     }
 }

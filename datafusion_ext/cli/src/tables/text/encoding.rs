@@ -20,13 +20,18 @@ pub(super) fn peek(mut source: impl Read + 'static) -> io::Result<(Vec<u8>, Box<
 
 pub(super) fn open(origin: &Origin, hints: Hints) -> io::Result<impl BufRead + use<>> {
     let (mut start, mut source) = peek(origin.open()?)?;
-    if start.starts_with(&[0x1F, 0x8B]) { (start, source) = peek(MultiGzDecoder::new(source))?; }
+    if start.starts_with(&[0x1F, 0x8B]) {
+        (start, source) = peek(MultiGzDecoder::new(source))?;
+    }
     if start.starts_with(b"PK\x03\x04") || start.starts_with(&[0xD0, 0xCF, 0x11, 0xE0]) {
         return problem("it is a spreadsheet or a ZIP archive; save it as CSV".into());
     }
-    if start.starts_with(&[0xFF, 0xFE, 0, 0]) || start.starts_with(&[0, 0]) { return problem("it is not text in UTF-8 or UTF-16".into()); }
+    if start.starts_with(&[0xFF, 0xFE, 0, 0]) || start.starts_with(&[0, 0]) {
+        return problem("it is not text in UTF-8 or UTF-16".into());
+    }
     // Without a mark, UTF-16 shows in the zero halves of its digits and line ends.
-    let zeros = [0, 1].map(|half| start.iter().skip(half).step_by(2).filter(|&&byte| byte == 0).count());
+    let zeros =
+        [0, 1].map(|half| start.iter().skip(half).step_by(2).filter(|&&byte| byte == 0).count());
     let guessed = match zeros {
         [even, odd] if odd * 16 > start.len() && odd > 8 * even => UTF_16LE,
         [even, odd] if even * 16 > start.len() && even > 8 * odd => UTF_16BE,
@@ -34,10 +39,19 @@ pub(super) fn open(origin: &Origin, hints: Hints) -> io::Result<impl BufRead + u
     };
     // A byte-order mark overrules the encoding that a decoder was made for.
     let decoder = hints.encoding.unwrap_or(guessed).new_decoder();
-    Ok(BufReader::with_capacity(CHUNK, Decoded { source, decoder, text: io::Cursor::default(), lines: 1, ended: false }))
+    Ok(BufReader::with_capacity(
+        CHUNK,
+        Decoded { source, decoder, text: io::Cursor::default(), lines: 1, ended: false },
+    ))
 }
 
-struct Decoded { source: Box<dyn Read>, decoder: encoding_rs::Decoder, text: io::Cursor<Vec<u8>>, lines: usize, ended: bool }
+struct Decoded {
+    source: Box<dyn Read>,
+    decoder: encoding_rs::Decoder,
+    text: io::Cursor<Vec<u8>>,
+    lines: usize,
+    ended: bool,
+}
 
 impl Read for Decoded {
     fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
@@ -45,11 +59,15 @@ impl Read for Decoded {
             let mut bytes = Vec::with_capacity(CHUNK);
             self.ended = self.source.by_ref().take(CHUNK as u64).read_to_end(&mut bytes)? < CHUNK;
             let mut text = String::with_capacity(3 * CHUNK + 16);
-            let (result, _) = self.decoder.decode_to_string_without_replacement(&bytes, &mut text, self.ended);
+            let (result, _) =
+                self.decoder.decode_to_string_without_replacement(&bytes, &mut text, self.ended);
             self.lines += text.bytes().filter(|&byte| byte == b'\n').count();
             if result != DecoderResult::InputEmpty {
-                let (line, tried, likely) = (self.lines, self.decoder.encoding().name(), likely(&bytes).name());
-                return problem(format!("line {line} is not {tried}; name its encoding, which may be --encoding {likely}"));
+                let (line, tried, likely) =
+                    (self.lines, self.decoder.encoding().name(), likely(&bytes).name());
+                return problem(format!(
+                    "line {line} is not {tried}; name its encoding, which may be --encoding {likely}"
+                ));
             }
             self.text = io::Cursor::new(text.into_bytes());
         }

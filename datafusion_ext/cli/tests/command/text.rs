@@ -1,0 +1,122 @@
+//! CSV, TSV and JSON Lines as people save them.
+
+use std::io::Write;
+
+use flate2::write::GzEncoder;
+
+use crate::fixture::*;
+
+const CLEAN: &str = "id,name,price\n007,Zoë,1.5\n8,\"a, b\",1234.25\n";
+const ROWS: &str = "{\"id\":\"007\",\"name\":\"Zoë\",\"price\":1.5}\n{\"id\":\"8\",\"name\":\"a, b\",\"price\":1234.25}\n";
+
+fn read(name: &str, bytes: impl AsRef<[u8]>, options: &str, sql: &str) -> std::process::Output {
+    let folder = Folder::new(1);
+    std::fs::write(folder.path(name), bytes).unwrap();
+    folder.run(name, &format!("--format json {options}"), sql)
+}
+
+fn utf16(text: &str, bytes: fn(u16) -> [u8; 2]) -> Vec<u8> {
+    text.encode_utf16().flat_map(bytes).collect()
+}
+
+fn gzip(text: &str) -> Vec<u8> {
+    let mut encoder = GzEncoder::new(Vec::new(), flate2::Compression::fast());
+    encoder.write_all(text.as_bytes()).unwrap();
+    encoder.finish().unwrap()
+}
+
+#[test]
+fn each_way_to_save_it_gives_the_clean_rows() {
+    let european = "id;name;price\n007;Zoë;1,5\n8;a, b;1.234,25\n";
+    let cases: Vec<(&str, Vec<u8>, &str)> = vec![
+        ("r.csv", CLEAN.into(), ""),
+        ("R.CSV", format!("\u{feff}{}", CLEAN.replace('\n', "\r\n")).into(), ""),
+        ("r.csv", utf16(&format!("\u{feff}{CLEAN}"), u16::to_be_bytes), ""),
+        ("r.txt", utf16(CLEAN, u16::to_le_bytes), ""),
+        ("r.csv.gz", gzip(CLEAN), ""),
+        ("r.csv", encoding_rs::WINDOWS_1252.encode(CLEAN).0.into(), "--encoding r=latin1"),
+        ("r.csv", european.into(), ""),
+        ("r.csv", format!("sep=;\n{european}").into(), ""),
+        ("r.csv", format!("Prices, in euros\n\n{european}").into(), ""),
+        ("r.csv", format!("Prices,,\n,,\n{}\n,,\n", CLEAN.replace("\n8", "\n\n8")).into(), ""),
+        ("r.csv", format!("a,b,c\n{CLEAN}").into(), "--header-line 2"),
+        ("r.csv", CLEAN.replace('\n', ",\n").into(), ""),
+        ("r.tsv", "id\tname\tprice\n007\tZoë\t1.5\n8\ta, b\t1,234.25".into(), ""),
+        ("r.jsonl", ROWS.replace("\"8\"", "8").into(), ""),
+        ("r.NDJSON.gz", gzip(&format!("\u{feff}{}", ROWS.replace('\n', "\r\n\r\n"))), ""),
+    ];
+    for (name, bytes, options) in cases {
+        assert_eq!(
+            success(read(name, &bytes, options, "SELECT * FROM r")),
+            ROWS,
+            "{}",
+            String::from_utf8_lossy(&bytes)
+        );
+    }
+}
+
+#[test]
+fn no_key_is_misread() {
+    let late = format!("k\n{}x7\n", "7\n".repeat(1_000_000));
+    for (name, text, expected) in [
+        ("r.csv", late.as_str(), "\"x7\""),
+        ("r.csv", "k\n1\n92345678901234567891\n", "\"92345678901234567891\""),
+        ("r.csv", "k\n0.5\n9007199254740993\n", "\"9007199254740993\""),
+        ("r.csv", "k\n1\n9007199254740993\n", "9007199254740993"),
+        ("r.csv", "k\n1\n12E3\n", "\"12E3\""),
+        ("r.csv", "k\n+4912\n", "\"+4912\""),
+        ("r.csv", "k;n\n192.168.100.200;1\n", "\"192.168.100.200\""),
+        ("r.csv", "k\n2024-02-29\n", "\"2024-02-29\""),
+        ("r.jsonl", "{\"k\":1}\n{\"k\":92345678901234567891}", "\"92345678901234567891\""),
+    ] {
+        assert_eq!(
+            success(read(name, text, "", "SELECT max(k) AS k FROM r")),
+            format!("{{\"k\":{expected}}}\n")
+        );
+    }
+}
+
+#[test]
+fn what_is_ambiguous_or_broken_is_named() {
+    let gzipped = gzip(CLEAN);
+    let cases: [(&str, &[u8], &[&str]); 10] = [
+        ("r.csv", b"id,name\n1,Zo\xEB\n", &["line 2", "--encoding"]),
+        ("r.csv", b"id;n\n1;1,234\n", &["'1,234'", "line 2", "--decimal"]),
+        ("r.csv", b"a,b;c\nx,y;z\n", &["--delimiter"]),
+        ("r.csv", b"1,2\n3,4\n", &["--header-line 0"]),
+        ("r.csv", b"a,b,c\n1,2,3\n4,5,6\n7,8", &["line 4 has 2 cells"]),
+        ("r.csv", b"a,b\n1,\"open\n2,x\n", &["line 2", "never closed"]),
+        ("r.csv", b"a,a\n1,2\n", &["two columns"]),
+        ("r.csv.gz", &gzipped[..gzipped.len() - 9], &["r.csv.gz"]),
+        ("r.json", b"[{\"a\":1}]", &["JSON Lines"]),
+        ("r.jsonl", b"{\"a\":1}\n{\"a\":", &["line 2"]),
+    ];
+    for (name, bytes, parts) in cases {
+        assert_fails(read(name, bytes, "", "SELECT * FROM r"), parts);
+    }
+    assert_eq!(
+        success(read("r.csv", "id;n\n1;1,234\n", "--decimal comma", "SELECT n FROM r")),
+        "{\"n\":1.234}\n"
+    );
+    assert_eq!(
+        success(read("r.csv", "1,2\n", "--header-line 0", "SELECT * FROM r")),
+        "{\"column1\":1,\"column2\":2}\n"
+    );
+}
+
+#[test]
+fn a_column_is_found_in_any_case_unless_two_would_fit() {
+    let text = "CustomerID,Total,ab,AB,Cd,CD\n1,5,0,1,2,3\n2,6,0,1,2,3\n";
+    for (sql, expected) in [
+        ("SELECT customerid FROM r WHERE TOTAL = 5", "{\"CustomerID\":1}"),
+        (
+            "SELECT x.CustomerID FROM r x JOIN r y USING (customerId) WHERE y.total = 5",
+            "{\"CustomerID\":1}",
+        ),
+        ("SELECT -Total AS total FROM r ORDER BY total LIMIT 1", "{\"Total\":-6}"),
+        ("SELECT ab, \"AB\" FROM r LIMIT 1", "{\"ab\":0,\"AB\":1}"),
+    ] {
+        assert_eq!(success(read("r.csv", text, "", sql)).trim(), expected);
+    }
+    assert_fails(read("r.csv", text, "", "SELECT cd FROM r"), &["\"CD\" or \"Cd\""]);
+}
