@@ -46,3 +46,7 @@ pub mod internals {
 
 type Plan = std::sync::Arc<dyn datafusion::physical_plan::ExecutionPlan>;
 type Expr = std::sync::Arc<dyn datafusion::physical_expr::PhysicalExpr>;
+
+#[cfg(doctest)]
+#[doc = concat!(include_str!("../../README.md"), include_str!("../../docs/datafusion.md"), include_str!("../../docs/pipelines.md"))]
+struct Manual;
