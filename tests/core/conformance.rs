@@ -113,7 +113,10 @@ impl Subject {
     /// Pushes `shape` through the algorithm, checks the rows, and says how many bytes it spilled.
     fn check(self, shape: Shape) -> u64 {
         let scenario = self.scenario(shape);
-        let outcome = scenario.push(scenario.builder(self.0), self.1 == Promise::Stalls);
+        // Only a sweep knows at once that a row with a null in its condition can match nothing.
+        let promise =
+            self.1 == Promise::Stalls && (self.0.sorts() || scenario.shape.condition.is_none());
+        let outcome = scenario.push(scenario.builder(self.0), promise);
         let outcome = outcome.unwrap_or_else(|error| panic!("{error}\n{:?}", scenario.shape));
         scenario.assert_complete(&outcome);
         outcome.metrics.spill_bytes_written()
@@ -126,7 +129,10 @@ impl Subject {
             let error = scenario.push(scenario.builder(self.0), false).err().unwrap().to_string();
             return assert!(error.contains("these algorithms spill: progressive-hash"), "{error}");
         }
-        assert!(self.check(shape.clone()) > 0, "nothing was spilled\n{shape:?}");
+        // Nested loops keep no index, so the bare keys of an input that ends first may fit.
+        let may_fit =
+            self.0 == Algorithm::BlockNestedLoop && !JOIN_TYPES[..4].contains(&shape.join_type);
+        assert!(self.check(shape.clone()) > 0 || may_fit, "nothing was spilled\n{shape:?}");
     }
 
     fn needs_no_keys(self) -> bool {

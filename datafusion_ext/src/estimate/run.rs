@@ -7,7 +7,7 @@ use datafusion::arrow::array::RecordBatch;
 use datafusion::common::tree_node::{TreeNode, TreeNodeRecursion};
 use datafusion::common::{JoinType, NullEquality, plan_err};
 use datafusion::error::Result;
-use datafusion::execution::SessionStateBuilder;
+
 use datafusion::logical_expr::LogicalPlan;
 use datafusion::physical_expr::projection::{ProjectionExprs, Projector};
 use datafusion::physical_plan::empty::EmptyExec;
@@ -98,7 +98,7 @@ fn tables(plan: &LogicalPlan) -> Result<Vec<Vec<String>>> {
 
 impl Run {
     pub async fn new(settings: RunningEstimateBuilder) -> Result<Self> {
-        let (state, logical) = settings.frame.into_parts();
+        let (mut state, logical) = settings.frame.into_parts();
         let query = Query::of(&logical)?;
         let tables = tables(&query.rows)?;
         if let Some((name, _)) = settings
@@ -111,14 +111,14 @@ impl Run {
             );
         }
         // A plain plan, with its inputs in the order of the query and every block read in full.
-        let mut config = state.config().clone().with_target_partitions(1);
-        let options = config.options_mut();
+        let options = state.config_mut().options_mut();
+        options.execution.target_partitions = 1;
         options
             .extensions
             .insert(EarlyJoinOptions { algorithm: Choice::Stock, ..EarlyJoinOptions::default() });
         options.set("datafusion.optimizer.enable_dynamic_filter_pushdown", "false")?;
         (options.optimizer.join_reordering, options.optimizer.prefer_hash_join) = (false, true);
-        let state = SessionStateBuilder::new_from_existing(state).with_config(config).build();
+
         let (plan, context) = (state.create_physical_plan(&query.rows).await?, state.task_ctx());
         let (join, projectors) = take_apart(&plan)?;
 

@@ -7,11 +7,12 @@ use datafusion::common::tree_node::{Transformed, TransformedResult, TreeNode};
 use datafusion::common::{JoinSide, JoinType, NullEquality};
 use datafusion::error::Result;
 use datafusion::execution::TaskContext;
+use datafusion::logical_expr::Operator;
 use datafusion::physical_expr::EquivalenceProperties;
-use datafusion::physical_expr::expressions::Column;
+use datafusion::physical_expr::expressions::{BinaryExpr, CastExpr, Column, Literal};
 use datafusion::physical_expr::utils::collect_columns;
 use datafusion::physical_plan::execution_plan::{Boundedness, EmissionType};
-use datafusion::physical_plan::projection::ProjectionExec;
+use datafusion::physical_plan::projection::{ProjectionExec, ProjectionExpr};
 use datafusion::physical_plan::{ExecutionPlanProperties, Partitioning, PlanProperties};
 use earlyjoin::MultiJoin;
 use futures::TryStreamExt;
@@ -23,6 +24,7 @@ use super::run::residual;
 use super::spill::ManagedDisk;
 use super::{Description, EarlyJoinExec};
 use crate::rule::without_exchange;
+use crate::scan::widens;
 use crate::{Expr, Plan};
 
 /// A larger tree becomes several joins.
@@ -121,15 +123,47 @@ impl Tree {
         let Some(projection) = node.downcast_ref::<ProjectionExec>() else {
             return Self::of_join(&node, most);
         };
-        let columns =
-            projection.expr().iter().map(|item| Some(item.expr.downcast_ref::<Column>()?.index()));
-        let (columns, tree) =
-            (columns.collect::<Option<Vec<_>>>()?, Self::of_branch(projection.input(), most)?);
-        Some(Self {
-            output: columns.into_iter().map(|index| tree.output[index]).collect(),
-            schema: node.schema(),
-            ..tree
-        })
+        let (mut tree, mut output) = (Self::of_branch(projection.input(), most)?, Vec::new());
+        for item in projection.expr() {
+            output.push(match item.expr.downcast_ref::<Column>() {
+                Some(column) => tree.output[column.index()],
+                None => tree.compute_below(item)?,
+            });
+        }
+        Some(Self { output, schema: node.schema(), ..tree })
+    }
+
+    /// Adds `item` to the one input that it reads. It then sees rows that match nothing too, so it
+    /// must be unable to fail. DataFusion computes casts of keys in such a projection.
+    fn compute_below(&mut self, item: &ProjectionExpr) -> Option<(usize, usize)> {
+        let (input, expression) = self.restate(&item.expr)?;
+        let schema = self.inputs[input].schema();
+        let may_fail = |part: &Expr| {
+            let result = part.data_type(&schema)?;
+            Ok(match (part.downcast_ref::<CastExpr>(), part.downcast_ref::<BinaryExpr>()) {
+                (Some(cast), _) => !widens(&cast.expr().data_type(&schema)?, &result),
+                (_, Some(binary)) => {
+                    !(result.is_integer()
+                        && matches!(
+                            binary.op(),
+                            Operator::Plus | Operator::Minus | Operator::Multiply
+                        ))
+                }
+                _ => !part.is::<Column>() && !part.is::<Literal>(),
+            })
+        };
+        if expression.exists(may_fail).ok()? {
+            return None;
+        }
+        let kept = schema.fields().iter().enumerate().map(|(index, field)| {
+            (Arc::new(Column::new(field.name(), index)) as Expr, field.name().clone())
+        });
+        let wider = ProjectionExec::try_new(
+            kept.chain([(expression, item.alias.clone())]),
+            Arc::clone(&self.inputs[input]),
+        );
+        self.inputs[input] = Arc::new(wider.ok()?);
+        Some((input, schema.fields().len()))
     }
 
     fn restate(&self, key: &Expr) -> Option<(usize, Expr)> {

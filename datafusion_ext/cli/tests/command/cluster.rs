@@ -97,7 +97,7 @@ fn every_way_to_split_gives_the_answer_of_one_process() {
             String::from_utf8(output.stdout).unwrap()
         };
         assert_eq!(sorted(run(&workers.option(), &sql)), sorted(run("", &sql)), "{sql}");
-        let explained = run(&workers.option(), &format!("EXPLAIN {sql}"));
+        let explained = run(&workers.option(), &format!("EXPLAIN ANALYZE {sql}"));
         assert!(explained.contains(plan), "{sql}\n{explained}");
     }
 }

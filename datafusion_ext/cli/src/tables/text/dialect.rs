@@ -25,6 +25,7 @@ fn width(record: &StringRecord) -> usize {
 /// How the first lines read with one delimiter. Better readings order first.
 #[derive(PartialEq, Eq, PartialOrd, Ord)]
 struct Reading {
+    mostly_ragged: bool,
     title_records: usize,
     ragged: usize,
     width: std::cmp::Reverse<usize>,
@@ -52,7 +53,9 @@ fn try_delimiter(sample: &[u8], delimiter: u8) -> Option<Reading> {
     };
     let ragged =
         rows.iter().filter(|row| row.len() < width(header) || width(row) > header.len()).count();
-    (title_records == 0 || 2 * ragged <= rows.len()).then_some(Reading {
+    let mostly_ragged = 2 * ragged > rows.len() || rows.iter().take(1).any(|row| row.len() == 1);
+    (title_records == 0 || !mostly_ragged).then_some(Reading {
+        mostly_ragged,
         title_records,
         ragged,
         width: std::cmp::Reverse(header.len()),
