@@ -70,9 +70,9 @@ impl CostModel {
             Grace => (rewrites(1.0, splits), hashing),
             HybridHash | ProgressiveHash => (rewrites(spilled(smaller), splits), hashing),
             Dphj | XJoin | Rpj | Mjoin | Miner => (rewrites(spilled(both), splits), hashing),
-            SortMerge | Pmj | HashMerge | ProgressiveSweep | Diner => {
-                (rewrites(fits, merges), sorting)
-            }
+            // Its nested loop over flushed blocks merges a fifth of the memory at a time.
+            Diner => (rewrites(fits, 1.0) + fits * 5.0 * smaller * larger / room, 3.0),
+            SortMerge | Pmj | HashMerge | ProgressiveSweep => (rewrites(fits, merges), sorting),
             // The joins along the spine of the merge tree read half of the input, a quarter, and so on.
             Pmsj => (rewrites(fits, merges + 0.5), sorting),
             IndexNestedLoop | ZigZag => {

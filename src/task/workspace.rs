@@ -111,7 +111,7 @@ impl Workspace {
 
     /// The bytes of a segment of a sorted run.
     pub fn block_bytes(&self) -> usize {
-        (self.unit / 64).max((self.unit / 4).min(32 << 10))
+        (self.unit / 64).max((self.unit / 4).min(8 << 10))
     }
 
     /// How many runs on disk one merge can read inside the workspace: 4 to 64.

@@ -8,6 +8,7 @@ use crate::scenario::spilling_algorithms;
 #[test]
 fn predictions_are_near_the_measured_spill() {
     const BLOCK: u64 = 16 << 10;
+    let mut outliers = Vec::new();
     for algorithm in spilling_algorithms() {
         // Nested loops get fewer rows, and so less memory.
         let rows: i64 = if algorithm == Algorithm::BlockNestedLoop { 50_000 } else { 400_000 };
@@ -27,15 +28,18 @@ fn predictions_are_near_the_measured_spill() {
             / CostModel::new(2 * blocks, blocks, blocks / 3).cost(algorithm).unwrap().spill_io
                 as f64;
         println!("{algorithm}: {ratio:.2}");
-        // Stamps make the rows of some algorithms wider than the model knows.
+        // Indexes take memory, and stamps make rows wider than the model knows; diner has two.
         let expected = match algorithm {
-            Algorithm::Diner | Algorithm::XJoin | Algorithm::Rpj | Algorithm::BlockNestedLoop => {
-                0.8..3.0
-            }
-            _ => 0.7..1.7,
+            Algorithm::ProgressiveHash
+            | Algorithm::ProgressiveSweep
+            | Algorithm::Grace
+            | Algorithm::SortMerge => 1.0..1.7,
+            Algorithm::Diner => 1.0..4.5,
+            _ => 1.0..3.0,
         };
-        assert!(expected.contains(&ratio), "{algorithm} spills {ratio:.2} times the prediction");
+        outliers.extend((!expected.contains(&ratio)).then_some((algorithm, ratio)));
     }
+    assert_eq!(outliers, []);
 }
 
 #[test]

@@ -66,7 +66,8 @@ impl MemoryPool for Rig {
     }
 
     fn try_grow(&self, bytes: usize) -> bool {
-        let granted = !self.fails(Fault::Memory);
+        // Little more than the workspace, so that a few rows spill and every call can have its turn.
+        let granted = !self.fails(Fault::Memory) && self.reserved.load(SeqCst) + bytes <= 20 << 10;
         self.grow(if granted { bytes } else { 0 });
         granted
     }
@@ -118,7 +119,7 @@ fn scenario() -> Scenario {
     Scenario::new(Shape {
         join_type: JoinType::Full,
         budget: Some(SMALLEST_BUDGET),
-        ..Shape::plain(3, 600)
+        ..Shape::plain(3, 160)
     })
 }
 
@@ -160,9 +161,9 @@ fn a_failed_call_gives_an_error_or_the_right_rows() {
 
 #[test]
 fn so_it_does_in_multiway_joins_and_set_operations() {
-    let inputs = [1, 2, 3].map(|seed| batches(&shuffled(400, 1, seed), 50));
+    let inputs = [1, 2, 3].map(|seed| batches(&shuffled(200, 1, seed), 50));
     let (schema, store) = (inputs[0][0].schema(), |rig: &Arc<Rig>| Arc::new(Store(rig.clone())));
-    let mut expected: Vec<_> = (-200..200).map(|key| format!("{key}|{key}")).collect();
+    let mut expected: Vec<_> = (-100..100).map(|key| format!("{key}|{key}")).collect();
     expected.sort();
     for algorithm in [Algorithm::Mjoin, Algorithm::Miner] {
         inject(algorithm.name(), &expected, |rig| {
@@ -285,7 +286,7 @@ fn a_runtime_that_shuts_down_is_an_error() {
 
 #[test]
 fn errors_name_their_cause() {
-    let scenario = scenario();
+    let scenario = Scenario::new(Shape { rows: [3000; 2], ..scenario().shape });
     let builder = || scenario.builder(Algorithm::default());
     let message = |builder: JoinBuilder| scenario.push(builder, false).err().unwrap().to_string();
     assert!(

@@ -80,17 +80,20 @@ fn pmsj_keeps_the_papers_bound_on_io_and_its_early_rows_grow_as_the_square() {
 #[test]
 fn the_variants_of_pmsj_save_io() {
     let inputs = inputs(memory_rows() * 8);
-    let io = |options: PmsjOptions| {
+    let io = |options: PmsjOptions, budget| {
         let mut rows = 0;
-        let metrics = run(join(&inputs, Algorithm::Pmsj, options), &inputs, |batch, _| {
-            rows += batch.num_rows()
-        });
+        let metrics = run(
+            join(&inputs, Algorithm::Pmsj, options).memory_limit(budget),
+            &inputs,
+            |batch, _| rows += batch.num_rows(),
+        );
         assert_eq!(rows, inputs[0].iter().map(RecordBatch::num_rows).sum::<usize>());
         spill_io(&metrics)
     };
     let no_top = || PmsjOptions::new().skip_top_nodes(true);
-    assert!(io(no_top()) < 0.9 * io(PmsjOptions::new()));
-    assert!(io(no_top().replacement_selection(true)) < 0.95 * io(no_top()));
+    // With more memory one merge takes all runs, and with less, longer runs save a merge.
+    assert!(io(no_top(), 2 * BUDGET) < 0.9 * io(PmsjOptions::new(), 2 * BUDGET));
+    assert!(io(no_top().replacement_selection(true), BUDGET) < 0.95 * io(no_top(), BUDGET));
 }
 
 #[test]

@@ -209,7 +209,7 @@ pub async fn answer(context: &SessionContext, sql: &str) -> Answer {
             columns.iter().map(|column| column.value(row).to_string()).collect::<Vec<_>>().join("|")
         }));
     }
-    if !sql.contains("ORDER BY") {
+    if !sql.rsplit(')').next().unwrap().contains("ORDER BY") {
         rows.sort();
     }
     Answer { rows, plan }

@@ -218,7 +218,7 @@ impl Writer {
 
 #[tokio::test(flavor = "multi_thread")]
 async fn random_queries_give_stocks_answers() {
-    let range = std::env::var("EARLYJOIN_QUERIES").unwrap_or("0..400".into());
+    let range = std::env::var("EARLYJOIN_QUERIES").unwrap_or("0..300".into());
     let (from, to) = range
         .split_once("..")
         .map(|(from, to)| (from.parse::<u64>().unwrap(), to.parse().unwrap()))

@@ -149,10 +149,10 @@ async fn every_match_comes_out_while_unbounded_inputs_stall() {
 
 #[tokio::test(flavor = "multi_thread")]
 async fn sixteen_queries_share_one_pool() {
-    const SQL: &str = "SELECT count(*), sum(p.value) FROM range(600000) p JOIN range(600000) q ON p.value * 1000003 = q.value * 1000003";
+    const SQL: &str = "SELECT count(*), sum(p.value) FROM range(200000) p JOIN range(200000) q ON p.value * 1000003 = q.value * 1000003";
 
     let pools: [Arc<dyn MemoryPool>; 2] =
-        [Arc::new(GreedyMemoryPool::new(25 << 20)), Arc::new(FairSpillPool::new(25 << 20))];
+        [Arc::new(GreedyMemoryPool::new(16 << 20)), Arc::new(FairSpillPool::new(16 << 20))];
     for pool in pools {
         let context = limited(&pool, DiskManagerBuilder::default()).await;
         let query = |_| {
@@ -160,7 +160,7 @@ async fn sixteen_queries_share_one_pool() {
             tokio::spawn(async move { answer(&context, SQL).await })
         };
         for got in futures::future::try_join_all((0..16).map(query)).await.unwrap() {
-            assert_eq!(got.rows, ["600000|179999700000"]);
+            assert_eq!(got.rows, ["200000|19999900000"]);
         }
         assert_eq!(pool.reserved(), 0);
     }

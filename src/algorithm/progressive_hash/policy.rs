@@ -16,7 +16,8 @@ const SEALED_DENSE_BYTES: u64 = 192 << 20;
 pub(super) fn partition_bits(context: &Context) -> u32 {
     let smaller = context.expected_rows.iter().flatten().min();
     let rows_each = if context.plan.layout.is_exact() { 48 << 10 } else { 24 << 10 };
-    let for_cache = smaller.map_or(256, |rows| (rows / rows_each).clamp(64, 1024).next_power_of_two() as usize);
+    let for_cache =
+        smaller.map_or(256, |rows| (rows / rows_each).clamp(64, 1024).next_power_of_two() as usize);
     for_cache.min(context.budget.limit() >> 16).max(4).ilog2()
 }
 

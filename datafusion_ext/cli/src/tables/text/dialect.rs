@@ -39,18 +39,13 @@ fn try_delimiter(sample: &[u8], delimiter: u8) -> Option<Reading> {
     widths.sort_unstable();
     let usual = widths.get(widths.len() / 2).map_or(2, |&width| width.max(2));
     let fills = |record: &StringRecord| width(record) >= usual;
-    let title_records = records.iter().take(TITLE_LINES).position(fills).or((records
-        .first()?
-        .len()
-        > 1)
-    .then_some(0))?;
-    let (header, rows) = (&records[title_records], &records[title_records + 1..]);
     // A row of data is never taken for the header that stands above it.
-    let title_records = if title_records > 0 && (rows.is_empty() || header.iter().any(is_number)) {
-        (records[0].len() > 1).then_some(0)?
-    } else {
-        title_records
+    let is_header = |&index: &usize| {
+        index == 0 || (index + 1 < records.len() && !records[index].iter().any(is_number))
     };
+    let title_records = records.iter().take(TITLE_LINES).position(fills).filter(is_header);
+    let title_records = title_records.or((records.first()?.len() > 1).then_some(0))?;
+    let (header, rows) = (&records[title_records], &records[title_records + 1..]);
     let ragged =
         rows.iter().filter(|row| row.len() < width(header) || width(row) > header.len()).count();
     let mostly_ragged = 2 * ragged > rows.len() || rows.iter().take(1).any(|row| row.len() == 1);
