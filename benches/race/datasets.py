@@ -41,11 +41,33 @@ def generate(kind: str, rows: int, seed: int) -> Iterator[tuple[str, Columns]]:
         yield name, columns
 
 
+def write_sorted(rows: int, seed: int, folder: Path) -> None:
+    """Two sorted tables that share a hundredth of their keys, in pages of 1,000 rows, and 1,000 keys of the first."""
+    rng = np.random.default_rng(seed)
+    keys = {
+        "r": np.arange(rows),
+        "s": np.arange(rows) + rows * 99 // 100,
+        "keys": rng.choice(rows, 1000, replace=False),
+    }
+    for name, numbers in keys.items():
+        table = pa.table({"k": numbers * 1000, "v": rng.integers(1 << 62, size=len(numbers))})
+        pq.write_table(
+            table,
+            folder / f"{name}.parquet",
+            use_dictionary=False,
+            write_page_index=True,
+            data_page_size=1,
+            write_batch_size=1000,
+        )
+
+
 def write(kind: str, scale: float, seed: int, folder: Path) -> None:
     if kind == "tpch":
         tool = Path(sys.executable).with_name("tpchgen-cli")
         subprocess.run([tool, "parquet", "--scale-factor", f"{3 * scale:g}", "--output-dir", folder], check=True)
         return
+    if kind == "sorted":
+        return write_sorted(int(20e6 * scale), seed, folder)
     for name, columns in generate(kind, int(ROWS[kind] * scale), seed):
         pq.write_table(pa.table(columns), folder / f"{name}.parquet", row_group_size=122_880, use_dictionary=False)
 

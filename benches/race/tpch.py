@@ -14,7 +14,7 @@ from statistics import median
 
 from measure import measure, ours, tables
 
-CRATE, VERSION = "datafusion-sqllogictest", "55.0.0"
+CRATE, VERSION = "datafusion-sqllogictest", "55.2.0"
 
 
 def queries() -> dict[int, str]:

@@ -70,7 +70,7 @@ impl Pace {
         let early = self.early_rows(sizes);
         let read = Both::from_fn(|side| self.arrived[side] as f64 / early[side]);
         let behind = read.least(|&share| share);
-        if read[behind] < 1.0 && !self.spilled { behind } else { self.smaller() }
+        if read[behind] < 1.0 { behind } else { self.smaller() }
     }
 
     /// Whether growth alone justifies a round, when the last one was at `then` stored rows.
@@ -92,10 +92,11 @@ impl Pace {
         match self.sizes() {
             Some(sizes) => {
                 let early = self.early_rows(sizes);
-                let past =
-                    |rows: Both<u64>| Side::BOTH.iter().all(|&s| rows[s] as f64 >= 0.9 * early[s]);
+                let past = |rows: Both<u64>, share: f64| {
+                    Side::BOTH.iter().all(|&side| rows[side] as f64 >= share * early[side])
+                };
                 let far_from_end = 12 * sum(now) <= sum(sizes);
-                (past(now) && !past(then)) || (far_from_end && sum(now) >= 3 * sum(then))
+                (past(now, 0.95) && !past(then, 0.8)) || (far_from_end && sum(now) >= 3 * sum(then))
             }
             None => sum(now) >= if self.spilled { 8 } else { 3 } * sum(then),
         }

@@ -61,6 +61,7 @@ fn take_apart(plan: &Plan) -> Result<(Description, Vec<Projector>)> {
                 null_equality,
                 projection,
                 ranges: None,
+                left_first: false,
             },
             Vec::new(),
         ));

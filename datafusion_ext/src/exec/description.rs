@@ -34,6 +34,8 @@ pub struct Description {
     pub projection: Option<Vec<usize>>,
     /// The range conditions in the filter.
     pub(crate) ranges: Option<Ranges>,
+    /// Whether the right input waits until the left one has ended.
+    pub(crate) left_first: bool,
 }
 
 impl Description {
@@ -61,6 +63,7 @@ impl Description {
         let (children, ranges) = (plan.children(), filter.and_then(recognise));
         Some(Self {
             ranges,
+            left_first: false,
             inputs: [Arc::clone(children[0]), Arc::clone(children[1])],
             on: on.to_vec(),
             filter: filter.cloned(),
@@ -238,6 +241,7 @@ impl Description {
                 names.map(|(field, index)| format!("{}@{index}", field.name())).collect();
             parts.push(format!("projection=[{}]", names.join(", ")));
         }
+        parts.extend(self.left_first.then(|| "left_first=true".into()));
         if self.null_equality == NullEquality::NullEqualsNull {
             parts.push("null_equals_null=true".into());
         }

@@ -11,6 +11,9 @@ use datafusion::execution::memory_pool::{
 };
 use parking_lot::Mutex;
 
+/// The smallest budget of the core. A join may try for this much however many share the pool.
+const LEAST_SHARE: usize = 64 << 10;
+
 /// A pool, and how many joins are using it.
 struct Tenancy {
     pool: Arc<dyn MemoryPool>,
@@ -65,7 +68,8 @@ fn resize(held: &mut (usize, Vec<MemoryReservation>), total: usize) {
 
 impl earlyjoin::MemoryPool for PoolShare {
     fn limit(&self) -> Option<usize> {
-        self.limit.map(|bytes| bytes / 4 * 3 / self.tenancy.joins.load(Relaxed))
+        let share = |bytes: usize| bytes / 4 * 3 / self.tenancy.joins.load(Relaxed);
+        self.limit.map(|bytes| share(bytes).max(LEAST_SHARE.min(bytes)))
     }
 
     fn try_grow(&self, bytes: usize) -> bool {

@@ -10,7 +10,7 @@ use datafusion::error::Result;
 use datafusion::execution::TaskContext;
 use datafusion::physical_plan::statistics::{StatisticsArgs, StatisticsContext};
 use earlyjoin::{Algorithm, Join, JoinBuilder, PmsjOptions, Residual, Side};
-use futures::TryStreamExt;
+use futures::{StreamExt, TryStreamExt};
 
 use super::bounds::KeyBounds;
 use super::keyed::Keyed;
@@ -41,7 +41,7 @@ pub(super) fn prepare(
     let core = builder.build().map_err(from_core)?;
     exec.metrics.add(core.metrics());
 
-    let [mut left, right] = match looks_up {
+    let [mut left, mut right] = match looks_up {
         true => lookup::inputs(join, exec.algorithm, &keyed, &exec.metrics.table_bytes, context)?
             .map(|input| vec![input]),
         false => [
@@ -52,10 +52,32 @@ pub(super) fn prepare(
     if let Some(filter) = &exec.key_bounds {
         left = KeyBounds::watch(filter, join, &keyed[0].keys, left)?;
     }
+    if join.left_first {
+        (left, right) = in_turn(left, right);
+    }
     let [left, right] =
         [left, right].map(|inputs| inputs.into_iter().map(|input: Input| input.map_err(shared)));
     let outputs = exec.partitions;
     Ok(Box::new(move || core.stream_partitions(left, right, outputs)))
+}
+
+/// Holds `second` back until the streams of `first` are dropped, which the core does as each ends.
+fn in_turn(first: Vec<Input>, second: Vec<Input>) -> (Vec<Input>, Vec<Input>) {
+    let (open, gate) = tokio::sync::watch::channel(());
+    let hold = |input: Input| {
+        let open = open.clone();
+        input.inspect(move |_| _ = &open).boxed()
+    };
+    let wait = |input: Input| {
+        let mut gate = gate.clone();
+        futures::stream::once(async move {
+            let _closed = gate.changed().await;
+            input
+        })
+        .flatten()
+        .boxed()
+    };
+    (first.into_iter().map(hold).collect(), second.into_iter().map(wait).collect())
 }
 
 /// The core's join, and the form in which it takes each input.

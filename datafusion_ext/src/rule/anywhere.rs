@@ -17,7 +17,7 @@ use datafusion::physical_plan::repartition::RepartitionExec;
 use datafusion::physical_plan::union::InterleaveExec;
 use datafusion::physical_plan::{Distribution, ExecutionPlanProperties, Partitioning};
 
-use super::choose::choose;
+use super::choose::{Reader, choose};
 use super::{KeepRowsMoving, Plan, guard};
 use crate::exec::EarlyJoinExec;
 use crate::options::EarlyJoinOptions;
@@ -86,7 +86,7 @@ fn replace(node: Plan, keyed: bool, options: &EarlyJoinOptions) -> Result<Plan> 
 }
 
 fn replacement(node: &Plan, keyed: bool, options: &EarlyJoinOptions) -> Result<Option<Plan>> {
-    let Some(mut decision) = choose(node, options, None)? else { return Ok(None) };
+    let Some(mut decision) = choose(node, options, None, Reader::Eager)? else { return Ok(None) };
     let constants = node.equivalence_properties().constants();
     let constant_per_partition = constants
         .iter()

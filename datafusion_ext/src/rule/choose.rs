@@ -12,6 +12,8 @@ use datafusion::physical_expr::expressions::Column;
 use datafusion::physical_plan::ExecutionPlanProperties;
 use datafusion::physical_plan::aggregates::AggregateExec;
 use datafusion::physical_plan::joins::{SortMergeJoinExec, SymmetricHashJoinExec};
+use datafusion::physical_plan::limit::{GlobalLimitExec, LocalLimitExec};
+use datafusion::physical_plan::sorts::sort::SortExec;
 use datafusion::physical_plan::statistics::{StatisticsArgs, StatisticsContext};
 use datafusion::physical_plan::streaming::StreamingTableExec;
 use earlyjoin::{Algorithm, CostModel};
@@ -30,13 +32,52 @@ const MANY_ROWS: usize = 32;
 /// The cost model counts in blocks of this many bytes.
 const BLOCK: usize = 1 << 10;
 
+/// What reads the rows of a join.
+#[derive(Clone, Copy, PartialEq)]
+pub(super) enum Reader {
+    /// Something that gains from early rows.
+    Eager,
+    /// A sort or an aggregate, which waits for the last row.
+    Patient,
+    /// A `GROUP BY`, which also gains from the hash partitions of DataFusion's join.
+    Grouping,
+}
+
+impl Reader {
+    /// What reads the inputs of `node`.
+    pub fn below(self, node: &Plan) -> Self {
+        match node.downcast_ref::<AggregateExec>().filter(|node| !node.aggr_expr().is_empty()) {
+            Some(aggregate) if aggregate.group_expr().is_empty() => Self::Patient,
+            Some(_) => Self::Grouping,
+            None if node.is::<SortExec>() => Self::Patient,
+            None if node.fetch().is_some()
+                || node.is::<GlobalLimitExec>()
+                || node.is::<LocalLimitExec>() =>
+            {
+                Self::Eager
+            }
+            None => self,
+        }
+    }
+
+    /// Where early rows are worth nothing, a larger input still counts as small.
+    fn small_rows(self, usual: usize) -> usize {
+        usual.saturating_mul(match self {
+            Self::Eager => 1,
+            Self::Patient => 2,
+            Self::Grouping => 8,
+        })
+    }
+}
+
 /// `memory` is the size of the pool, if it is known.
 pub(super) fn choose(
     node: &Plan,
     options: &EarlyJoinOptions,
     memory: Option<usize>,
+    reader: Reader,
 ) -> Result<Option<Decision>> {
-    let Some(join) = Description::of(node) else { return Ok(None) };
+    let Some(mut join) = Description::of(node) else { return Ok(None) };
     let named = |job, algorithm| Some(Decision { job, algorithm, reason: "it was named".into() });
     Ok(match options.algorithm {
         Choice::Stock => None,
@@ -46,8 +87,15 @@ pub(super) fn choose(
             named(Job::Many(tree), algorithm)
         }
         Choice::Named(algorithm) if can_run(algorithm, &join) => named(Job::Pair(join), algorithm),
-        Choice::Named(_) | Choice::Auto => auto(node, &join, options, memory)?
-            .map(|(algorithm, reason)| Decision { job: Job::Pair(join), algorithm, reason }),
+        Choice::Named(_) | Choice::Auto => {
+            auto(node, &join, options, memory, reader)?.map(|(algorithm, reason)| {
+                // Rows of the larger input that are read early only have to be stored.
+                join.left_first = reader != Reader::Eager
+                    && algorithm == Algorithm::ProgressiveHash
+                    && !join.inputs.iter().any(may_stall);
+                Decision { job: Job::Pair(join), algorithm, reason }
+            })
+        }
     })
 }
 
@@ -67,6 +115,7 @@ fn auto(
     join: &Description,
     options: &EarlyJoinOptions,
     memory: Option<usize>,
+    reader: Reader,
 ) -> Result<Option<(Algorithm, String)>> {
     // A sort-merge join was asked for. A symmetric join of ordered streams forgets old rows.
     let prunes = |join: &SymmetricHashJoinExec| {
@@ -88,7 +137,7 @@ fn auto(
     };
     let (algorithm, small) = match sweeps {
         true => (Algorithm::ProgressiveSweep, options.small_input_rows.min(MANY_ROWS)),
-        false => (Algorithm::ProgressiveHash, options.small_input_rows),
+        false => (Algorithm::ProgressiveHash, reader.small_rows(options.small_input_rows)),
     };
     let algorithm =
         if join.on.is_empty() && !sweeps { Algorithm::BlockNestedLoop } else { algorithm };

@@ -78,3 +78,18 @@ async fn settings_can_be_shown_and_wrong_ones_are_named() {
         );
     }
 }
+
+#[tokio::test(flavor = "multi_thread")]
+async fn only_below_an_operator_that_waits_is_the_left_input_read_first() {
+    let context = session(builder(2).with_earlyjoin(), &["earlyjoin.small_input_rows = 10"]).await;
+    for (sql, left_first) in [
+        (JOIN, false),
+        ("SELECT count(*) FROM r JOIN s ON r.k = s.k", true),
+        ("SELECT r.id, s.id FROM r JOIN s ON r.k = s.k ORDER BY 1, 2 LIMIT 3", true),
+        ("SELECT count(*) FROM (SELECT r.id FROM r JOIN s ON r.k = s.k LIMIT 7)", false),
+    ] {
+        let got = answer(&context, sql).await;
+        got.assert_like(&answer(&oracle().await, sql).await, sql);
+        assert_eq!(got.explain().contains("left_first"), left_first, "{}", got.explain());
+    }
+}

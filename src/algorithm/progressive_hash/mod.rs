@@ -11,6 +11,7 @@
 
 mod policy;
 mod scheduler;
+mod seal;
 mod store;
 
 use std::collections::VecDeque;
@@ -18,7 +19,8 @@ use std::sync::Arc;
 
 use parking_lot::Mutex;
 
-use self::scheduler::{Job, Scheduler, Sealed};
+use self::scheduler::{Job, Scheduler};
+use self::seal::Sealed;
 use self::store::{Chunk, Flush};
 
 use crate::error::Result;

@@ -7,13 +7,14 @@ use std::ops::Range;
 use std::sync::Arc;
 
 use super::policy;
+use super::seal::{Seal, Sealed};
 use super::store::{Chunk, Flush, Store};
-use crate::error::Result;
+
 use crate::kernel::rows::Rows;
-use crate::kernel::table::Table;
+
 use crate::spec::{Both, Side};
-use crate::storage::{Block, Reservation};
-use crate::task::{BlockJoin, Context, Indexed, Operand, Pace, Progress};
+use crate::storage::Block;
+use crate::task::{BlockJoin, Context, Operand, Pace, Progress};
 
 /// Rows of a sealed input that are settled in one step.
 const SETTLE_ROWS: usize = 1 << 16;
@@ -25,33 +26,6 @@ pub(super) enum Job {
     Flush(Flush),
     Seal(Seal),
     Settle(Side, Rows),
-}
-
-/// An ended input as one table.
-pub(super) struct Sealed {
-    pub index: Indexed,
-    _memory: Reservation,
-}
-
-/// The order to build a [`Sealed`].
-pub(super) struct Seal {
-    side: Side,
-    chunks: Arc<[Chunk]>,
-    dense: bool,
-    memory: Reservation,
-}
-
-impl Seal {
-    pub fn build(self, context: &Context) -> Result<Sealed> {
-        let parts: Vec<_> = self.chunks.iter().map(|chunk| chunk.held.rows.clone()).collect();
-        let rows = Rows::concat(&parts)?;
-        let table =
-            if self.dense { Table::dense(rows.codes()) } else { Table::hashed(rows.codes()) };
-        Ok(Sealed {
-            index: Indexed::new(&context.plan, self.side, rows, table),
-            _memory: self.memory,
-        })
-    }
 }
 
 enum Sealing {

@@ -36,6 +36,7 @@ fn each_way_to_save_it_gives_the_clean_rows() {
         ("r.csv.gz", gzip(CLEAN), ""),
         ("r.csv", encoding_rs::WINDOWS_1252.encode(CLEAN).0.into(), "--encoding r=latin1"),
         ("r.csv", european.into(), ""),
+        ("r.csv", european.replace('.', "\u{a0}").into(), ""),
         ("r.csv", format!("sep=;\n{european}").into(), ""),
         ("r.csv", format!("Prices, in euros\n\n{european}").into(), ""),
         ("r.csv", format!("Prices,,\n,,\n{}\n,,\n", CLEAN.replace("\n8", "\n\n8")).into(), ""),

@@ -98,7 +98,7 @@ impl Delimited {
                 match if *field.data_type() == DataType::Utf8 { cell } else { cell.trim() } {
                     "" => builder.append_null(),
                     cell if field.data_type().is_numeric()
-                        && cell.contains([',', grouping(mark)]) =>
+                        && (cell.contains(',') || cell.contains(grouping(mark))) =>
                     {
                         builder.append_value(cell.replace(grouping(mark), "").replace(',', "."));
                     }

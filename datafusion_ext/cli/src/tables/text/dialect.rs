@@ -78,7 +78,7 @@ impl Records {
             }
         }
         let (mut sample, mut source) = encoding::peek(text)?;
-        if sample.contains(&0) {
+        if sample.iter().take_while(|&&byte| byte != b'\n').any(|&byte| byte == 0) {
             return problem("it is not Parquet, Arrow IPC, CSV or JSON Lines".into());
         }
         // Excel's way to name the delimiter.

@@ -22,9 +22,9 @@ fn all_digits(text: &str) -> bool {
     !text.is_empty() && text.bytes().all(|byte| byte.is_ascii_digit())
 }
 
-/// The character that groups thousands beside the decimal `mark`.
-pub(super) fn grouping(mark: u8) -> char {
-    if mark == b'.' { ',' } else { '.' }
+/// What groups thousands beside the decimal `mark`: the other mark, or a space that does not break.
+pub(super) fn grouping(mark: u8) -> [char; 3] {
+    [if mark == b'.' { ',' } else { '.' }, '\u{a0}', '\u{202f}']
 }
 
 impl Numbers {
@@ -78,10 +78,6 @@ impl Numbers {
             too_long_for_float: self.too_long_for_float | other.too_long_for_float,
             too_long_for_integer: self.too_long_for_integer | other.too_long_for_integer,
         }
-    }
-
-    pub fn has_marks(self) -> bool {
-        self.fraction || self.grouped
     }
 
     pub fn has_fraction(self) -> bool {
@@ -144,7 +140,7 @@ impl Column {
         self.with_comma =
             self.with_comma.and_then(|so_far| Some(so_far.and(Numbers::read(cell, b',')?)));
         self.other.take_if(|so_far| other_type(cell).as_ref() != Some(so_far));
-        if self.example.is_none() && self.with_comma.is_some_and(Numbers::has_marks) {
+        if self.example.is_none() && self.with_comma.is_some() && cell.contains(['.', ',']) {
             self.example = Some((cell.into(), line));
         }
     }
