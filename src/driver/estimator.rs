@@ -217,7 +217,8 @@ impl Estimator {
             .into_iter()
             .try_for_each(|batch| self.push_batch(side, &batch, replicate))
             .inspect_err(|error| self.join.fail(error.clone()))?;
-        self.checkpoint |= self.rows_read() as f64 >= GROWTH * self.reported as f64;
+        let has_pairs = self.samples.iter().all(|sample| sample.rows_read() > 0);
+        self.checkpoint |= has_pairs && self.rows_read() as f64 >= GROWTH * self.reported as f64;
         Ok(())
     }
 

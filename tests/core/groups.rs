@@ -29,8 +29,8 @@ fn sorted(rows: &[String]) -> Vec<String> {
 
 fn combine(operator: SetOperator, inputs: [&[String]; 2], right_ended: bool) -> Vec<String> {
     let mut counts: BTreeMap<String, [usize; 2]> = BTreeMap::new();
-    for side in 0..2 {
-        sorted(inputs[side]).into_iter().for_each(|row| counts.entry(row).or_default()[side] += 1);
+    for (side, rows) in inputs.into_iter().enumerate() {
+        sorted(rows).into_iter().for_each(|row| counts.entry(row).or_default()[side] += 1);
     }
     let copies = |[left, right]: [usize; 2]| match operator {
         SetOperator::Union => 1,

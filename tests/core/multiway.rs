@@ -46,7 +46,8 @@ impl Problem {
         let schema = Arc::new(Schema::new(
             types.iter().map(|kind| Field::new("c", kind.clone(), true)).collect::<Vec<_>>(),
         ));
-        let (star, cycle, composite) = (seed % 3 == 0, seed % 3 == 1, rng.random_bool(0.3));
+        let (star, cycle, composite) =
+            (seed.is_multiple_of(3), seed % 3 == 1, rng.random_bool(0.3));
         let mut equalities = Vec::new();
         for input in 1..inputs {
             equalities.push([

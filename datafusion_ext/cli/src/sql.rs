@@ -17,23 +17,25 @@ use datafusion::sql::sqlparser::ast::{
 
 use crate::failure::{Failure, Outcome};
 
-/// The length of a query bounds the depth of an expression such as `a + b + …`.
-const MOST_BYTES: usize = 1 << 20;
+/// Planning takes time by the square of the depth of an expression such as `a OR b OR …`.
+const DEEPEST_EXPRESSION: usize = 1000;
 
 pub async fn plan(context: &SessionContext, sql: &str) -> Outcome<DataFrame> {
-    if sql.len() > MOST_BYTES {
-        return Err(Failure::Message("the query is longer than 1 MiB".into()));
-    }
     let state = context.state();
     let mut statement =
         state.sql_to_statement(sql, &state.config().options().sql_parser.dialect)?;
+    if visit(&mut statement, &mut Depth(0)).is_break() {
+        return Err(Failure::Message(format!(
+            "an expression is more than {DEEPEST_EXPRESSION} operators deep; group it with parentheses, or use IN"
+        )));
+    }
     let plan = loop {
         let error = match state.statement_to_plan(statement.clone()).await {
             Ok(plan) => break plan,
             Err(error) => error,
         };
         let mut respelling = Respelling::after(&error)?.ok_or_else(|| Failure::from(&error))?;
-        respelling.apply(&mut statement);
+        _ = visit(&mut statement, &mut respelling);
         if !respelling.changed {
             return Err(error.into());
         }
@@ -44,6 +46,30 @@ pub async fn plan(context: &SessionContext, sql: &str) -> Outcome<DataFrame> {
         .with_allow_statements(false)
         .verify_plan(&plan)?;
     Ok(DataFrame::new(state, plan))
+}
+
+fn visit(statement: &mut Statement, visitor: &mut impl VisitorMut<Break = ()>) -> ControlFlow<()> {
+    match statement {
+        Statement::Statement(statement) => statement.visit(visitor),
+        Statement::Explain(explain) => visit(&mut explain.statement, visitor),
+        _ => ControlFlow::Continue(()),
+    }
+}
+
+struct Depth(usize);
+
+impl VisitorMut for Depth {
+    type Break = ();
+
+    fn pre_visit_expr(&mut self, _: &mut Expr) -> ControlFlow<()> {
+        self.0 += 1;
+        if self.0 > DEEPEST_EXPRESSION { ControlFlow::Break(()) } else { ControlFlow::Continue(()) }
+    }
+
+    fn post_visit_expr(&mut self, _: &mut Expr) -> ControlFlow<()> {
+        self.0 -= 1;
+        ControlFlow::Continue(())
+    }
 }
 
 struct Respelling {
@@ -80,14 +106,6 @@ impl Respelling {
                 field.name,
                 names.join("\" or \"")
             ))),
-        }
-    }
-
-    fn apply(&mut self, statement: &mut Statement) {
-        match statement {
-            Statement::Statement(statement) => _ = statement.visit(self),
-            Statement::Explain(explain) => self.apply(&mut explain.statement),
-            _ => {}
         }
     }
 
