@@ -55,8 +55,11 @@ impl SessionStateBuilderExt for SessionStateBuilder {
         match rules.iter().position(|rule| rule.name() == requirements.name()) {
             Some(index) => {
                 rules.insert(index, Arc::new(replace));
-                let pushdown = FilterPushdown::new_post_optimization();
-                for rule in rules.iter_mut().filter(|rule| rule.name() == pushdown.name()) {
+                let phases = [FilterPushdown::new(), FilterPushdown::new_post_optimization()];
+                for rule in rules
+                    .iter_mut()
+                    .filter(|rule| phases.iter().any(|phase| phase.name() == rule.name()))
+                {
                     *rule = Arc::new(GuardedPushdown(Arc::clone(rule)));
                 }
                 rules.push(Arc::new(KeepRowsMoving));

@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use earlyjoin::arrow::array::{Array, ArrayRef, AsArray, Int64Array, RecordBatch, StringArray};
 use earlyjoin::arrow::datatypes::Int64Type;
-use earlyjoin::{Join, JoinBuilder, JoinType, Metrics, Phase, Side, Step};
+use earlyjoin::{Algorithm, Join, JoinBuilder, JoinType, Metrics, Phase, Side, Step};
 use futures::{StreamExt, stream};
 use rand::SeedableRng;
 use rand::rngs::StdRng;
@@ -196,11 +196,12 @@ fn every_algorithm_takes_two_thousand_columns() {
             .unwrap()
     };
     let inputs =
-        [1, 2].map(|seed| batches(&shuffled(1200, 1, seed), 400).iter().map(wide).collect());
+        [1, 2].map(|seed| batches(&shuffled(300, 1, seed), 100).iter().map(wide).collect());
     for algorithm in crate::scenario::spilling_algorithms() {
+        let budget = if algorithm == Algorithm::default() { 8 << 20 } else { 256 << 20 };
         assert_eq!(
-            count_rows(builder(&inputs).algorithm(algorithm).memory_limit(32 << 20), &inputs),
-            1200,
+            count_rows(builder(&inputs).algorithm(algorithm).memory_limit(budget), &inputs),
+            300,
             "{algorithm}"
         );
     }

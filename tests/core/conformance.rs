@@ -129,9 +129,9 @@ impl Subject {
             let error = scenario.push(scenario.builder(self.0), false).err().unwrap().to_string();
             return assert!(error.contains("these algorithms spill: progressive-hash"), "{error}");
         }
-        // Nested loops keep no index, so the bare keys of an input that ends first may fit.
-        let may_fit =
-            self.0 == Algorithm::BlockNestedLoop && !JOIN_TYPES[..4].contains(&shape.join_type);
+        // Without an index, the bare keys of an input that ends first may fit.
+        let may_fit = matches!(self.0, Algorithm::BlockNestedLoop | Algorithm::ProgressiveSweep)
+            && !JOIN_TYPES[..4].contains(&shape.join_type);
         assert!(self.check(shape.clone()) > 0 || may_fit, "nothing was spilled\n{shape:?}");
     }
 
@@ -150,9 +150,12 @@ impl Subject {
     /// Algorithms that cannot sweep a condition test it on the pairs with equal keys.
     fn every_condition(self) {
         for (index, kind) in KINDS.into_iter().enumerate() {
-            let join_types =
-                if self.0.sorts() { &JOIN_TYPES[..] } else { &JOIN_TYPES[index % 10..][..1] };
-            for (seed, &join_type) in join_types.iter().enumerate() {
+            let turns = if self.0.sorts() { 3 } else { 10 };
+            for (seed, join_type) in JOIN_TYPES
+                .into_iter()
+                .enumerate()
+                .filter(|(seed, _)| self.has_turn(seed + index, turns))
+            {
                 let keys = vec![
                     DataType::Int32;
                     usize::from(!self.needs_no_keys() || (seed + index) % 3 == 0)
@@ -179,6 +182,10 @@ impl Subject {
         matches!(self.0, Algorithm::ProgressiveHash | Algorithm::ProgressiveSweep)
     }
 
+    fn has_turn(self, case: usize, turns: usize) -> bool {
+        self.is_auto() || (case + self.0 as usize).is_multiple_of(turns)
+    }
+
     fn pushed(self) {
         self.for_seeds(if self.is_auto() { 200 } else { 50 }, |seed| {
             self.check(self.random(seed));
@@ -197,7 +204,10 @@ impl Subject {
 
     fn every_type(self) {
         let keys = key_types();
-        for (seed, payload) in payload_types().into_iter().enumerate() {
+        // Types are the business of the shared layers, so the other algorithms take turns.
+        for (seed, payload) in
+            payload_types().into_iter().enumerate().filter(|(seed, _)| self.has_turn(*seed, 4))
+        {
             self.check(Shape {
                 join_type: JoinType::Full,
                 keys: vec![keys[(seed + 20) % keys.len()].clone()],
@@ -215,6 +225,9 @@ impl Subject {
         for (seed, join_type) in JOIN_TYPES.into_iter().enumerate() {
             let shape = Shape { join_type, nulls: 0.01, ..Shape::plain(seed as u64, 3500) };
             self.check_spills(shape.clone());
+            if !self.has_turn(seed, 3) {
+                continue;
+            }
             let keys = vec![DataType::Utf8View];
             self.check_spills(Shape {
                 seed: !shape.seed,

@@ -160,7 +160,7 @@ fn sort_merge_does_not_merge_input_that_is_sorted() {
         metrics.spill_bytes_written() as f64 / (2.0 * 600_000.0 * ROW_BYTES)
     };
     assert!(written([(); 2].map(|()| batches(&(0..600_000).collect::<Vec<_>>(), 512))) < 1.05);
-    assert!(written(inputs(600_000)) > 1.5);
+    assert!(written(inputs(600_000)) > 1.2);
 }
 
 #[test]

@@ -1,4 +1,4 @@
-//! Keeps dynamic filters from landing on the wrong column.
+//! Keeps pushed-down filters, dynamic or not, from landing on the wrong column.
 //!
 //! DataFusion 55 finds a pushed-down filter's columns by name. Where a node has two columns called
 //! `id`, a filter on the second lands on the first and rows are lost (apache/datafusion#25259). A

@@ -128,6 +128,16 @@ async fn dynamic_filters_lose_no_rows_where_names_repeat() {
 }
 
 #[tokio::test]
+async fn nor_does_a_filter_on_a_padded_column_prune_its_namesake() {
+    // Nearly every row of `r` is padded, and no row group has a null `id`.
+    let sql =
+        "SELECT count(*) FROM (SELECT a.id FROM r LEFT JOIN a ON r.id = a.id) WHERE id IS NULL";
+    for algorithm in ["auto", "progressive-hash"] {
+        assert_eq!(answer(&ours(2, algorithm).await, sql).await.rows, ["2700"]);
+    }
+}
+
+#[tokio::test]
 async fn the_dataframe_api_uses_the_rule() {
     let context = ours(2, "xjoin").await;
     let (r, t) = (context.table("r").await.unwrap(), context.table("t").await.unwrap());

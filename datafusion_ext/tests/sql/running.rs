@@ -42,7 +42,8 @@ async fn joins_share_either_pool_and_give_everything_back() {
         let got = answer(&context, CHAIN).await;
         got.assert_like(&expected, CHAIN);
         assert!(got.metric("EarlyJoinExec", "spilled_bytes") > 0);
-        assert!(got.metric("EarlyJoinExec", "peak_memory_bytes") <= 400 << 10);
+        // The two peaks need not come at once.
+        assert!(got.metric("EarlyJoinExec", "peak_memory_bytes") <= 2 * (300 << 10));
         let disk = context.runtime_env().disk_manager.spilling_progress();
         assert_eq!((pool.reserved(), disk.current_bytes, disk.active_files_count), (0, 0, 0));
     }
