@@ -56,7 +56,7 @@ fn sorts() {
             println!(
                 "| {percent}% | {name} | {:.3} | {io:.1} | {:.1} |",
                 total.as_secs_f64(),
-                100.0 * rows(true) / rows(false)
+                (100.0 * rows(true) / rows(false)).abs()
             );
         }
     }

@@ -90,8 +90,9 @@ impl Runs {
 
     /// The groups up to the least key at which some run has to read on. All their rows are there.
     fn next_slab(&mut self) -> Result<Rows> {
-        let (share, mut frontier) = (self.workspace.unit / self.readers.len(), None);
+        let (rows, mut frontier) = (self.readers.iter().map(Reader::rows).sum::<u64>(), None);
         for reader in &mut self.readers {
+            let share = (self.workspace.unit as f64 * reader.rows() as f64 / rows as f64) as usize;
             frontier = reader
                 .offer(BY_KEY, &KeyRange::default(), share)?
                 .into_iter()

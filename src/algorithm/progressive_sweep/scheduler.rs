@@ -13,7 +13,7 @@ use crate::task::{Context, Pace, Progress};
 /// A share of a job should have at least this many rows.
 const SHARE_ROWS: u64 = 16 << 10;
 /// Runs in memory are merged when an input has more than this many, as many stalls would cause.
-const MOST_RUNS: usize = 256;
+const MOST_RUNS: usize = 512;
 
 pub(super) enum Share {
     Merge(Box<Merge>),

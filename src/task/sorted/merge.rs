@@ -23,6 +23,9 @@ use crate::task::{Context, Task};
 /// The most bytes in the two slabs: sorting them should stay in the second-level cache.
 const SLAB_BYTES: usize = 1 << 20;
 
+/// Over many runs a slab grows to this much for each, since every run costs a slice.
+const READER_BYTES: usize = 8 << 10;
+
 /// From `start` up to but not including `end`; `None` is open.
 #[derive(Clone, Default)]
 pub(crate) struct KeyRange {
@@ -150,9 +153,12 @@ impl Merge {
             }
         }
         let count: usize = self.readers.iter().map(Vec::len).sum();
-        let share = SLAB_BYTES.min(self.context.unit / 2) / count.max(1);
+        let slab = SLAB_BYTES.max(count * READER_BYTES).min(self.context.unit / 2);
+        // The frontier moves by the shortest offer, so a long run must offer more than a short one.
+        let rows: u64 = self.readers.iter().flatten().map(Reader::rows).sum();
         let mut frontier: Option<Key> = None;
         for reader in self.readers.0.iter_mut().flatten() {
+            let share = (slab as f64 * reader.rows() as f64 / rows as f64) as usize;
             frontier = reader.offer(order, &self.range, share)?.into_iter().chain(frontier).min();
         }
         self.at_end = frontier.is_none();

@@ -44,6 +44,11 @@ impl Reader {
             .collect()
     }
 
+    /// The rows of the whole run.
+    pub fn rows(&self) -> u64 {
+        self.run.rows()
+    }
+
     pub fn is_done(&self) -> bool {
         self.window.is_empty() && self.unread.is_empty()
     }
