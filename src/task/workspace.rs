@@ -82,19 +82,14 @@ impl Workspace {
         // Past a few workers, more of them would only make every block too small to be efficient.
         let workers = workers.min(limit / LEAST_BUDGET).min((limit >> 24).max(4)).max(1);
         let mut unit = (limit / 4 / workers / WORKSPACE_UNITS).min(GREATEST_UNIT);
-        let _reserved = loop {
-            let bytes = workers * WORKSPACE_UNITS * unit;
-            match budget.try_reserve(bytes) {
-                Some(reserved) => break reserved,
-                None if unit > LEAST_UNIT => unit = (unit / 2).max(LEAST_UNIT),
-                None => {
-                    let bytes = size_text(bytes);
-                    return Err(Error::Memory(format!(
-                        "the pool has not even {bytes} free for a join"
-                    )));
-                }
-            }
-        };
+        // The workspace shrinks to what the pool has free, but this much is taken even from a full
+        // one: those who fill it may be waiting for this operator.
+        let assured = (unit / 4).clamp(LEAST_UNIT, 32 << 10);
+        let mut _reserved = budget.reservation();
+        while unit > assured && !_reserved.try_resize(workers * WORKSPACE_UNITS * unit) {
+            unit = (unit / 2).max(assured);
+        }
+        _reserved.resize(workers * WORKSPACE_UNITS * unit);
         bounds.bytes = bounds.bytes.min(unit);
         metrics.note_start();
         Ok(Arc::new(Self { budget, metrics, workers, unit, bounds, store, _reserved }))

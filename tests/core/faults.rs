@@ -137,7 +137,6 @@ fn inject(name: &str, expected: &[String], run: impl Fn(&Arc<Rig>) -> Result<Vec
                     rows.sort();
                     assert!(rows == expected, "{name}, {fault:?} at {at}: wrong rows");
                 }
-                Err(Error::Memory(_)) if fault == Fault::Memory && at == 0 => {}
                 Err(error @ Error::Spill { .. }) => assert!(error.to_string().contains("the rig")),
                 other => panic!("{name}, {fault:?} at {at}: {:?}", other.map(|rows| rows.len())),
             }

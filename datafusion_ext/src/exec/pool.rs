@@ -1,7 +1,8 @@
 //! A join's share of DataFusion's memory pool.
 //!
 //! The joins on one pool divide three quarters of it evenly, and the share changes as joins come
-//! and go. The last quarter is left to other operators, some of which cannot spill.
+//! and go. The last quarter is left to other operators, some of which cannot spill. A join returns
+//! what is over its share only when it next needs memory, and until then the others get less.
 
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 use std::sync::{Arc, Weak};
@@ -14,16 +15,18 @@ use parking_lot::Mutex;
 /// The smallest budget of the core. A join may try for this much however many share the pool.
 const LEAST_SHARE: usize = 64 << 10;
 
-/// A pool, and how many joins are using it.
+/// A pool, how many joins are using it, and the bytes that they hold.
 struct Tenancy {
     pool: Arc<dyn MemoryPool>,
     joins: AtomicUsize,
+    bytes: AtomicUsize,
 }
 
 static TENANCIES: Mutex<Vec<Weak<Tenancy>>> = Mutex::new(Vec::new());
 
 pub(crate) struct PoolShare {
     tenancy: Arc<Tenancy>,
+    /// What all joins on the pool may hold together.
     limit: Option<usize>,
     /// The bytes held, spread evenly over one consumer a partition: a fair pool then gives the join
     /// as much as it gives any other operator.
@@ -39,15 +42,18 @@ impl PoolShare {
             .filter_map(Weak::upgrade)
             .find(|tenancy| Arc::ptr_eq(&tenancy.pool, pool));
         let tenancy = known.unwrap_or_else(|| {
-            let tenancy = Arc::new(Tenancy { pool: Arc::clone(pool), joins: AtomicUsize::new(0) });
+            let tenancy =
+                Arc::new(Tenancy { pool: Arc::clone(pool), joins: 0.into(), bytes: 0.into() });
             tenancies.push(Arc::downgrade(&tenancy));
             tenancy
         });
         drop(tenancies);
         tenancy.joins.fetch_add(1, Relaxed);
 
-        let limit =
-            if let MemoryLimit::Finite(bytes) = pool.memory_limit() { Some(bytes) } else { None };
+        let limit = match pool.memory_limit() {
+            MemoryLimit::Finite(bytes) => Some((bytes / 4 * 3).max(LEAST_SHARE.min(bytes))),
+            _ => None,
+        };
         let consumer = |partition| {
             MemoryConsumer::new(format!("EarlyJoinExec[{partition}]"))
                 .with_can_spill(true)
@@ -68,26 +74,31 @@ fn resize(held: &mut (usize, Vec<MemoryReservation>), total: usize) {
 
 impl earlyjoin::MemoryPool for PoolShare {
     fn limit(&self) -> Option<usize> {
-        let share = |bytes: usize| bytes / 4 * 3 / self.tenancy.joins.load(Relaxed);
+        let share = |bytes: usize| bytes / self.tenancy.joins.load(Relaxed);
         self.limit.map(|bytes| share(bytes).max(LEAST_SHARE.min(bytes)))
     }
 
     fn try_grow(&self, bytes: usize) -> bool {
         let mut held = self.held.lock();
         let (before, each) = (held.0, (held.0 + bytes).div_ceil(held.1.len()));
-        let granted = held.1.iter().all(|reservation| reservation.try_resize(each).is_ok());
+        let all = self.tenancy.bytes.fetch_add(bytes, Relaxed) + bytes;
+        let granted = self.limit.is_none_or(|limit| all <= limit)
+            && held.1.iter().all(|reservation| reservation.try_resize(each).is_ok());
+        self.tenancy.bytes.fetch_sub(if granted { 0 } else { bytes }, Relaxed);
         resize(&mut held, if granted { before + bytes } else { before });
         granted
     }
 
     fn grow(&self, bytes: usize) {
         let mut held = self.held.lock();
+        self.tenancy.bytes.fetch_add(bytes, Relaxed);
         let total = held.0 + bytes;
         resize(&mut held, total);
     }
 
     fn shrink(&self, bytes: usize) {
         let mut held = self.held.lock();
+        self.tenancy.bytes.fetch_sub(bytes, Relaxed);
         let total = held.0 - bytes;
         resize(&mut held, total);
     }

@@ -167,6 +167,26 @@ async fn sixteen_queries_share_one_pool() {
     }
 }
 
+#[tokio::test(flavor = "multi_thread")]
+async fn a_query_finishes_while_earlier_ones_sit_on_the_pool() {
+    const ENDLESS: &str = "SELECT p.value FROM range(1000000000000) p JOIN range(1000000000000) q ON p.value = q.value";
+
+    let pool: Arc<dyn MemoryPool> = Arc::new(GreedyMemoryPool::new(8 << 20));
+    let context = limited(&pool, DiskManagerBuilder::default()).await;
+    let mut unread = Vec::new();
+    for earlier in 0..15 {
+        // Each is left alone in the round before its first flush, with its memory full.
+        let mut batches = context.sql(ENDLESS).await.unwrap().execute_stream().await.unwrap();
+        let mut rows = 0;
+        while rows < 140_000 / (1 + earlier) {
+            rows += batches.next().await.unwrap().unwrap().num_rows();
+        }
+        unread.push(batches);
+    }
+    assert!((4 << 20..=8 << 20).contains(&pool.reserved()), "{} bytes", pool.reserved());
+    answer(&context, CHAIN).await.assert_like(&answer(&oracle().await, CHAIN).await, CHAIN);
+}
+
 #[tokio::test]
 async fn auto_takes_a_small_join_that_the_cost_model_expects_not_to_fit() {
     let sql = "SELECT r.name, s.name FROM r JOIN s ON r.k = s.k";
