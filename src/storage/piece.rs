@@ -24,6 +24,15 @@ impl Held {
         self.reservation.get().is_some()
     }
 
+    /// Some of these `rows`, which take `bytes`, under the same reservation. No one else reads them.
+    pub fn narrow(self: Arc<Self>, rows: Rows, bytes: usize) -> Arc<Self> {
+        let mut reservation = Arc::into_inner(self).map(|old| old.reservation).unwrap_or_default();
+        if let Some(reservation) = reservation.get_mut() {
+            reservation.resize(bytes);
+        }
+        Arc::new(Self { rows, reservation })
+    }
+
     /// Reserves `bytes` for the rows unless that is done, and says whether they are paid for.
     pub fn try_fund(&self, budget: &Arc<Budget>, bytes: usize) -> bool {
         self.is_funded()

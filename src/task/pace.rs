@@ -59,6 +59,11 @@ impl Pace {
             .unwrap_or(self.arrived.least(|&rows| rows))
     }
 
+    /// How many times its rows so far `side` will have in the end, if that is known.
+    pub fn growth(&self, side: Side) -> Option<f64> {
+        Some(self.sizes()?[side] as f64 / self.arrived[side].max(1) as f64)
+    }
+
     /// How many rows of each input to read before preferring the smaller.
     fn early_rows(&self, sizes: Both<u64>) -> Both<f64> {
         let smaller = sizes[self.smaller()] as f64;

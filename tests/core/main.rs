@@ -10,5 +10,6 @@ mod groups;
 mod heap;
 mod multiway;
 mod ranges;
+mod residents;
 mod scenario;
 mod sorting;

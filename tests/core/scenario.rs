@@ -92,6 +92,8 @@ pub struct Shape {
     /// How many different keys there are, and the share of each input that has the first of them.
     pub domain: u32,
     pub hot: [f64; 2],
+    /// How far the keys of each input have moved by its last row.
+    pub drift: [u32; 2],
     pub nulls: f64,
     pub null_equals_null: bool,
     /// Accepts about one pair in this many.
@@ -119,6 +121,7 @@ impl Shape {
             rows,
             domain: *[3, 300, 2000, 2000, 20_000].choose(rng).unwrap(),
             hot: [(); 2].map(|()| *[0.0, 0.0, 0.05, 0.9].choose(rng).unwrap()),
+            drift: [0; 2],
             nulls: *[0.0, 0.0, 0.03, 0.5].choose(rng).unwrap(),
             null_equals_null: rng.random_bool(0.25),
             residual: rng.random_bool(0.4).then_some(3),
@@ -162,6 +165,7 @@ impl Shape {
             rows: [rows; 2],
             domain: rows as u32,
             hot: [0.0; 2],
+            drift: [0; 2],
             nulls: 0.0,
             null_equals_null: false,
             residual: None,
@@ -219,11 +223,12 @@ impl Scenario {
     pub fn new(mut shape: Shape) -> Self {
         let rng = &mut StdRng::seed_from_u64(!shape.seed);
         let keys = [0, 1].map(|side| {
-            let key = |_| {
+            let key = |row: usize| {
+                let moved = (shape.drift[side] as usize * row / shape.rows[side]) as u32;
                 let n = if rng.random_bool(shape.hot[side]) {
                     0
                 } else {
-                    rng.random_range(0..shape.domain)
+                    moved + rng.random_range(0..shape.domain)
                 };
                 // Later columns of a composite key mostly follow the first, so that rows do match.
                 let mut part = |data_type| {

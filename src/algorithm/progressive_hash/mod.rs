@@ -8,21 +8,30 @@
 //!
 //! When one input has ended and is small or dense, it is *sealed* into one table. Later rows of the
 //! other input probe it as they arrive and are never stored, so they are in no round.
+//!
+//! When memory first runs out and some key values give far more pairs than others, those values stay
+//! [`resident`]: their rows go on meeting in memory while the others spill.
 
+mod chunk;
+mod flush;
 mod policy;
+mod resident;
 mod scheduler;
 mod seal;
 mod store;
+mod values;
 
 use std::collections::VecDeque;
 use std::sync::Arc;
 
 use parking_lot::Mutex;
 
-use self::scheduler::{Job, Scheduler};
+use self::chunk::Chunk;
+use self::flush::Flush;
+use self::resident::Eviction;
+use self::scheduler::{Job, Round, Scheduler};
 use self::seal::Sealed;
-use self::store::{Chunk, Flush};
-
+use self::values::SortedOut;
 use crate::error::Result;
 use crate::kernel::rows::Rows;
 use crate::output::Output;
@@ -56,8 +65,9 @@ pub(super) fn machines(context: &Arc<Context>) -> Vec<Box<dyn Machine>> {
 }
 
 enum Task {
-    Round { region: usize, join: Box<BlockJoin> },
+    Round(Round, Box<BlockJoin>),
     Flush(Flush),
+    Evict(Eviction),
 }
 
 struct Worker {
@@ -83,19 +93,19 @@ impl Machine for Worker {
             return Ok(());
         }
         if !self.pending[side].has_room_for(&rows, self.context.unit) {
-            self.publish(side)?;
+            self.publish(side, false)?;
         }
         self.pending[side].push(rows)?;
         // Chunks start small, so that the first rounds come at once.
         if self.pending[side].rows() >= (stored / 8).min(CHUNK_ROWS as u64) as usize {
-            self.publish(side)?;
+            self.publish(side, false)?;
         }
         Ok(())
     }
 
     fn end(&mut self, side: Side) -> Result<()> {
         self.ending.push(side);
-        self.publish(side)
+        self.publish(side, true)
     }
 
     fn step(&mut self, stalled: bool, out: &mut Output) -> Result<Progress> {
@@ -119,18 +129,35 @@ impl Machine for Worker {
 
 impl Worker {
     /// Makes the pending rows of `side` visible to all workers, or sends them past the sealed table.
-    fn publish(&mut self, side: Side) -> Result<()> {
+    /// Unless `all` must go, a few resident rows wait for more, so that their chunks are not tiny.
+    fn publish(&mut self, side: Side, all: bool) -> Result<()> {
         let Some(rows) = self.pending[side].take()? else { return Ok(()) };
-        if self.sealed.is_some() {
-            self.probes.push_back(Probe::new(rows, 0));
-        } else {
-            let chunk = Chunk::new(&self.context, side, rows, self.bits)?;
-            if let Some((sealed, rows)) = self.scheduler.lock().publish(side, chunk) {
-                self.sealed = Some(sealed);
+        let chunk = |rows: &Rows| {
+            (!rows.is_empty()).then(|| Chunk::new(&self.context, side, rows, self.bits)).transpose()
+        };
+        loop {
+            let scheduler = self.scheduler.lock();
+            self.sealed = scheduler.sealed();
+            let departed = scheduler.departed();
+            drop(scheduler);
+            if self.sealed.is_some() {
                 self.probes.push_back(Probe::new(rows, 0));
+                return Ok(());
+            }
+            let (stored, mut staying) = match departed.as_ref().map(|values| values.sort_out(&rows))
+            {
+                Some(SortedOut { staying, gone }) => {
+                    (chunk(&rows.gather(gone)?)?, Some(rows.gather(staying)?))
+                }
+                None => (chunk(&rows)?, None),
+            };
+            let waiting = staying.take_if(|few| !all && 3 * few.bytes() < rows.bytes());
+            let resident = staying.as_ref().map_or(Ok(None), chunk)?;
+            if self.scheduler.lock().publish(side, departed.as_ref(), stored, resident) {
+                let waiting = waiting.filter(|rows| !rows.is_empty());
+                return waiting.map_or(Ok(()), |rows| self.pending[side].push(rows));
             }
         }
-        Ok(())
     }
 
     fn welcome(&self) -> Progress {
@@ -139,13 +166,13 @@ impl Worker {
 
     fn continue_task(&mut self, task: Task, stalled: bool, out: &mut Output) -> Result<Progress> {
         match task {
-            Task::Round { region, mut join } => {
+            Task::Round(round, mut join) => {
                 join.step(out)?;
                 if join.is_done() {
                     drop(join);
-                    self.scheduler.lock().finish_round(region);
+                    self.scheduler.lock().finish_round(round);
                 } else {
-                    self.task = Some(Task::Round { region, join });
+                    self.task = Some(Task::Round(round, join));
                 }
                 self.steps += 1;
                 let look = stalled || self.steps.is_multiple_of(STEPS_PER_LOOK);
@@ -156,6 +183,14 @@ impl Worker {
                 match flush.is_done() {
                     true => self.scheduler.lock().finish_flush(flush),
                     false => self.task = Some(Task::Flush(flush)),
+                }
+                Ok(Progress::Busy)
+            }
+            Task::Evict(mut eviction) => {
+                eviction.step(&self.context)?;
+                match eviction.is_done() {
+                    true => self.scheduler.lock().finish_eviction(eviction),
+                    false => self.task = Some(Task::Evict(eviction)),
                 }
                 Ok(Progress::Busy)
             }
@@ -171,19 +206,20 @@ impl Worker {
         let hurry = self.sealed.is_some() || (stalled && scheduler.wanted().is_some());
         if hurry && self.pending.iter().any(|pending| pending.rows() > 0) {
             drop(scheduler);
-            self.publish(Side::Left)?;
-            self.publish(Side::Right)?;
+            self.publish(Side::Left, true)?;
+            self.publish(Side::Right, true)?;
             return Ok(Progress::Busy);
         }
         let job = scheduler.next_job(stalled);
         drop(scheduler);
         match job {
             Job::None(progress) => return Ok(progress),
-            Job::Round(region, operands) => {
+            Job::Round(round, operands) => {
                 let join = Box::new(BlockJoin::new(&self.context, operands));
-                self.task = Some(Task::Round { region, join });
+                self.task = Some(Task::Round(round, join));
             }
             Job::Flush(flush) => self.task = Some(Task::Flush(flush)),
+            Job::Evict(eviction) => self.task = Some(Task::Evict(eviction)),
             Job::Seal(seal) => {
                 let sealed = seal.build(&self.context)?;
                 self.scheduler.lock().finish_seal(sealed);

@@ -1,5 +1,5 @@
 //! The choices that decide speed and never correctness: how many partitions, how large a region,
-//! and whether to seal an input.
+//! and whether to seal an input. Which values stay in memory is decided in [`super::values`].
 
 use crate::kernel::table::Table;
 use crate::spec::Both;
@@ -24,6 +24,12 @@ pub(super) fn partition_bits(context: &Context) -> u32 {
 pub(super) fn should_split(rows: Both<u64>) -> bool {
     let [left, right] = rows.0;
     left.min(right) > REGION_ROWS || left + right > 8 * REGION_ROWS
+}
+
+/// Into how many shares to cut a round over `rows` and `bytes` in memory, so that each fits the
+/// cache and the workspace.
+pub(super) fn shares(context: &Context, rows: usize, bytes: usize) -> usize {
+    (rows / REGION_ROWS as usize / 2).max(bytes / context.unit).next_power_of_two()
 }
 
 /// The memory to seal an input, and whether its table is dense; `None` if it is too large to gain.

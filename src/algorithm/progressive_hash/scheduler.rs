@@ -1,19 +1,21 @@
 //! Hands out work to the workers of one join. It runs under a lock, so it only moves references.
 //!
-//! A flush starts only while no round runs, and no round starts during one. No input is welcome
-//! while a chunk lacks its memory, so each worker overdraws by at most what its workspace covers.
+//! A flush or an eviction starts only while no round runs, and no round starts during one. No input
+//! is welcome while a chunk lacks its memory, so each worker overdraws by at most what its
+//! workspace covers.
 
 use std::ops::Range;
 use std::sync::Arc;
 
+use super::chunk::Chunk;
+use super::flush::{Flush, Flushing};
 use super::policy;
+use super::resident::{Eviction, Residents};
 use super::seal::{Seal, Sealed};
-use super::store::{Chunk, Flush, Store};
-
+use super::store::Store;
+use super::values::{Departed, Survey};
 use crate::kernel::rows::Rows;
-
 use crate::spec::{Both, Side};
-use crate::storage::Block;
 use crate::task::{BlockJoin, Context, Operand, Pace, Progress};
 
 /// Rows of a sealed input that are settled in one step.
@@ -21,11 +23,19 @@ const SETTLE_ROWS: usize = 1 << 16;
 
 pub(super) enum Job {
     None(Progress),
-    /// A round of the region that starts at this partition.
-    Round(usize, Both<Operand>),
+    Round(Round, Both<Operand>),
     Flush(Flush),
+    Evict(Eviction),
     Seal(Seal),
     Settle(Side, Rows),
+}
+
+/// Whose rows a round joins.
+#[derive(Clone, Copy)]
+pub(super) enum Round {
+    /// The region that starts at this partition.
+    Region(usize),
+    Residents,
 }
 
 enum Sealing {
@@ -52,16 +62,6 @@ struct Region {
     busy: bool,
 }
 
-struct Flushing {
-    side: Side,
-    chunks: Arc<[Chunk]>,
-    end: usize,
-    /// The first partition that no worker has taken, and how many shares are being written.
-    next: usize,
-    running: usize,
-    written: Vec<(usize, Block)>,
-}
-
 pub(super) struct Scheduler {
     context: Arc<Context>,
     pub bits: u32,
@@ -75,6 +75,7 @@ pub(super) struct Scheduler {
     /// Every region must see this many chunks before anything is flushed.
     catch_up: Both<usize>,
     flushing: Option<Flushing>,
+    residents: Option<Residents>,
     sealing: Sealing,
 }
 
@@ -93,6 +94,7 @@ impl Scheduler {
             turn: 0,
             catch_up: Both::default(),
             flushing: None,
+            residents: None,
             sealing: Sealing::Undecided,
         }
     }
@@ -100,21 +102,49 @@ impl Scheduler {
     /// Counts arriving rows, and says how many of that input are stored.
     pub fn note_arrival(&mut self, side: Side, rows: usize) -> u64 {
         self.pace.arrived[side] += rows as u64;
-        self.stores[side].rows
+        if self.residents.is_some() { self.pace.arrived[side] } else { self.stores[side].rows }
     }
 
-    /// Stores a chunk, or hands its rows back if the other input was sealed in the meantime.
-    pub fn publish(&mut self, side: Side, chunk: Chunk) -> Option<(Arc<Sealed>, Rows)> {
-        if let Some(sealed) = self.sealed() {
-            return Some((sealed, chunk.held.rows.clone()));
+    /// The values that are not resident, while some are.
+    pub fn departed(&self) -> Option<Arc<Departed>> {
+        self.residents.as_ref().map(|residents| Arc::clone(&residents.departed))
+    }
+
+    /// Stores rows that were sorted out by `departed`. It refuses them, and returns false, if other
+    /// values have departed or the other input was sealed in the meantime.
+    pub fn publish(
+        &mut self,
+        side: Side,
+        departed: Option<&Arc<Departed>>,
+        stored: Option<Chunk>,
+        resident: Option<Chunk>,
+    ) -> bool {
+        let now = self.residents.as_ref().map(|residents| &residents.departed);
+        if self.sealed().is_some() || now.map(Arc::as_ptr) != departed.map(Arc::as_ptr) {
+            return false;
         }
-        self.stores[side].push(chunk, &self.context);
-        None
+        let arrival = self.pace.arrived.iter().sum();
+        if let Some(mut chunk) = stored {
+            chunk.arrival = arrival;
+            self.stores[side].push(chunk, &self.context);
+        }
+        if let (Some(mut chunk), Some(residents)) = (resident, &mut self.residents) {
+            chunk.arrival = arrival;
+            residents.push(side, chunk, &self.context);
+        }
+        true
     }
 
     pub fn end(&mut self, side: Side) {
         self.ended[side] += 1;
-        self.pace.complete[side] = self.ended[side] == self.context.workers;
+        self.note_ends();
+    }
+
+    /// An input counts as complete only when the stores have all rows.
+    fn note_ends(&mut self) {
+        let all_stored = self.residents.is_none();
+        self.pace.complete =
+            Both::from_fn(|side| all_stored && self.ended[side] == self.context.workers);
     }
 
     pub fn sealed(&self) -> Option<Arc<Sealed>> {
@@ -127,28 +157,42 @@ impl Scheduler {
     /// The input to read next, if any is welcome.
     pub fn wanted(&self) -> Option<Side> {
         let sealing = matches!(self.sealing, Sealing::Planned { .. } | Sealing::Building(_));
-        (!self.is_overdrawn() && !self.pace.all_complete() && !sealing)
-            .then(|| self.pace.preferred())
+        let evicting = self.residents.as_ref().is_some_and(Residents::is_evicting);
+        (!self.is_overdrawn()
+            && !self.pace.all_complete()
+            && !sealing
+            && !evicting
+            && !self.is_closing())
+        .then(|| self.pace.preferred())
     }
 
-    pub fn finish_round(&mut self, start: usize) {
-        let index = self.regions.partition_point(|region| region.partitions.start < start);
-        self.regions[index].busy = false;
-        self.release_finished();
-    }
-
-    pub fn finish_flush(&mut self, mut share: Flush) {
-        let written = std::mem::take(&mut share.written);
-        drop(share);
-        if let Some(flushing) = &mut self.flushing {
-            flushing.written.extend(written);
-            flushing.running -= 1;
+    pub fn finish_round(&mut self, round: Round) {
+        match round {
+            Round::Region(start) => {
+                let index = self.regions.partition_point(|region| region.partitions.start < start);
+                self.regions[index].busy = false;
+                self.release_finished();
+            }
+            Round::Residents => self.residents.iter_mut().for_each(Residents::finish_share),
         }
-        let partitions = 1 << self.bits;
-        if let Some(done) = self.flushing.take_if(|f| f.running == 0 && f.next == partitions) {
+    }
+
+    pub fn finish_flush(&mut self, share: Flush) {
+        if let Some(flushing) = &mut self.flushing {
+            flushing.finish_share(share);
+        }
+        if let Some(done) = self.flushing.take_if(|flushing| flushing.is_done()) {
             self.stores[done.side].commit(done.end, done.written);
             self.pace.spilled = true;
         }
+    }
+
+    pub fn finish_eviction(&mut self, eviction: Eviction) {
+        if let Some(residents) = &mut self.residents {
+            self.stores[eviction.side].adopt(residents.finish_eviction(eviction));
+        }
+        self.residents.take_if(|residents| residents.is_over());
+        self.note_ends();
     }
 
     pub fn finish_seal(&mut self, sealed: Sealed) {
@@ -160,6 +204,7 @@ impl Scheduler {
     pub fn retry_funding(&mut self) {
         if self.flushing.is_none() {
             self.stores.0.iter_mut().for_each(|store| store.retry_funding(&self.context));
+            self.residents.iter().for_each(|residents| residents.retry_funding(&self.context));
         }
     }
 
@@ -174,14 +219,10 @@ impl Scheduler {
             self.relieve_pressure();
         }
         if let Some(flushing) = &mut self.flushing {
-            let count = 1_usize << self.bits;
-            let share =
-                flushing.next..count.min(flushing.next + count.div_ceil(8 * self.context.workers));
-            if share.is_empty() {
-                return Job::None(Progress::Blocked);
-            }
-            (flushing.next, flushing.running) = (share.end, flushing.running + 1);
-            return Job::Flush(Flush::new(flushing.side, Arc::clone(&flushing.chunks), share));
+            return flushing.next_share().map_or(Job::None(Progress::Blocked), Job::Flush);
+        }
+        if let Some(job) = self.resident_job(stalled) {
+            return job;
         }
 
         let count = self.regions.len();
@@ -216,10 +257,32 @@ impl Scheduler {
 
     fn any_busy(&self) -> bool {
         self.regions.iter().any(|region| region.busy)
+            || self.residents.as_ref().is_some_and(Residents::is_busy)
+    }
+
+    /// Whether an input has ended, so that the residents must all depart.
+    fn is_closing(&self) -> bool {
+        self.residents.is_some() && self.ended.0.contains(&self.context.workers)
+    }
+
+    /// Work on the residents, or the wait for such work to end.
+    fn resident_job(&mut self, stalled: bool) -> Option<Job> {
+        let (closing, busy) = (self.is_closing(), self.any_busy());
+        let residents = self.residents.as_mut()?;
+        if (stalled || closing) && !residents.is_busy() {
+            let joining = residents.start_round(&self.context);
+            if closing && !joining && !busy {
+                residents.start_eviction(true);
+            }
+        }
+        let share = residents.next_share().map(|operands| Job::Round(Round::Residents, operands));
+        let job = share.or_else(|| residents.next_eviction().map(Job::Evict));
+        job.or((closing || residents.is_evicting()).then_some(Job::None(Progress::Blocked)))
     }
 
     fn is_overdrawn(&self) -> bool {
         self.stores.iter().any(Store::is_overdrawn)
+            || self.residents.as_ref().is_some_and(Residents::is_overdrawn)
     }
 
     fn sealed_side(&self) -> Option<Side> {
@@ -264,7 +327,7 @@ impl Scheduler {
         self.sealing = Sealing::Declined;
         let memory = self.context.budget.try_reserve(bytes)?;
         self.sealing = Sealing::Building(side);
-        Some(Seal { side, chunks: store.chunks(), dense, memory })
+        Some(Seal { side, chunks: store.chunks().cloned().collect(), dense, memory })
     }
 
     fn is_behind(&self, region: &Region) -> bool {
@@ -344,11 +407,27 @@ impl Scheduler {
         };
         let last_chance = !self.pace.spilled && self.catch_up == Both::default();
         let ends = Both::from_fn(|side| self.stores[side].end());
-        if (last_chance || Side::BOTH.iter().any(drains))
+        let favours = !self.pace.spilled && self.has_favourite_values();
+        if (last_chance || favours || Side::BOTH.iter().any(drains))
             && self.regions.iter().any(|r| r.seen != ends)
         {
             self.catch_up = ends;
             return;
+        }
+        if favours {
+            let chunks = Both::from_fn(|side| self.stores[side].hand_over());
+            self.pace.spilled = true;
+            return self.residents.insert(Residents::new(chunks, self.bits)).start_eviction(false);
+        }
+        if let Some(residents) = &mut self.residents {
+            // Residents may have two thirds of the memory. A round costs as much as all of them.
+            let evicts = residents.bytes() > 2 * held.iter().sum::<usize>();
+            if (evicts || residents.new_share() > 0.125) && residents.start_round(&self.context) {
+                return;
+            }
+            if evicts {
+                return residents.start_eviction(false);
+            }
         }
         let larger = self.pace.smaller().other();
         let side = if held[larger] > 0 && held[larger] * 4 >= held[larger.other()] {
@@ -356,9 +435,19 @@ impl Scheduler {
         } else {
             larger.other()
         };
-        let (chunks, end) = (self.stores[side].chunks(), ends[side]);
-        self.flushing =
-            Some(Flushing { side, chunks, end, next: 0, running: 0, written: Vec::new() });
+        let (chunks, workers) =
+            (self.stores[side].chunks().cloned().collect(), self.context.workers);
+        self.flushing = Some(Flushing::new(side, chunks, ends[side], self.bits, workers));
+    }
+
+    /// Whether, at the first flush, to keep some values in memory rather than the smaller input.
+    fn has_favourite_values(&self) -> bool {
+        let smaller = self.pace.smaller();
+        let bytes = self.stores[smaller].bytes as f64 * self.pace.growth(smaller).unwrap_or(4.0);
+        let chunks = Side::BOTH.map(|side| self.stores[side].chunks().map(move |c| (side, c)));
+        self.ended == Both([0; 2])
+            && bytes > self.context.budget.limit() as f64 / 2.0
+            && Survey::new(chunks.into_iter().flatten().collect()).has_favourites()
     }
 
     fn start_round(&mut self, index: usize) -> Job {
@@ -391,7 +480,7 @@ impl Scheduler {
             (region.seen[side], region.rows[side]) = (stores[side].end(), stores[side].rows);
         }
         (region.settled, region.busy) = (last, true);
-        Job::Round(region.partitions.start, operands)
+        Job::Round(Round::Region(region.partitions.start), operands)
     }
 
     /// Frees the chunks that no round will read again.

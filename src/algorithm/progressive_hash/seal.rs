@@ -1,8 +1,6 @@
 //! Turns an input that has ended into one table, which the rows of the other only probe.
 
-use std::sync::Arc;
-
-use super::store::Chunk;
+use super::chunk::Chunk;
 use crate::error::Result;
 use crate::kernel::rows::Rows;
 use crate::kernel::table::Table;
@@ -19,7 +17,7 @@ pub(super) struct Sealed {
 /// The order to build a [`Sealed`].
 pub(super) struct Seal {
     pub side: Side,
-    pub chunks: Arc<[Chunk]>,
+    pub chunks: Vec<Chunk>,
     pub dense: bool,
     pub memory: Reservation,
 }

@@ -5,44 +5,11 @@
 
 use std::collections::VecDeque;
 use std::ops::Range;
-use std::sync::Arc;
 
-use crate::error::Result;
-use crate::kernel::hash::code_range;
-use crate::kernel::partition::seed;
-use crate::kernel::rows::Rows;
-use crate::spec::Side;
-use crate::storage::{Block, Held, Piece, Pile};
+use super::chunk::Chunk;
+use super::flush::Written;
+use crate::storage::{Block, Piece, Pile};
 use crate::task::{Context, Operand};
-
-/// Immutable rows, grouped by partition.
-#[derive(Clone)]
-pub(super) struct Chunk {
-    pub held: Arc<Held>,
-    offsets: Arc<[u32]>,
-    bytes: usize,
-    codes: (i64, i64),
-}
-
-impl Chunk {
-    pub fn new(context: &Context, side: Side, rows: Rows, bits: u32) -> Result<Self> {
-        let codes = code_range(rows.codes());
-        let (rows, offsets) = rows.partition(seed(0), bits)?;
-        let rows = context.label(side, rows)?;
-        let bytes = rows.bytes() + 4 * offsets.len();
-        Ok(Self { held: Held::new(rows), offsets: offsets.into(), bytes, codes })
-    }
-
-    fn piece(&self, partitions: &Range<usize>) -> Piece {
-        let rows = self.offsets[partitions.start] as usize..self.offsets[partitions.end] as usize;
-        Piece::Memory(Arc::clone(&self.held), rows)
-    }
-
-    /// Moves the chunk from a worker's workspace into the budget, if there is room.
-    fn try_fund(&self, context: &Context) -> bool {
-        self.held.try_fund(&context.budget, self.bytes)
-    }
-}
 
 #[derive(Clone, Default)]
 struct Partition {
@@ -53,6 +20,8 @@ struct Partition {
     blocks: Vec<(u64, Block)>,
     /// Rows that have left memory.
     departed: u64,
+    /// Former [residents](super::resident), which stand outside the log and are old from the start.
+    adopted: Pile,
 }
 
 pub(super) struct Store {
@@ -91,10 +60,10 @@ impl Store {
     }
 
     pub fn push(&mut self, chunk: Chunk, context: &Context) {
-        for (partition, range) in self.partitions.iter_mut().zip(chunk.offsets.windows(2)) {
-            partition.rows += u64::from(range[1] - range[0]);
+        for (partition, rows) in self.partitions.iter_mut().zip(chunk.counts()) {
+            partition.rows += rows;
         }
-        self.rows += chunk.held.rows.len() as u64;
+        self.rows += chunk.len() as u64;
         self.bytes += chunk.bytes as u64;
         self.memory_bytes += chunk.bytes;
         self.codes = (self.codes.0.min(chunk.codes.0), self.codes.1.max(chunk.codes.1));
@@ -104,8 +73,8 @@ impl Store {
 
     /// Whether any row is still stored, in memory or on disk.
     pub fn holds_rows(&self) -> bool {
-        !self.chunks.is_empty()
-            || self.partitions.iter().any(|partition| !partition.blocks.is_empty())
+        let on_disk = |p: &Partition| !p.blocks.is_empty() || !p.adopted.is_empty();
+        !self.chunks.is_empty() || self.partitions.iter().any(on_disk)
     }
 
     pub fn is_overdrawn(&self) -> bool {
@@ -118,7 +87,7 @@ impl Store {
     }
 
     pub fn rows_in(&self, partitions: &Range<usize>) -> u64 {
-        self.partitions[partitions.clone()].iter().map(|partition| partition.rows).sum()
+        self.partitions[partitions.clone()].iter().map(|p| p.rows + p.adopted.rows() as u64).sum()
     }
 
     pub fn has_new_rows(&self, partitions: &Range<usize>) -> bool {
@@ -131,6 +100,9 @@ impl Store {
     pub fn operand(&self, partitions: &Range<usize>, seen: usize, with_old: bool) -> Operand {
         let mut operand = Operand::default();
         for partition in &self.partitions[partitions.clone()] {
+            if with_old {
+                operand.old.append(partition.adopted.clone());
+            }
             for (start, block) in &partition.blocks {
                 let old = partition.joined.saturating_sub(*start).min(block.len() as u64) as usize;
                 if with_old {
@@ -152,7 +124,7 @@ impl Store {
         for partition in &mut self.partitions[partitions.clone()] {
             partition.joined = partition.rows;
             if last {
-                partition.blocks = Vec::new();
+                (partition.blocks, partition.adopted) = Default::default();
             }
         }
     }
@@ -161,20 +133,36 @@ impl Store {
     pub fn release(&mut self, end: usize) {
         for chunk in self.chunks.drain(..end.saturating_sub(self.first)) {
             self.memory_bytes -= chunk.bytes;
-            for (partition, range) in self.partitions.iter_mut().zip(chunk.offsets.windows(2)) {
-                partition.departed += u64::from(range[1] - range[0]);
+            for (partition, rows) in self.partitions.iter_mut().zip(chunk.counts()) {
+                partition.departed += rows;
             }
         }
         self.first = self.first.max(end);
         self.overdrawn &= self.chunks.iter().any(|chunk| !chunk.held.is_funded());
     }
 
-    pub fn chunks(&self) -> Arc<[Chunk]> {
-        self.chunks.iter().cloned().collect()
+    pub fn chunks(&self) -> impl Iterator<Item = &Chunk> {
+        self.chunks.iter()
+    }
+
+    /// Gives up all rows, none of which is on disk. Chunks keep their numbering.
+    pub fn hand_over(&mut self) -> Vec<Chunk> {
+        let empty =
+            Self { first: self.end(), spilled: true, ..Self::new(self.partitions.len().ilog2()) };
+        std::mem::replace(self, empty).chunks.into()
+    }
+
+    /// Takes rows that have met each other, and can match none that a round has covered.
+    pub fn adopt(&mut self, written: Written) {
+        for (partition, block) in written {
+            self.rows += block.len() as u64;
+            self.bytes += block.bytes() as u64;
+            self.partitions[partition].adopted.push(block);
+        }
     }
 
     /// Replaces the chunks before number `end` by the blocks that were written from them.
-    pub fn commit(&mut self, end: usize, mut written: Vec<(usize, Block)>) {
+    pub fn commit(&mut self, end: usize, mut written: Written) {
         written.sort_by_key(|(partition, _)| *partition);
         for blocks in written.chunk_by(|a, b| a.0 == b.0) {
             let partition = &mut self.partitions[blocks[0].0];
@@ -186,45 +174,5 @@ impl Store {
         }
         self.spilled = true;
         self.release(end);
-    }
-}
-
-/// One worker's share of a flush: some partitions of all the chunks that are leaving memory.
-pub(super) struct Flush {
-    side: Side,
-    chunks: Arc<[Chunk]>,
-    partitions: Range<usize>,
-    /// What is left of the first of `partitions`.
-    pile: Option<(Pile, usize)>,
-    pub written: Vec<(usize, Block)>,
-}
-
-impl Flush {
-    pub fn new(side: Side, chunks: Arc<[Chunk]>, partitions: Range<usize>) -> Self {
-        Self { side, chunks, partitions, pile: None, written: Vec::new() }
-    }
-
-    pub fn is_done(&self) -> bool {
-        self.partitions.is_empty()
-    }
-
-    /// Writes one block.
-    pub fn step(&mut self, context: &Context) -> Result<()> {
-        let partition = self.partitions.start;
-        let (pile, next) = self.pile.get_or_insert_with(|| {
-            (self.chunks.iter().map(|chunk| chunk.piece(&(partition..partition + 1))).collect(), 0)
-        });
-        let pieces = pile.pieces();
-        if *next < pieces.len() {
-            let end = pile.run_end(*next..pieces.len(), |_, bytes| bytes <= context.unit / 2);
-            let block = context.disk.write(self.side, &Piece::load(&pieces[*next..end])?)?;
-            self.written.push((partition, block));
-            *next = end;
-        }
-        if *next == pieces.len() {
-            self.pile = None;
-            self.partitions.start += 1;
-        }
-        Ok(())
     }
 }
