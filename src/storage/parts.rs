@@ -12,6 +12,7 @@ pub(crate) struct Parts {
     starts: Vec<u32>,
     rows: usize,
     bytes: usize,
+    widest_row: usize,
 }
 
 impl Parts {
@@ -47,16 +48,14 @@ impl Parts {
             self.parts.push(merged);
             self.starts.pop();
         }
+        let width = |part: &Rows| part.range_bytes(0..part.len()) / part.len().max(1);
+        self.widest_row = self.parts.iter().map(width).max().unwrap_or(0);
         Ok(())
     }
 
     /// About how many bytes [`Self::pick`] copies for a row.
     pub fn widest_row(&self) -> usize {
-        self.parts
-            .iter()
-            .map(|part| part.range_bytes(0..part.len()) / part.len())
-            .max()
-            .unwrap_or(0)
+        self.widest_row
     }
 
     /// Rows that hold those numbered in `found`. If they are a copy, `found` is renumbered to fit,

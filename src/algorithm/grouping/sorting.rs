@@ -12,7 +12,7 @@ use crate::kernel::state::State;
 use crate::spec::Side;
 use crate::storage::{Disk, Pending};
 use crate::task::Workspace;
-use crate::task::sorted::{KeyRange, Reader, Run, Segment, take_smallest};
+use crate::task::sorted::{KeyRange, Reader, Run, Segment, next_frontier, take_smallest};
 
 const BY_KEY: Order = Order { bytes: Some(1), extents: 2, dimensions: 0 };
 
@@ -90,15 +90,8 @@ impl Runs {
 
     /// The groups up to the least key at which some run has to read on. All their rows are there.
     fn next_slab(&mut self) -> Result<Rows> {
-        let (rows, mut frontier) = (self.readers.iter().map(Reader::rows).sum::<u64>(), None);
-        for reader in &mut self.readers {
-            let share = (self.workspace.unit as f64 * reader.rows() as f64 / rows as f64) as usize;
-            frontier = reader
-                .offer(BY_KEY, &KeyRange::default(), share)?
-                .into_iter()
-                .chain(frontier)
-                .min();
-        }
+        let readers = self.readers.iter_mut().collect();
+        let frontier = next_frontier(readers, BY_KEY, &KeyRange::default(), self.workspace.unit)?;
         let mut taken = Vec::new();
         self.readers
             .iter_mut()

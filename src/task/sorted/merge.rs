@@ -9,7 +9,7 @@ use std::collections::VecDeque;
 use std::sync::Arc;
 
 use super::area::Area;
-use super::reader::Reader;
+use super::reader::{Reader, next_frontier};
 use super::run::{Run, Segment, take_smallest};
 use super::sweep::Sweep;
 use crate::error::Result;
@@ -154,13 +154,8 @@ impl Merge {
         }
         let count: usize = self.readers.iter().map(Vec::len).sum();
         let slab = SLAB_BYTES.max(count * READER_BYTES).min(self.context.unit / 2);
-        // The frontier moves by the shortest offer, so a long run must offer more than a short one.
-        let rows: u64 = self.readers.iter().flatten().map(Reader::rows).sum();
-        let mut frontier: Option<Key> = None;
-        for reader in self.readers.0.iter_mut().flatten() {
-            let share = (slab as f64 * reader.rows() as f64 / rows as f64) as usize;
-            frontier = reader.offer(order, &self.range, share)?.into_iter().chain(frontier).min();
-        }
+        let readers = self.readers.0.iter_mut().flatten().collect();
+        let frontier = next_frontier(readers, order, &self.range, slab)?;
         self.at_end = frontier.is_none();
 
         let mut slabs = Both::<Option<Rows>>::default();

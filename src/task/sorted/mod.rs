@@ -11,6 +11,6 @@ mod sweep;
 pub(crate) use load::Load;
 pub(crate) use merge::{KeyRange, Merge, reduce_runs};
 pub(crate) use pairs::RunPairs;
-pub(crate) use reader::Reader;
+pub(crate) use reader::{Reader, next_frontier};
 pub(crate) use run::{Run, Segment, take_smallest};
 pub(crate) use sweep::Sweep;

@@ -23,6 +23,21 @@ pub(crate) struct Reader {
     offered: usize,
 }
 
+/// Has `readers` offer about `bytes` in all, and returns the least key at which one has to read on.
+pub(crate) fn next_frontier(
+    mut readers: Vec<&mut Reader>,
+    order: Order,
+    range: &KeyRange,
+    bytes: usize,
+) -> Result<Option<Key>> {
+    // The frontier moves by the shortest offer, so a long run must offer more than a short one.
+    let rows: u64 = readers.iter().map(|reader| reader.run.rows()).sum();
+    readers.iter_mut().try_fold(None, |frontier, reader| {
+        let share = (bytes as f64 * reader.run.rows() as f64 / rows as f64) as usize;
+        Ok(reader.offer(order, range, share)?.into_iter().chain(frontier).min())
+    })
+}
+
 impl Reader {
     pub fn new(run: Run, tag: u64) -> Self {
         Self { unread: 0..run.segments().len(), run, tag, window: VecDeque::new(), offered: 0 }
@@ -44,17 +59,12 @@ impl Reader {
             .collect()
     }
 
-    /// The rows of the whole run.
-    pub fn rows(&self) -> u64 {
-        self.run.rows()
-    }
-
     pub fn is_done(&self) -> bool {
         self.window.is_empty() && self.unread.is_empty()
     }
 
     /// Offers about `bytes` of rows. Returns the last key on offer, unless no row comes after it.
-    pub fn offer(&mut self, order: Order, range: &KeyRange, bytes: usize) -> Result<Option<Key>> {
+    fn offer(&mut self, order: Order, range: &KeyRange, bytes: usize) -> Result<Option<Key>> {
         let held = |window: &VecDeque<Rows>| {
             window.iter().map(|rows| rows.range_bytes(0..rows.len())).sum::<usize>()
         };
