@@ -25,9 +25,6 @@ use earlyjoin_datafusion::internals::{Description, EarlySetExec, Job, Tree};
 use crate::replicate::{CELL, Cube, Place, ReplicateExec};
 use crate::{Expr, Plan};
 
-/// The partitions of an exchange in each task. A join spreads them over its own threads.
-const PARTITIONS: usize = 1;
-
 #[derive(Debug)]
 pub(crate) struct SplitJoins {
     pub tasks: usize,
@@ -65,8 +62,9 @@ fn gathered(input: &Plan) -> Plan {
     Arc::new(CoalescePartitionsExec::new(Arc::clone(input)))
 }
 
+/// One partition in each task: a join spreads it over its own threads.
 fn hashed(input: &Plan, keys: Vec<Expr>) -> Result<Plan> {
-    Ok(Arc::new(RepartitionExec::try_new(Arc::clone(input), Partitioning::Hash(keys, PARTITIONS))?))
+    Ok(Arc::new(RepartitionExec::try_new(Arc::clone(input), Partitioning::Hash(keys, 1))?))
 }
 
 /// DataFusion's hash tells `-0.0` from `0.0` inside other types, where the join does not.
@@ -243,7 +241,7 @@ impl SplitJoins {
             Arc::new(UInt64Array::from_iter_values(0..64 * self.tasks as u64));
         let mut hashes = vec![0; candidates.len()];
         create_hashes([&candidates], REPARTITION_RANDOM_STATE.random_state(), &mut hashes)?;
-        let task = |hash: &u64| *hash as usize % (PARTITIONS * self.tasks) / PARTITIONS;
+        let task = |hash: &u64| *hash as usize % self.tasks;
         let label = |cell| {
             hashes.iter().position(|hash| task(hash) == cell).unwrap_or(hashes.len() + cell) as u64
         };

@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use datafusion::arrow::compute::SortOptions;
-use datafusion::arrow::datatypes::{DataType, Schema};
+use datafusion::arrow::datatypes::Schema;
 use datafusion::common::{JoinSide, JoinType, NullEquality};
 use datafusion::error::Result;
 use datafusion::physical_expr::equivalence::{ProjectionMapping, join_equivalence_properties};
@@ -20,6 +20,7 @@ use datafusion::physical_plan::{
 
 use earlyjoin::Algorithm;
 
+use super::keyed::orders_as_it_matches;
 use crate::range::{Ranges, recognise};
 
 /// A join of two inputs.
@@ -156,20 +157,12 @@ impl Description {
 
     /// Whether `algorithm` returns the rows in the order of their keys, as SQL compares those.
     pub(crate) fn is_sorted_by(&self, algorithm: Algorithm) -> bool {
-        // A float key has two zeros, which match but do not sort alike.
-        let plain = |data_type: DataType| {
-            data_type.is_integer()
-                || data_type.is_decimal()
-                || data_type.is_string()
-                || matches!(data_type, DataType::Date32 | DataType::Timestamp(..))
-        };
         algorithm == Algorithm::SortMerge
             && self.join_type == JoinType::Inner
             && self.ranges.is_none()
-            && self
-                .on
-                .iter()
-                .all(|(key, _)| key.data_type(&self.inputs[0].schema()).is_ok_and(plain))
+            && self.on.iter().all(|(key, _)| {
+                key.data_type(&self.inputs[0].schema()).is_ok_and(|key| orders_as_it_matches(&key))
+            })
     }
 
     pub(crate) fn properties(

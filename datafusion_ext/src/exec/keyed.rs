@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use datafusion::arrow::array::RecordBatch;
-use datafusion::arrow::datatypes::{Field, Schema, SchemaRef};
+use datafusion::arrow::datatypes::{DataType, Field, Schema, SchemaRef};
 use datafusion::error::Result;
 use datafusion::execution::TaskContext;
 use datafusion::physical_expr::expressions::Column;
@@ -63,6 +63,14 @@ impl Keyed {
     pub fn execute(&self, input: &Plan, context: &Arc<TaskContext>) -> Result<Vec<Input>> {
         Ok(partitions(input, context)?.into_iter().map(|batches| self.adapt(batches)).collect())
     }
+}
+
+/// Whether keys of this type match exactly when they sort alike. Floats have NaN and two zeros.
+pub(crate) fn orders_as_it_matches(key: &DataType) -> bool {
+    key.is_integer()
+        || key.is_string()
+        || key.is_decimal()
+        || matches!(key, DataType::Date32 | DataType::Timestamp(..))
 }
 
 pub(crate) fn partitions(plan: &Plan, context: &Arc<TaskContext>) -> Result<Vec<Input>> {

@@ -171,17 +171,10 @@ impl DisplayAs for EarlyJoinExec {
 
 impl EmbeddedProjection for EarlyJoinExec {
     fn with_projection(&self, projection: Option<Vec<usize>>) -> Result<Self> {
-        let outer = projection.unwrap_or_else(|| (0..self.schema().fields().len()).collect());
-        let schema = Arc::new(self.schema().project(&outer)?);
-        self.edited(|job| match job {
-            Job::Pair(join) => {
-                let inner =
-                    |&index: &usize| join.projection.as_ref().map_or(index, |inner| inner[index]);
-                join.projection = Some(outer.iter().map(inner).collect());
-            }
-            Job::Many(tree) => {
-                (tree.output, tree.schema) =
-                    (outer.iter().map(|&index| tree.output[index]).collect(), schema)
+        // Only a pair that has no projection yet is offered one.
+        self.edited(|job| {
+            if let Job::Pair(join) = job {
+                join.projection = projection;
             }
         })
     }

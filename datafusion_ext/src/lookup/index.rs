@@ -41,14 +41,6 @@ pub(super) struct Index {
     blooms: HashMap<(usize, usize), Sbbf>,
 }
 
-/// Whether statistics of this type order as its values match. Floats have NaN and two zeros.
-pub(super) fn is_indexable(data_type: &DataType) -> bool {
-    data_type.is_integer()
-        || data_type.is_string()
-        || data_type.is_decimal()
-        || matches!(data_type, DataType::Date32 | DataType::Timestamp(..))
-}
-
 impl Index {
     pub fn new(table: OpenTable, column: &str, key_type: &DataType) -> Result<Self> {
         let converter = RowConverter::new(vec![SortField::new(key_type.clone())])?;
@@ -161,8 +153,14 @@ impl Index {
         let mut spans = Vec::new();
         for (group, mut zones) in wanted {
             let rows = zones.iter().map(|(number, _)| self.zones[*number].span.rows.len()).sum();
-            if let Some(passed) = self.pass_bloom_filter(group, rows, keys, &order).await? {
-                zones.retain(|(_, inside)| passed[inside.clone()].contains(&true));
+            let start = zones[0].1.start;
+            let end = zones.iter().map(|(_, inside)| inside.end).max().unwrap_or(start);
+            if let Some(passed) =
+                self.pass_bloom_filter(group, rows, keys, &order[start..end]).await?
+            {
+                zones.retain(|(_, keys)| {
+                    passed[keys.start - start..keys.end - start].contains(&true)
+                });
             }
             for (number, _) in zones {
                 self.zones[number].fetched = true;

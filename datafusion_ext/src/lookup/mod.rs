@@ -17,9 +17,9 @@ use earlyjoin::Algorithm;
 use futures::channel::mpsc::unbounded;
 use futures::{StreamExt, TryStreamExt, stream};
 
-use self::index::{Index, is_indexable};
+use self::index::Index;
 use crate::exec::Description;
-use crate::exec::keyed::{Keyed, merged};
+use crate::exec::keyed::{Keyed, merged, orders_as_it_matches};
 use crate::exec::launch::Input;
 use crate::scan::{ParquetScan, Span};
 
@@ -31,7 +31,7 @@ fn indexed(join: &Description, input: usize, key: usize) -> Option<(ParquetScan,
     let key = if input == 0 { &join.on[key].0 } else { &join.on[key].1 };
     let usable = join.null_equality == NullEquality::NullEqualsNothing
         && !join.returns_unmatched(input)
-        && is_indexable(&key.data_type(&join.inputs[input].schema()).ok()?);
+        && orders_as_it_matches(&key.data_type(&join.inputs[input].schema()).ok()?);
     let scan = ParquetScan::of(&join.inputs[input]).filter(|_| usable)?;
     scan.column(key).map(|column| (scan, column))
 }

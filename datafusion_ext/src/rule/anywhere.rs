@@ -10,7 +10,6 @@ use datafusion::physical_expr::AcrossPartitions;
 use datafusion::physical_expr::expressions::UnKnownColumn;
 use datafusion::physical_optimizer::PhysicalOptimizerRule;
 use datafusion::physical_plan::coalesce_partitions::CoalescePartitionsExec;
-use datafusion::physical_plan::execution_plan::replace_children_if_necessary;
 use datafusion::physical_plan::joins::{HashJoinExec, PartitionMode};
 use datafusion::physical_plan::limit::LocalLimitExec;
 use datafusion::physical_plan::repartition::RepartitionExec;
@@ -18,7 +17,7 @@ use datafusion::physical_plan::union::InterleaveExec;
 use datafusion::physical_plan::{Distribution, ExecutionPlanProperties, Partitioning};
 
 use super::choose::{Reader, choose};
-use super::{KeepRowsMoving, Plan, guard};
+use super::{KeepRowsMoving, Plan, descend, guard};
 use crate::exec::EarlyJoinExec;
 use crate::options::EarlyJoinOptions;
 
@@ -52,7 +51,8 @@ impl EarlyJoinRule {
 
 impl PhysicalOptimizerRule for EarlyJoinRule {
     fn optimize(&self, plan: Plan, config: &ConfigOptions) -> Result<Plan> {
-        let plan = replace(plan, false, &EarlyJoinOptions::of(config))?;
+        let options = EarlyJoinOptions::of(config);
+        let plan = descend(plan, false, |node, keyed| replace(node, keyed, &options))?;
         let plan = KeepRowsMoving.optimize(plan, config)?;
         guard::insert(guard::disconnect_unsafe_filters(plan)?)
     }
@@ -66,23 +66,23 @@ impl PhysicalOptimizerRule for EarlyJoinRule {
     }
 }
 
-/// `keyed` says that something above relies on which partition each row of `node` is in.
-fn replace(node: Plan, keyed: bool, options: &EarlyJoinOptions) -> Result<Plan> {
+/// `keyed` says that something above relies on which partition each row of `node` is in. The
+/// result says so for each child.
+fn replace(node: Plan, keyed: bool, options: &EarlyJoinOptions) -> Result<(Plan, Vec<bool>)> {
     let node = replacement(&node, keyed, options)?.unwrap_or(node);
     let mixes_partitions = node.is::<EarlyJoinExec>()
         || node.is::<RepartitionExec>()
         || node.is::<CoalescePartitionsExec>();
     let inherited = (keyed && !mixes_partitions) || node.is::<InterleaveExec>();
     let required = node.input_distribution_requirements().into_per_child();
-    let children = node.children().into_iter().zip(required).map(|(child, required)| {
+    let below = required.into_iter().map(|required| {
         let free = matches!(
             required,
             Distribution::UnspecifiedDistribution | Distribution::SinglePartition
         );
-        replace(Arc::clone(child), inherited || !free, options)
+        inherited || !free
     });
-    let children = children.collect::<Result<_>>()?;
-    replace_children_if_necessary(node, children)
+    Ok((node, below.collect()))
 }
 
 fn replacement(node: &Plan, keyed: bool, options: &EarlyJoinOptions) -> Result<Option<Plan>> {

@@ -8,10 +8,10 @@ mod moving;
 use std::sync::Arc;
 
 use datafusion::common::config::ConfigOptions;
-
+use datafusion::common::internal_datafusion_err;
+use datafusion::common::tree_node::{Transformed, TransformedResult, TreeNode};
 use datafusion::error::Result;
 use datafusion::physical_optimizer::PhysicalOptimizerRule;
-use datafusion::physical_plan::execution_plan::replace_children_if_necessary;
 
 pub use anywhere::EarlyJoinRule;
 pub(crate) use anywhere::without_exchange;
@@ -32,40 +32,38 @@ pub(crate) struct ReplaceJoins {
     pub memory: Option<usize>,
 }
 
-impl ReplaceJoins {
-    fn replace(
-        &self,
-        mut node: Plan,
-        reader: Reader,
-        options: &EarlyJoinOptions,
-        partitions: usize,
-    ) -> Result<Plan> {
-        if let Some(decision) =
-            choose(&node, options, self.memory, reader)?.filter(|_| node.fetch().is_none())
-        {
-            let spreads =
-                matches!(&decision.job, Job::Pair(join) if !join.is_sorted_by(decision.algorithm));
-            node =
-                Arc::new(EarlyJoinExec::try_new(decision, if spreads { partitions } else { 1 })?);
-        }
-        let below = reader.below(&node);
-        let children = node
-            .children()
-            .into_iter()
-            .map(|child| self.replace(Arc::clone(child), below, options, partitions));
-        let children = children.collect::<Result<_>>()?;
-        replace_children_if_necessary(node, children)
-    }
+/// Rewrites `plan` from the top. `rewrite` gets a node with what its parent said of it, and says
+/// the same of each child. DataFusion does the recursion, under its guard against deep plans.
+fn descend<T>(
+    plan: Plan,
+    top: T,
+    rewrite: impl Fn(Plan, T) -> Result<(Plan, Vec<T>)>,
+) -> Result<Plan> {
+    let mut ahead = vec![top];
+    plan.transform_down(|node| {
+        let said = ahead.pop().ok_or_else(|| internal_datafusion_err!("a child was left out"))?;
+        let (new, below) = rewrite(Arc::clone(&node), said)?;
+        ahead.extend(below.into_iter().rev());
+        Ok(Transformed::new_transformed(Arc::clone(&new), !Arc::ptr_eq(&new, &node)))
+    })
+    .data()
 }
 
 impl PhysicalOptimizerRule for ReplaceJoins {
     fn optimize(&self, plan: Plan, config: &ConfigOptions) -> Result<Plan> {
-        self.replace(
-            plan,
-            Reader::Eager,
-            &EarlyJoinOptions::of(config),
-            config.execution.target_partitions.max(1),
-        )
+        let options = EarlyJoinOptions::of(config);
+        descend(plan, Reader::Eager, |mut node, reader| {
+            if let Some(decision) =
+                choose(&node, &options, self.memory, reader)?.filter(|_| node.fetch().is_none())
+            {
+                let spreads = matches!(&decision.job, Job::Pair(join) if !join.is_sorted_by(decision.algorithm));
+                let partitions =
+                    if spreads { config.execution.target_partitions.max(1) } else { 1 };
+                node = Arc::new(EarlyJoinExec::try_new(decision, partitions)?);
+            }
+            let below = vec![reader.below(&node); node.children().len()];
+            Ok((node, below))
+        })
     }
 
     fn name(&self) -> &str {
