@@ -78,7 +78,7 @@ struct Worker {
     /// Inputs that have ended, but not yet been reported to the scheduler.
     ending: Vec<Side>,
     sealed: Option<Arc<Sealed>>,
-    /// Rows on their way past the sealed table.
+    /// Rows on their way past the sealed table, which another worker may still be building.
     probes: VecDeque<Probe>,
     task: Option<Task>,
     /// Steps of rounds so far.
@@ -109,7 +109,11 @@ impl Machine for Worker {
     }
 
     fn step(&mut self, stalled: bool, out: &mut Output) -> Result<Progress> {
-        if let (Some(sealed), Some(probe)) = (&self.sealed, self.probes.front_mut()) {
+        if let Some(probe) = self.probes.front_mut() {
+            if self.sealed.is_none() {
+                self.sealed = self.scheduler.lock().sealed();
+            }
+            let Some(sealed) = &self.sealed else { return Ok(Progress::Blocked) };
             probe.step(&sealed.index, None, out)?;
             if probe.is_done() {
                 out.settle(sealed.index.side.other(), &probe.rows);
@@ -137,10 +141,9 @@ impl Worker {
         };
         loop {
             let scheduler = self.scheduler.lock();
-            self.sealed = scheduler.sealed();
-            let departed = scheduler.departed();
+            let (only_probes, departed) = (scheduler.only_probes(), scheduler.departed());
             drop(scheduler);
-            if self.sealed.is_some() {
+            if only_probes {
                 self.probes.push_back(Probe::new(rows, 0));
                 return Ok(());
             }

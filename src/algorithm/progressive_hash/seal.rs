@@ -26,6 +26,8 @@ impl Seal {
     pub fn build(self, context: &Context) -> Result<Sealed> {
         let parts: Vec<_> = self.chunks.iter().map(|chunk| chunk.held.rows.clone()).collect();
         let rows = Rows::concat(&parts)?;
+        // The table can take the place of the chunks.
+        drop((parts, self.chunks));
         let table =
             if self.dense { Table::dense(rows.codes()) } else { Table::hashed(rows.codes()) };
         Ok(Sealed {
