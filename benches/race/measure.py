@@ -41,8 +41,10 @@ def ours(algorithm: str, mebibytes: int, sql: str, pairs: list[str], *options: s
 
 
 def bound() -> None:
-    resource.setrlimit(resource.RLIMIT_DATA, (8 << 30, 8 << 30))
-    resource.setrlimit(resource.RLIMIT_CPU, (240, 240))
+    """Limits the memory and time of a run, unless the shell has set lower limits."""
+    for kind, most in (resource.RLIMIT_DATA, 8 << 30), (resource.RLIMIT_CPU, 240):
+        least = min(limit for limit in (most, *resource.getrlimit(kind)) if limit != resource.RLIM_INFINITY)
+        resource.setrlimit(kind, (least, least))
 
 
 def measure(engine: str, mebibytes: int, sql: str, pairs: list[str]) -> Figures | str:

@@ -9,7 +9,7 @@ use datafusion::physical_optimizer::ensure_requirements::EnsureRequirements;
 use datafusion::physical_optimizer::filter_pushdown::FilterPushdown;
 
 use crate::options::EarlyJoinOptions;
-use crate::rule::{EarlyJoinRule, GuardedPushdown, KeepRowsMoving, ReplaceJoins};
+use crate::rule::{EarlyJoinRule, GuardedPushdown, KeepRowsMoving, NO_LIMIT, ReplaceJoins};
 use crate::sets::{FindSetOperations, SetPlanner};
 
 /// Adds early joins to a session.
@@ -34,6 +34,7 @@ impl SessionStateBuilderExt for SessionStateBuilder {
         let memory =
             match self.runtime_env().as_ref().map(|runtime| runtime.memory_pool.memory_limit()) {
                 Some(MemoryLimit::Finite(bytes)) => Some(bytes),
+                Some(MemoryLimit::Infinite) => Some(NO_LIMIT),
                 _ => None,
             };
         // The default planner comes with a builder that was made from a session.

@@ -32,6 +32,9 @@ const MANY_ROWS: usize = 32;
 /// The cost model counts in blocks of this many bytes.
 const BLOCK: usize = 1 << 10;
 
+/// The size of a pool that refuses nothing.
+pub(crate) const NO_LIMIT: usize = usize::MAX;
+
 /// What reads the rows of a join.
 #[derive(Clone, Copy, PartialEq)]
 pub(super) enum Reader {
@@ -159,6 +162,14 @@ fn auto(
                 .spill_io,
         )
     };
+    // Where neither join would spill and nothing waits for early rows, a wrong guess costs little.
+    if !sweeps
+        && reader != Reader::Eager
+        && memory == Some(NO_LIMIT)
+        && looks_small(&join.inputs[0], options.small_input_rows, &context)?.is_some()
+    {
+        return Ok(None);
+    }
     let reason: String = if !is_small(&join.inputs[0], small, &context)? {
         match spill(algorithm, 2) {
             Some(0) => "no small input, predicted to fit in memory".into(),
@@ -239,19 +250,27 @@ fn is_small(plan: &Plan, most: usize, context: &StatisticsContext) -> Result<boo
     {
         return Ok(true);
     }
+    match looks_small(plan, most, context)? {
+        None => Ok(false),
+        Some(Precision::Exact(_)) => Ok(true),
+        Some(_) => plan
+            .children()
+            .into_iter()
+            .try_fold(true, |all, child| Ok(all && is_small(child, most, context)?)),
+    }
+}
+
+/// The rows of `plan`, if its statistics say that they are few and not very wide.
+fn looks_small(
+    plan: &Plan,
+    most: usize,
+    context: &StatisticsContext,
+) -> Result<Option<Precision<usize>>> {
     let statistics = context.compute(plan.as_ref(), &StatisticsArgs::new())?;
     let few_rows = statistics.num_rows.get_value().is_some_and(|&rows| rows <= most);
     let few_bytes = statistics
         .total_byte_size
         .get_value()
         .is_none_or(|&bytes| bytes / SMALL_ROW_BYTES <= most.max(4096));
-    if !few_rows || !few_bytes {
-        return Ok(false);
-    }
-    if statistics.num_rows.is_exact() == Some(true) {
-        return Ok(true);
-    }
-    plan.children()
-        .into_iter()
-        .try_fold(true, |all, child| Ok(all && is_small(child, most, context)?))
+    Ok((few_rows && few_bytes).then_some(statistics.num_rows))
 }

@@ -15,7 +15,7 @@ use datafusion::physical_optimizer::PhysicalOptimizerRule;
 
 pub use anywhere::EarlyJoinRule;
 pub(crate) use anywhere::without_exchange;
-pub(crate) use choose::may_stall;
+pub(crate) use choose::{NO_LIMIT, may_stall};
 pub(crate) use guard::GuardedPushdown;
 pub(crate) use moving::KeepRowsMoving;
 

@@ -116,4 +116,9 @@ fn deep_sql_works_or_is_refused() {
         folder.run("r.parquet", "", &format!("SELECT 1{}", "+1".repeat(20_000))),
         &["1000 operators deep"],
     );
+    let joins: String = (1..600).map(|n| format!(" JOIN r t{n} ON r.k = t{n}.k")).collect();
+    assert_fails(
+        folder.run("r.parquet", "", &format!("SELECT 1 FROM r{joins}")),
+        &["600 tables", "limit is 250"],
+    );
 }

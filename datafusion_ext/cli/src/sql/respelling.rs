@@ -1,4 +1,4 @@
-//! Plans a query that only reads, and finds the columns whose names it spells in another case.
+//! Finds the columns whose names a query spells in another case.
 //!
 //! SQL lowers a name without quotes, so it would never find `CustomerID`. Each time the planner
 //! misses a column that exactly one name in scope matches but for case, that name is put in.
@@ -7,79 +7,20 @@ use std::ops::ControlFlow;
 
 use datafusion::common::{Column, SchemaError};
 use datafusion::error::DataFusionError;
-use datafusion::execution::context::SQLOptions;
-use datafusion::prelude::{DataFrame, SessionContext};
-use datafusion::sql::parser::Statement;
 use datafusion::sql::sqlparser::ast::{
-    Expr, Ident, JoinConstraint, JoinOperator, ObjectNamePart, Select, SelectItem, VisitMut,
-    VisitorMut,
+    Expr, Ident, JoinConstraint, JoinOperator, ObjectNamePart, Select, SelectItem, VisitorMut,
 };
 
 use crate::failure::{Failure, Outcome};
 
-/// Planning takes time by the square of the depth of an expression such as `a OR b OR …`.
-const DEEPEST_EXPRESSION: usize = 1000;
-
-pub async fn plan(context: &SessionContext, sql: &str) -> Outcome<DataFrame> {
-    let state = context.state();
-    let mut statement =
-        state.sql_to_statement(sql, &state.config().options().sql_parser.dialect)?;
-    if visit(&mut statement, &mut Depth(0)).is_break() {
-        return Err(Failure::Message(format!(
-            "an expression is more than {DEEPEST_EXPRESSION} operators deep; group it with parentheses, or use IN"
-        )));
-    }
-    let plan = loop {
-        let error = match state.statement_to_plan(statement.clone()).await {
-            Ok(plan) => break plan,
-            Err(error) => error,
-        };
-        let mut respelling = Respelling::after(&error)?.ok_or_else(|| Failure::from(&error))?;
-        _ = visit(&mut statement, &mut respelling);
-        if !respelling.changed {
-            return Err(error.into());
-        }
-    };
-    SQLOptions::new()
-        .with_allow_ddl(false)
-        .with_allow_dml(false)
-        .with_allow_statements(false)
-        .verify_plan(&plan)?;
-    Ok(DataFrame::new(state, plan))
-}
-
-fn visit(statement: &mut Statement, visitor: &mut impl VisitorMut<Break = ()>) -> ControlFlow<()> {
-    match statement {
-        Statement::Statement(statement) => statement.visit(visitor),
-        Statement::Explain(explain) => visit(&mut explain.statement, visitor),
-        _ => ControlFlow::Continue(()),
-    }
-}
-
-struct Depth(usize);
-
-impl VisitorMut for Depth {
-    type Break = ();
-
-    fn pre_visit_expr(&mut self, _: &mut Expr) -> ControlFlow<()> {
-        self.0 += 1;
-        if self.0 > DEEPEST_EXPRESSION { ControlFlow::Break(()) } else { ControlFlow::Continue(()) }
-    }
-
-    fn post_visit_expr(&mut self, _: &mut Expr) -> ControlFlow<()> {
-        self.0 -= 1;
-        ControlFlow::Continue(())
-    }
-}
-
-struct Respelling {
+pub struct Respelling {
     missing: Column,
     name: String,
-    changed: bool,
+    pub changed: bool,
 }
 
 impl Respelling {
-    fn after(error: &DataFusionError) -> Outcome<Option<Self>> {
+    pub fn after(error: &DataFusionError) -> Outcome<Option<Self>> {
         let DataFusionError::SchemaError(error, _) = error.find_root() else { return Ok(None) };
         let SchemaError::FieldNotFound { field, valid_fields } = error.as_ref() else {
             return Ok(None);
