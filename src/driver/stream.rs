@@ -45,6 +45,8 @@ struct Shared {
     workers: Vec<Mutex<Option<Worker>>>,
     /// Notified whenever a waiting worker may have something to do.
     signal: Arc<Notify>,
+    /// How many workers wait for another, or were woken from that and have not run yet.
+    blocked: AtomicUsize,
     unfinished: AtomicUsize,
     failure: OnceLock<Error>,
 }
@@ -92,6 +94,7 @@ pub(super) fn spawn(
     let (sender, receiver) = async_channel::bounded(workers.len());
     let shared = Arc::new(Shared {
         inputs: Inputs::new(inputs, &signal),
+        blocked: AtomicUsize::new(0),
         unfinished: AtomicUsize::new(workers.len()),
         workers: workers.into_iter().map(|worker| Mutex::new(Some(worker))).collect(),
         signal,
@@ -104,6 +107,7 @@ pub(super) fn spawn(
             sender: sender.clone(),
             arrivals: 0,
             stalled: false,
+            found_end: false,
         };
         runtime.spawn(async move {
             if let Err(error) = task.run().await {
@@ -128,6 +132,8 @@ struct Task {
     /// The count of arrivals when this worker last looked.
     arrivals: u64,
     stalled: bool,
+    /// Whether a stream has ended that the other workers may not have heard of.
+    found_end: bool,
 }
 
 impl Task {
@@ -153,12 +159,19 @@ impl Task {
                 }
                 Some(Turn::Worked) => {
                     shared.signal.notify_waiters();
+                    if std::mem::take(&mut self.found_end) || shared.blocked.load(SeqCst) > 0 {
+                        requeue().await;
+                    }
                     if yielded.elapsed() > YIELD_EVERY {
                         tokio::task::yield_now().await;
                         yielded = Instant::now();
                     }
                 }
-                Some(Turn::Blocked) => signalled.await,
+                Some(Turn::Blocked) => {
+                    shared.blocked.fetch_add(1, SeqCst);
+                    signalled.await;
+                    shared.blocked.fetch_sub(1, SeqCst);
+                }
                 Some(Turn::Starved(_)) if self.stalled => signalled.await,
                 Some(Turn::Starved(_)) => {
                     quiet.take_if(|(arrivals, _)| *arrivals != self.arrivals);
@@ -189,7 +202,7 @@ impl Task {
                     found = true;
                     worker.push(input, batch)?;
                 }
-                Found::End => found = true,
+                Found::End => (found, self.found_end) = (true, true),
                 Found::Nothing => nothing_ready = true,
             }
         }
@@ -208,6 +221,22 @@ impl Task {
             turn => turn,
         }))
     }
+}
+
+/// Yields so that an idle thread can take this task over.
+///
+/// Tokio keeps both a task that was just woken and one in `yield_now` on the current thread. One
+/// poll of a selective input can take a long time, and the other worker would wait it out.
+async fn requeue() {
+    let mut queued = false;
+    std::future::poll_fn(|context| {
+        if std::mem::replace(&mut queued, true) {
+            return Poll::Ready(());
+        }
+        context.waker().wake_by_ref();
+        Poll::Pending
+    })
+    .await;
 }
 
 fn panic_error(panic: Box<dyn std::any::Any + Send>) -> Error {
