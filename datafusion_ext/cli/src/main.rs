@@ -88,8 +88,8 @@ fn block_on(resources: &Resources, work: impl Future<Output = Outcome>) -> Outco
         .build()
         .map_err(no_threads)?;
     let outcome = runtime.block_on(work);
-    // A reader of a pipe may be blocked for good.
-    runtime.shutdown_background();
-    signals.shutdown_background();
+    // The threads end with the process. Waiting for them could hang on a blocked reader, and
+    // `shutdown_background` detaches them as they exit, which can crash in glibc's `pthread_detach`.
+    std::mem::forget((runtime, signals));
     outcome
 }

@@ -112,7 +112,10 @@ async fn read_on_thread(
     let (schema_sender, schema) = oneshot::channel();
     let (sender, mut receiver) =
         mpsc::unbounded_channel::<Result<(RecordBatch, OwnedSemaphorePermit), String>>();
+    // glibc can crash if a thread exits while it is being detached, so this one waits for that.
+    let (detached, start) = oneshot::channel::<()>();
     std::thread::Builder::new().spawn(move || {
+        let _ = futures::executor::block_on(start);
         let room = Arc::new(Semaphore::new(READ_AHEAD_BYTES));
         let read = || -> Result<(), ArrowError> {
             let (schema, batches) = decode()?;
@@ -139,6 +142,7 @@ async fn read_on_thread(
             Err(_) => sender.send(Err("it is damaged".into())),
         };
     })?;
+    drop(detached);
     let Ok(schema) = schema.await else {
         return exec_err!("{}", receiver.recv().await.and_then(Result::err).unwrap_or_default());
     };
