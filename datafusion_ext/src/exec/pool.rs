@@ -3,6 +3,10 @@
 //! The joins on one pool divide three quarters of it evenly, and the share changes as joins come
 //! and go. The last quarter is left to other operators, some of which cannot spill. A join returns
 //! what is over its share only when it next needs memory, and until then the others get less.
+//!
+//! The pool is never overdrawn, since it would then refuse operators that cannot spill even a
+//! request for nothing. What a join cannot do without and the pool cannot give is a debt, and the
+//! join is granted nothing more until the pool covers that too.
 
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 use std::sync::{Arc, Weak};
@@ -28,9 +32,30 @@ pub(crate) struct PoolShare {
     tenancy: Arc<Tenancy>,
     /// What all joins on the pool may hold together.
     limit: Option<usize>,
-    /// The bytes held, spread evenly over one consumer a partition: a fair pool then gives the join
-    /// as much as it gives any other operator.
-    held: Mutex<(usize, Vec<MemoryReservation>)>,
+    held: Mutex<Held>,
+}
+
+struct Held {
+    /// What the join uses, debt included.
+    bytes: usize,
+    /// One a partition, all of a size: a fair pool then gives the join as much as any other operator.
+    reservations: Vec<MemoryReservation>,
+}
+
+impl Held {
+    /// Asks the pool to cover `total` bytes, and says whether it covers them all.
+    fn try_cover(&self, total: usize) -> bool {
+        let each = total.div_ceil(self.reservations.len());
+        self.reservations.iter().all(|reservation| reservation.try_resize(each).is_ok())
+    }
+
+    /// Returns to the pool what is reserved and not used.
+    fn trim(&self) {
+        let each = self.bytes.div_ceil(self.reservations.len());
+        for reservation in &self.reservations {
+            reservation.resize(reservation.size().min(each));
+        }
+    }
 }
 
 impl PoolShare {
@@ -59,17 +84,9 @@ impl PoolShare {
                 .with_can_spill(true)
                 .register(pool)
         };
-        Arc::new(Self {
-            tenancy,
-            limit,
-            held: Mutex::new((0, (0..partitions).map(consumer).collect())),
-        })
+        let held = Held { bytes: 0, reservations: (0..partitions).map(consumer).collect() };
+        Arc::new(Self { tenancy, limit, held: Mutex::new(held) })
     }
-}
-
-fn resize(held: &mut (usize, Vec<MemoryReservation>), total: usize) {
-    held.0 = total;
-    held.1.iter().for_each(|reservation| reservation.resize(total.div_ceil(held.1.len())));
 }
 
 impl earlyjoin::MemoryPool for PoolShare {
@@ -80,27 +97,30 @@ impl earlyjoin::MemoryPool for PoolShare {
 
     fn try_grow(&self, bytes: usize) -> bool {
         let mut held = self.held.lock();
-        let (before, each) = (held.0, (held.0 + bytes).div_ceil(held.1.len()));
         let all = self.tenancy.bytes.fetch_add(bytes, Relaxed) + bytes;
-        let granted = self.limit.is_none_or(|limit| all <= limit)
-            && held.1.iter().all(|reservation| reservation.try_resize(each).is_ok());
-        self.tenancy.bytes.fetch_sub(if granted { 0 } else { bytes }, Relaxed);
-        resize(&mut held, if granted { before + bytes } else { before });
+        let granted =
+            self.limit.is_none_or(|limit| all <= limit) && held.try_cover(held.bytes + bytes);
+        if granted {
+            held.bytes += bytes;
+        } else {
+            self.tenancy.bytes.fetch_sub(bytes, Relaxed);
+            held.trim();
+        }
         granted
     }
 
     fn grow(&self, bytes: usize) {
         let mut held = self.held.lock();
         self.tenancy.bytes.fetch_add(bytes, Relaxed);
-        let total = held.0 + bytes;
-        resize(&mut held, total);
+        held.bytes += bytes;
+        held.try_cover(held.bytes);
     }
 
     fn shrink(&self, bytes: usize) {
         let mut held = self.held.lock();
         self.tenancy.bytes.fetch_sub(bytes, Relaxed);
-        let total = held.0 - bytes;
-        resize(&mut held, total);
+        held.bytes -= bytes;
+        held.trim();
     }
 }
 

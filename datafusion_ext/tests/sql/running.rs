@@ -8,7 +8,9 @@ use datafusion::arrow::datatypes::SchemaRef;
 use datafusion::catalog::streaming::StreamingTable;
 use datafusion::error::DataFusionError;
 use datafusion::execution::disk_manager::{DiskManagerBuilder, DiskManagerMode};
-use datafusion::execution::memory_pool::{FairSpillPool, GreedyMemoryPool, MemoryPool};
+use datafusion::execution::memory_pool::{
+    FairSpillPool, GreedyMemoryPool, MemoryConsumer, MemoryPool,
+};
 use datafusion::execution::runtime_env::RuntimeEnvBuilder;
 use datafusion::execution::{SendableRecordBatchStream, TaskContext};
 use datafusion::physical_plan::stream::RecordBatchStreamAdapter;
@@ -185,6 +187,27 @@ async fn a_query_finishes_while_earlier_ones_sit_on_the_pool() {
     }
     assert!((4 << 20..=8 << 20).contains(&pool.reserved()), "{} bytes", pool.reserved());
     answer(&context, CHAIN).await.assert_like(&answer(&oracle().await, CHAIN).await, CHAIN);
+}
+
+/// An overdrawn pool refuses everyone, even the aggregate here, which asks for no bytes.
+#[tokio::test(flavor = "multi_thread")]
+async fn a_full_pool_is_never_overdrawn() {
+    let pool: Arc<dyn MemoryPool> = Arc::new(GreedyMemoryPool::new(8 << 20));
+    let context = limited(&pool, DiskManagerBuilder::default()).await;
+    let other = MemoryConsumer::new("another query").register(&pool);
+    other.try_grow(8 << 20).unwrap();
+    for rows in [
+        "SELECT r.id FROM r JOIN s ON r.k = s.k",
+        "SELECT r.id FROM r FULL JOIN s ON r.k = s.k LEFT JOIN t ON t.k = s.id",
+        "SELECT a.id FROM a JOIN b ON a.lo BETWEEN b.lo AND b.hi",
+        "SELECT id FROM r INTERSECT ALL SELECT id FROM a",
+    ] {
+        let sql = format!("SELECT count(*), sum(id) FROM ({rows})");
+        let got = answer(&context, &sql).await;
+        got.assert_like(&answer(&oracle().await, &sql).await, &sql);
+        assert!(got.explain().contains("Early"), "{}", got.explain());
+        assert_eq!(pool.reserved(), 8 << 20);
+    }
 }
 
 #[tokio::test]
