@@ -38,7 +38,7 @@ pub(crate) struct PoolShare {
 struct Held {
     /// What the join uses, debt included.
     bytes: usize,
-    /// One a partition, all of a size: a fair pool then gives the join as much as any other operator.
+    /// One a partition, so that a fair pool gives the join as much as it gives any other operator.
     reservations: Vec<MemoryReservation>,
 }
 
