@@ -3,13 +3,12 @@
 use std::sync::Arc;
 
 use datafusion::execution::SessionStateBuilder;
-use datafusion::execution::memory_pool::MemoryLimit;
 use datafusion::physical_optimizer::PhysicalOptimizerRule;
 use datafusion::physical_optimizer::ensure_requirements::EnsureRequirements;
 use datafusion::physical_optimizer::filter_pushdown::FilterPushdown;
 
 use crate::options::EarlyJoinOptions;
-use crate::rule::{EarlyJoinRule, GuardedPushdown, KeepRowsMoving, NO_LIMIT, ReplaceJoins};
+use crate::rule::{EarlyJoinRule, GuardedPushdown, KeepRowsMoving, PoolSize, ReplaceJoins};
 use crate::sets::{FindSetOperations, SetPlanner};
 
 /// Adds early joins to a session.
@@ -31,13 +30,12 @@ impl SessionStateBuilderExt for SessionStateBuilder {
             extensions.insert(EarlyJoinOptions::default());
         }
 
-        let memory =
-            match self.runtime_env().as_ref().map(|runtime| runtime.memory_pool.memory_limit()) {
-                Some(MemoryLimit::Finite(bytes)) => Some(bytes),
-                Some(MemoryLimit::Infinite) => Some(NO_LIMIT),
-                _ => None,
-            };
-        // The default planner comes with a builder that was made from a session.
+        let pool = match self.runtime_env() {
+            Some(runtime) => runtime.memory_pool.memory_limit().into(),
+            None => PoolSize::Unknown,
+        };
+        // A builder that was made from a session holds DataFusion's default planner, whose type is
+        // private, so we know it by its name.
         if self
             .query_planner()
             .as_ref()
@@ -47,7 +45,7 @@ impl SessionStateBuilderExt for SessionStateBuilder {
                 .with_query_planner(Arc::new(SetPlanner))
                 .with_analyzer_rule(Arc::new(FindSetOperations));
         }
-        let replace = ReplaceJoins { memory };
+        let replace = ReplaceJoins { pool };
         let rules = &mut self.physical_optimizers().get_or_insert_default().rules;
         if rules.iter().any(|rule| rule.name() == replace.name()) {
             return self;

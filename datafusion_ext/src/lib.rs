@@ -24,6 +24,7 @@ mod exec;
 mod install;
 mod lookup;
 mod options;
+mod pass_through;
 mod range;
 mod rule;
 mod scan;
@@ -36,11 +37,16 @@ pub use exec::EarlyJoinExec;
 pub use install::SessionStateBuilderExt;
 pub use options::{Choice, EarlyJoinOptions};
 pub use rule::EarlyJoinRule;
+pub use scan::FooterError;
 
-/// What `earlyjoin-distributed` of the same version needs. No part of the API: any release may change it.
+/// What our other crates of the same version need. It is no part of the API, and any release may
+/// change it.
 #[doc(hidden)]
 pub mod internals {
-    pub use crate::exec::{Decision, Description, Job, Tree};
+    pub use crate::exec::{
+        Decision, InputColumn, InputKey, JoinShape, JoinSpec, MultiJoinFilter, MultiJoinSpec,
+    };
+    pub use crate::pass_through::{PassThrough, PassThroughExec};
     pub use crate::sets::EarlySetExec;
 }
 

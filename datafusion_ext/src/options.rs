@@ -86,6 +86,8 @@ impl ConfigExtension for EarlyJoinOptions {
     const PREFIX: &'static str = "earlyjoin";
 }
 
+// DataFusion's `extensions_options!` would list these settings without their `earlyjoin.` prefix,
+// so that `SHOW earlyjoin.algorithm` would not find them.
 impl ExtensionOptions for EarlyJoinOptions {
     fn as_any(&self) -> &dyn Any {
         self

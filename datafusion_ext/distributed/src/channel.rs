@@ -24,25 +24,43 @@ use url::Url;
 pub(crate) const PING_EVERY: Duration = Duration::from_secs(5);
 pub(crate) const PING_TIMEOUT: Duration = Duration::from_secs(20);
 
+/// Keeps one connection to each worker.
 #[derive(Clone, Default)]
 pub(crate) struct NamingResolver(Arc<Mutex<HashMap<Url, Channel>>>);
 
-/// An error that has passed through other workers keeps the name of the one where it began.
-fn name(url: &Url, error: DataFusionError) -> DataFusionError {
-    let message = error.strip_backtrace();
-    match message.find("worker http") {
-        Some(start) => exec_datafusion_err!("{}", &message[start..]),
-        None => {
-            exec_datafusion_err!("worker {} failed: {message}", url.origin().ascii_serialization())
-        }
+/// A worker failed, or could not be reached. It comes inside [`DataFusionError::External`].
+#[derive(Debug, thiserror::Error)]
+#[error("worker {worker} failed: {message}")]
+#[non_exhaustive]
+pub struct WorkerError {
+    /// The scheme, host and port of the worker where the failure began.
+    pub worker: String,
+    /// What went wrong there.
+    pub message: String,
+}
+
+impl WorkerError {
+    /// Errors travel between workers as text. This finds one of ours in such a text.
+    fn find_in(text: &str) -> Option<Self> {
+        let start = text.find("worker http")? + "worker ".len();
+        let (worker, message) = text[start..].split_once(" failed: ")?;
+        Some(Self { worker: worker.into(), message: message.into() })
     }
+}
+
+/// Blames the worker at `url`, unless it only passed on the error of another worker.
+fn blame(url: &Url, error: DataFusionError) -> DataFusionError {
+    let message = error.strip_backtrace();
+    let error = WorkerError::find_in(&message)
+        .unwrap_or_else(|| WorkerError { worker: url.origin().ascii_serialization(), message });
+    DataFusionError::External(Box::new(error))
 }
 
 #[async_trait]
 impl ChannelResolver for NamingResolver {
     async fn get_worker_client_for_url(&self, url: &Url) -> Result<Box<dyn WorkerChannel>> {
         let endpoint = Endpoint::from_shared(url.to_string())
-            .map_err(|cause| name(url, exec_datafusion_err!("{cause}")))?;
+            .map_err(|cause| blame(url, exec_datafusion_err!("{cause}")))?;
         let endpoint = endpoint
             .connect_timeout(PING_TIMEOUT)
             .http2_keep_alive_interval(PING_EVERY)
@@ -51,24 +69,30 @@ impl ChannelResolver for NamingResolver {
         let mut channels = self.0.lock().unwrap_or_else(PoisonError::into_inner);
         let channel =
             channels.entry(url.clone()).or_insert_with(|| endpoint.connect_lazy()).clone();
-        Ok(Box::new(Named(url.clone(), create_worker_client(BoxCloneSyncChannel::new(channel)))))
+        Ok(Box::new(NamedChannel {
+            url: url.clone(),
+            inner: create_worker_client(BoxCloneSyncChannel::new(channel)),
+        }))
     }
 }
 
-struct Named(Url, Box<dyn WorkerChannel>);
+struct NamedChannel {
+    url: Url,
+    inner: Box<dyn WorkerChannel>,
+}
 
-impl Named {
+impl NamedChannel {
     fn watch<T: 'static>(
         &self,
         stream: BoxStream<'static, Result<T>>,
     ) -> BoxStream<'static, Result<T>> {
-        let url = self.0.clone();
-        stream.map_err(move |error| name(&url, error)).boxed()
+        let url = self.url.clone();
+        stream.map_err(move |error| blame(&url, error)).boxed()
     }
 }
 
 #[async_trait]
-impl WorkerChannel for Named {
+impl WorkerChannel for NamedChannel {
     async fn coordinator_channel(
         &mut self,
         headers: HeaderMap,
@@ -77,8 +101,9 @@ impl WorkerChannel for Named {
         metrics: ExecutionPlanMetricsSet,
         context: &Arc<TaskContext>,
     ) -> Result<BoxStream<'static, Result<WorkerToCoordinatorMsg>>> {
-        let replies = self.1.coordinator_channel(headers, plan, messages, metrics, context).await;
-        Ok(self.watch(replies.map_err(|error| name(&self.0, error))?))
+        let replies =
+            self.inner.coordinator_channel(headers, plan, messages, metrics, context).await;
+        Ok(self.watch(replies.map_err(|error| blame(&self.url, error))?))
     }
 
     async fn execute_task(
@@ -88,9 +113,9 @@ impl WorkerChannel for Named {
         metrics: ExecutionPlanMetricsSet,
         context: &Arc<TaskContext>,
     ) -> Result<Vec<BoxStream<'static, Result<RecordBatch>>>> {
-        let streams = self.1.execute_task(headers, request, metrics, context).await;
+        let streams = self.inner.execute_task(headers, request, metrics, context).await;
         Ok(streams
-            .map_err(|error| name(&self.0, error))?
+            .map_err(|error| blame(&self.url, error))?
             .into_iter()
             .map(|stream| self.watch(stream))
             .collect())
@@ -100,6 +125,6 @@ impl WorkerChannel for Named {
         &mut self,
         request: GetWorkerInfoRequest,
     ) -> Result<GetWorkerInfoResponse> {
-        self.1.get_worker_info(request).await.map_err(|error| name(&self.0, error))
+        self.inner.get_worker_info(request).await.map_err(|error| blame(&self.url, error))
     }
 }

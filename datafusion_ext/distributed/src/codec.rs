@@ -1,73 +1,38 @@
-//! Our plan nodes as protocol buffers. The coordinator and its workers must have one version.
+//! Converts our plan nodes to protocol buffers and back. The coordinator and its workers must run
+//! the same version.
 
 use std::sync::Arc;
 
 use datafusion::arrow::datatypes::Schema;
 use datafusion::common::{exec_err, internal_datafusion_err, internal_err};
-use datafusion::error::Result;
+use datafusion::error::{DataFusionError, Result};
 use datafusion::execution::TaskContext;
 use datafusion::physical_plan::ExecutionPlanProperties;
 use datafusion::physical_plan::empty::EmptyExec;
 use datafusion_proto::physical_plan::{
     PhysicalExtensionCodec, PhysicalPlanDecodeContext, PhysicalProtoConverterExtension,
 };
-use datafusion_proto::protobuf::{self, PhysicalExprNode, PhysicalPlanNode};
+use datafusion_proto::protobuf::PhysicalExprNode;
 use earlyjoin_datafusion::EarlyJoinExec;
 use earlyjoin_datafusion::earlyjoin::SetOperator;
-use earlyjoin_datafusion::internals::{Decision, Description, EarlySetExec, Job, Tree};
+use earlyjoin_datafusion::internals::{
+    Decision, EarlySetExec, InputColumn, InputKey, JoinShape, JoinSpec, MultiJoinFilter,
+    MultiJoinSpec,
+};
 use prost::Message;
 
-use crate::replicate::{Cube, Place, ReplicateExec};
-use crate::{Expr, Plan};
+use crate::replicate::{Dimension, Hypercube, Placement, ReplicateExec};
+use crate::{Expr, Plan, proto};
 
 const VERSION: &str = env!("CARGO_PKG_VERSION");
-const SET_OPERATORS: [SetOperator; 4] = [
-    SetOperator::Intersect,
-    SetOperator::IntersectAll,
-    SetOperator::Except,
-    SetOperator::ExceptAll,
+
+/// Each set operator, and its name on the wire.
+const SET_OPERATORS: [(SetOperator, proto::SetOperator); 4] = [
+    (SetOperator::Intersect, proto::SetOperator::Intersect),
+    (SetOperator::IntersectAll, proto::SetOperator::IntersectAll),
+    (SetOperator::Except, proto::SetOperator::Except),
+    (SetOperator::ExceptAll, proto::SetOperator::ExceptAll),
 ];
-
-/// Any of our nodes. Each kind fills the fields that it needs.
-#[derive(Clone, PartialEq, Message)]
-struct Node {
-    #[prost(string, tag = "1")]
-    version: String,
-    #[prost(string, tag = "2")]
-    kind: String,
-    #[prost(string, tag = "3")]
-    algorithm: String,
-    #[prost(string, tag = "4")]
-    reason: String,
-    /// A join's partitions; a set operator and whether it is partitioned; or the labels of cells.
-    #[prost(uint64, repeated, tag = "5")]
-    numbers: Vec<u64>,
-    /// A join of two inputs, as DataFusion's own over empty inputs.
-    #[prost(message, optional, tag = "6")]
-    stock: Option<PhysicalPlanNode>,
-    /// A tree's keys with their inputs, or the dimensions of a cube with their lengths.
-    #[prost(message, repeated, tag = "7")]
-    keys: Vec<Term>,
-    /// A tree's filters with their columns, and last its output columns.
-    #[prost(message, repeated, tag = "8")]
-    filters: Vec<Term>,
-    #[prost(message, optional, tag = "9")]
-    schema: Option<protobuf::Schema>,
-}
-
-#[derive(Clone, PartialEq, Message)]
-struct Term {
-    #[prost(message, optional, tag = "1")]
-    expression: Option<PhysicalExprNode>,
-    #[prost(uint64, repeated, tag = "2")]
-    numbers: Vec<u64>,
-}
-
-impl Term {
-    fn columns(&self) -> Vec<(usize, usize)> {
-        self.numbers.chunks_exact(2).map(|pair| (pair[0] as usize, pair[1] as usize)).collect()
-    }
-}
 
 /// Encodes and decodes the plan nodes of `earlyjoin-datafusion` and of this crate.
 #[derive(Debug, Default)]
@@ -88,66 +53,8 @@ impl PhysicalExtensionCodec for EarlyJoinCodec {
         bytes: &mut Vec<u8>,
         converter: &dyn PhysicalProtoConverterExtension,
     ) -> Result<()> {
-        let term = |expression: Option<&Expr>, numbers: Vec<usize>| -> Result<Term> {
-            let expression = expression
-                .map(|expression| converter.physical_expr_to_proto(expression, self))
-                .transpose()?;
-            Ok(Term {
-                expression,
-                numbers: numbers.into_iter().map(|number| number as u64).collect(),
-            })
-        };
-        let flat = |columns: &[(usize, usize)]| {
-            columns.iter().flat_map(|&(input, index)| [input, index]).collect()
-        };
-        let mut node =
-            Node { version: VERSION.into(), kind: plan.name().into(), ..Node::default() };
-        if let Some(join) = plan.downcast_ref::<EarlyJoinExec>() {
-            let Decision { job, algorithm, reason } = join.decision();
-            (node.algorithm, node.reason) = (algorithm.to_string(), reason);
-            node.numbers = vec![plan.output_partitioning().partition_count() as u64];
-            match job {
-                Job::Pair(mut join) => {
-                    join.inputs =
-                        join.inputs.map(|input| Arc::new(EmptyExec::new(input.schema())) as Plan);
-                    node.stock = Some(converter.execution_plan_to_proto(&join.as_stock()?, self)?);
-                }
-                Job::Many(tree) => {
-                    node.keys = tree
-                        .on
-                        .iter()
-                        .flatten()
-                        .map(|(input, key)| term(Some(key), vec![*input]))
-                        .collect::<Result<_>>()?;
-                    let filters = tree
-                        .filters
-                        .iter()
-                        .map(|(filter, columns)| term(Some(filter), flat(columns)));
-                    node.filters =
-                        filters.chain([term(None, flat(&tree.output))]).collect::<Result<_>>()?;
-                    node.schema = Some(tree.schema.as_ref().try_into()?);
-                }
-            }
-        } else if let Some(set) = plan.downcast_ref::<EarlySetExec>() {
-            let operator = SET_OPERATORS.iter().position(|&operator| operator == set.operator);
-            node.numbers = operator
-                .into_iter()
-                .map(|operator| operator as u64)
-                .chain([set.partitioned.into()])
-                .collect();
-        } else if let Some(ReplicateExec { cube, .. }) = plan.downcast_ref() {
-            let dimension = |(length, place): &(usize, Place)| match place {
-                Place::Hashed(key) => term(Some(key), vec![*length, 0]),
-                other => term(None, vec![*length, usize::from(matches!(other, Place::Everywhere))]),
-            };
-            (node.keys, node.numbers) = (
-                cube.dimensions.iter().map(dimension).collect::<Result<_>>()?,
-                cube.labels.clone(),
-            );
-        } else {
-            return internal_err!("{} cannot be sent to a worker", plan.name());
-        }
-        bytes.extend(node.encode_to_vec());
+        let kind = Encoder { codec: self, converter }.node(&plan)?;
+        bytes.extend(proto::Node { version: VERSION.into(), kind: Some(kind) }.encode_to_vec());
         Ok(())
     }
 
@@ -158,84 +65,186 @@ impl PhysicalExtensionCodec for EarlyJoinCodec {
         context: &TaskContext,
         converter: &dyn PhysicalProtoConverterExtension,
     ) -> Result<Plan> {
-        let damaged = || internal_datafusion_err!("a plan node of earlyjoin is damaged");
-        let (mut node, context) = (
-            Node::decode(bytes).map_err(|_| damaged())?,
-            PhysicalPlanDecodeContext::new(context, self),
-        );
+        let node = proto::Node::decode(bytes).map_err(|_| damaged())?;
         if node.version != VERSION {
             return exec_err!("the plan is of earlyjoin {}, and this is {VERSION}", node.version);
         }
-        let expression = |term: &Term, schema: &Schema| {
-            converter.proto_to_physical_expr(
-                term.expression.as_ref().ok_or_else(damaged)?,
-                schema,
-                &context,
-            )
+        let context = PhysicalPlanDecodeContext::new(context, self);
+        Decoder { inputs, context, converter }.node(node.kind.ok_or_else(damaged)?)
+    }
+}
+
+fn damaged() -> DataFusionError {
+    internal_datafusion_err!(
+        "a plan node of earlyjoin is damaged, or comes from another build of earlyjoin"
+    )
+}
+
+struct Encoder<'a> {
+    codec: &'a EarlyJoinCodec,
+    converter: &'a dyn PhysicalProtoConverterExtension,
+}
+
+impl Encoder<'_> {
+    fn node(&self, plan: &Plan) -> Result<proto::Kind> {
+        if let Some(join) = plan.downcast_ref::<EarlyJoinExec>() {
+            let Decision { join, algorithm, reason } = join.decision();
+            let shape = match join {
+                JoinShape::Binary(join) => self.binary_join(join)?,
+                JoinShape::Multiway(join) => self.multiway_join(&join)?,
+            };
+            Ok(proto::Kind::Join(Box::new(proto::Join {
+                algorithm: algorithm.to_string(),
+                reason,
+                partitions: plan.output_partitioning().partition_count() as u64,
+                shape: Some(shape),
+            })))
+        } else if let Some(set) = plan.downcast_ref::<EarlySetExec>()
+            && let Some(&(_, operator)) = SET_OPERATORS.iter().find(|(own, _)| *own == set.operator)
+        {
+            Ok(proto::Kind::Set(proto::Set {
+                operator: operator.into(),
+                partitioned: set.partitioned,
+            }))
+        } else if let Some(ReplicateExec { cube, .. }) = plan.downcast_ref() {
+            let dimensions = cube.dimensions.iter().map(|dimension| self.dimension(dimension));
+            Ok(proto::Kind::Replicate(proto::Replicate {
+                dimensions: dimensions.collect::<Result<_>>()?,
+                labels: cube.labels.clone(),
+            }))
+        } else {
+            internal_err!("{} cannot be sent to a worker", plan.name())
+        }
+    }
+
+    fn expr(&self, expr: &Expr) -> Result<PhysicalExprNode> {
+        self.converter.physical_expr_to_proto(expr, self.codec)
+    }
+
+    fn binary_join(&self, mut join: JoinSpec) -> Result<proto::Shape> {
+        // DataFusion encodes the real inputs itself.
+        join.inputs = join.inputs.map(|input| Arc::new(EmptyExec::new(input.schema())) as Plan);
+        let stock = self.converter.execution_plan_to_proto(&join.as_stock()?, self.codec)?;
+        Ok(proto::Shape::Binary(Box::new(stock)))
+    }
+
+    fn multiway_join(&self, join: &MultiJoinSpec) -> Result<proto::Shape> {
+        let columns = |columns: &[InputColumn]| {
+            let column = |&InputColumn { input, index }| proto::Column {
+                input: input as u64,
+                index: index as u64,
+            };
+            columns.iter().map(column).collect()
         };
-        Ok(match (node.kind.as_str(), &node.numbers[..], inputs) {
-            ("EarlySetExec", &[operator, partitioned], [_, _]) => Arc::new(EarlySetExec::new(
-                *SET_OPERATORS.get(operator as usize).ok_or_else(damaged)?,
-                inputs.to_vec(),
-                partitioned == 1,
-            )),
-            ("ReplicateExec", labels, [input]) => {
-                let dimension = |term: &Term| match (
-                    term.columns().first().ok_or_else(damaged)?,
-                    &term.expression,
-                ) {
-                    (&(length, _), Some(_)) => {
-                        Ok((length, Place::Hashed(expression(term, &input.schema())?)))
+        let key = |key: &InputKey| {
+            self.expr(&key.expr).map(|expr| proto::Key { input: key.input as u64, expr })
+        };
+        let on = join
+            .on
+            .iter()
+            .map(|[left, right]| Ok(proto::KeyPair { left: key(left)?, right: key(right)? }));
+        let filters = join.filters.iter().map(|filter| {
+            Ok(proto::Filter { expr: self.expr(&filter.expr)?, columns: columns(&filter.columns) })
+        });
+        Ok(proto::Shape::Multiway(proto::MultiJoin {
+            on: on.collect::<Result<_>>()?,
+            filters: filters.collect::<Result<_>>()?,
+            output: columns(&join.output),
+            schema: join.schema.as_ref().try_into()?,
+        }))
+    }
+
+    fn dimension(&self, dimension: &Dimension) -> Result<proto::Dimension> {
+        let placement = match &dimension.placement {
+            Placement::Hashed(key) => proto::Placement::Hashed(Box::new(self.expr(key)?)),
+            Placement::RoundRobin => proto::Placement::RoundRobin(()),
+            Placement::Broadcast => proto::Placement::Broadcast(()),
+        };
+        Ok(proto::Dimension { length: dimension.length as u64, placement: Some(placement) })
+    }
+}
+
+struct Decoder<'a> {
+    inputs: &'a [Plan],
+    context: PhysicalPlanDecodeContext<'a>,
+    converter: &'a dyn PhysicalProtoConverterExtension,
+}
+
+impl Decoder<'_> {
+    fn node(&self, kind: proto::Kind) -> Result<Plan> {
+        Ok(match (kind, self.inputs) {
+            (proto::Kind::Join(node), _) => {
+                let join = match (node.shape, self.inputs) {
+                    (Some(proto::Shape::Binary(stock)), [left, right]) => {
+                        let stock =
+                            self.converter.proto_to_execution_plan(&stock, &self.context)?;
+                        let mut join = JoinSpec::of(&stock).ok_or_else(damaged)?;
+                        join.inputs = [Arc::clone(left), Arc::clone(right)];
+                        JoinShape::Binary(join)
                     }
-                    (&(length, copies), None) => {
-                        Ok((length, if copies == 1 { Place::Everywhere } else { Place::Anywhere }))
+                    (Some(proto::Shape::Multiway(join)), _) => {
+                        JoinShape::Multiway(self.multiway_join(&join)?)
                     }
-                };
-                let cube = Cube {
-                    dimensions: node.keys.iter().map(dimension).collect::<Result<_>>()?,
-                    labels: labels.to_vec(),
-                };
-                Arc::new(ReplicateExec::new(Arc::clone(input), cube))
-            }
-            ("EarlyJoinExec", &[partitions], _) => {
-                let job = if let (Some(stock), [left, right]) = (&node.stock, inputs) {
-                    let mut join =
-                        Description::of(&converter.proto_to_execution_plan(stock, &context)?)
-                            .ok_or_else(damaged)?;
-                    join.inputs = [Arc::clone(left), Arc::clone(right)];
-                    Job::Pair(join)
-                } else {
-                    let key = |term: &Term| -> Result<_> {
-                        let input = *term.numbers.first().ok_or_else(damaged)? as usize;
-                        Ok((
-                            input,
-                            expression(term, &inputs.get(input).ok_or_else(damaged)?.schema())?,
-                        ))
-                    };
-                    let on = node
-                        .keys
-                        .chunks_exact(2)
-                        .map(|pair| Ok([key(&pair[0])?, key(&pair[1])?]))
-                        .collect::<Result<_>>()?;
-                    let schema = Arc::new(node.schema.as_ref().ok_or_else(damaged)?.try_into()?);
-                    let output = node.filters.pop().ok_or_else(damaged)?.columns();
-                    let mut tree =
-                        Tree { inputs: inputs.to_vec(), on, filters: Vec::new(), output, schema };
-                    for term in &node.filters {
-                        tree.filters.push((
-                            expression(term, &tree.schema_of(&term.columns()))?,
-                            term.columns(),
-                        ));
-                    }
-                    Job::Many(tree)
+                    _ => return Err(damaged()),
                 };
                 let algorithm = node.algorithm.parse().map_err(|_| damaged())?;
-                Arc::new(EarlyJoinExec::try_new(
-                    Decision { job, algorithm, reason: node.reason },
-                    partitions as usize,
-                )?)
+                let decision = Decision { join, algorithm, reason: node.reason };
+                Arc::new(EarlyJoinExec::try_new(decision, node.partitions as usize)?)
+            }
+            (proto::Kind::Set(set), [_, _]) => {
+                let known = SET_OPERATORS.iter().find(|(_, sent)| i32::from(*sent) == set.operator);
+                let &(operator, _) = known.ok_or_else(damaged)?;
+                Arc::new(EarlySetExec::new(operator, self.inputs.to_vec(), set.partitioned))
+            }
+            (proto::Kind::Replicate(proto::Replicate { dimensions, labels }), [input]) => {
+                let dimensions =
+                    dimensions.iter().map(|sent| self.dimension(sent, &input.schema()));
+                let cube = Hypercube { dimensions: dimensions.collect::<Result<_>>()?, labels };
+                Arc::new(ReplicateExec::new(Arc::clone(input), cube))
             }
             _ => return Err(damaged()),
         })
+    }
+
+    fn expr(&self, expr: &PhysicalExprNode, schema: &Schema) -> Result<Expr> {
+        self.converter.proto_to_physical_expr(expr, schema, &self.context)
+    }
+
+    fn multiway_join(&self, sent: &proto::MultiJoin) -> Result<MultiJoinSpec> {
+        let columns = |columns: &[proto::Column]| -> Vec<_> {
+            let column = |&proto::Column { input, index }| InputColumn {
+                input: input as usize,
+                index: index as usize,
+            };
+            columns.iter().map(column).collect()
+        };
+        let key = |key: &proto::Key| -> Result<_> {
+            let input = key.input as usize;
+            let schema = self.inputs.get(input).ok_or_else(damaged)?.schema();
+            Ok(InputKey { input, expr: self.expr(&key.expr, &schema)? })
+        };
+        let on = sent.on.iter().map(|pair| Ok([key(&pair.left)?, key(&pair.right)?]));
+        let mut join = MultiJoinSpec {
+            inputs: self.inputs.to_vec(),
+            on: on.collect::<Result<_>>()?,
+            filters: Vec::new(),
+            output: columns(&sent.output),
+            schema: Arc::new((&sent.schema).try_into()?),
+        };
+        for filter in &sent.filters {
+            let columns = columns(&filter.columns);
+            let expr = self.expr(&filter.expr, &join.schema_of(&columns))?;
+            join.filters.push(MultiJoinFilter { expr, columns });
+        }
+        Ok(join)
+    }
+
+    fn dimension(&self, sent: &proto::Dimension, schema: &Schema) -> Result<Dimension> {
+        let placement = match sent.placement.as_ref().ok_or_else(damaged)? {
+            proto::Placement::Hashed(key) => Placement::Hashed(self.expr(key, schema)?),
+            proto::Placement::RoundRobin(()) => Placement::RoundRobin,
+            proto::Placement::Broadcast(()) => Placement::Broadcast,
+        };
+        Ok(Dimension { length: sent.length as usize, placement })
     }
 }

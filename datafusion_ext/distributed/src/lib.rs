@@ -18,6 +18,7 @@
 
 mod channel;
 mod codec;
+mod proto;
 mod replicate;
 mod split;
 
@@ -38,6 +39,7 @@ use tonic::transport::Server;
 use tonic::transport::server::TcpIncoming;
 use url::Url;
 
+pub use self::channel::WorkerError;
 use self::channel::{NamingResolver, PING_EVERY, PING_TIMEOUT};
 pub use self::codec::EarlyJoinCodec;
 
@@ -60,7 +62,7 @@ pub fn with_workers(mut builder: SessionStateBuilder, workers: Vec<Url>) -> Sess
     // A plan for one partition has no exchanges at which to cut it.
     let execution = &mut builder.config().get_or_insert_default().options_mut().execution;
     execution.target_partitions = execution.target_partitions.max(2);
-    // Where a join was not split, the gathering below it caps this at one task.
+    // A join that was not split still runs in one task, because its inputs are gathered.
     let on_all_workers = move |event: DesiredTaskCountEvent<'_>| {
         let is_ours = event.plan.is::<EarlyJoinExec>() || event.plan.is::<EarlySetExec>();
         is_ours.then(|| Ok(DesiredTaskCountEventResponse::desired(tasks)))

@@ -21,35 +21,45 @@ use futures::{TryStreamExt, stream};
 
 use crate::{Expr, Plan};
 
-pub(crate) const CELL: &str = "__earlyjoin_cell";
+pub(crate) const CELL_COLUMN: &str = "__earlyjoin_cell";
 
 /// Where a row lies along one dimension.
 #[derive(Debug, Clone)]
-pub(crate) enum Place {
+pub(crate) enum Placement {
+    /// At the position that the hash of this key gives.
     Hashed(Expr),
-    Anywhere,
-    Everywhere,
+    /// At one position, which changes from row to row.
+    RoundRobin,
+    /// At every position, so the row is copied.
+    Broadcast,
 }
 
 #[derive(Debug, Clone)]
-pub(crate) struct Cube {
-    /// The length of each dimension.
-    pub dimensions: Vec<(usize, Place)>,
+pub(crate) struct Dimension {
+    pub length: usize,
+    pub placement: Placement,
+}
+
+#[derive(Debug, Clone)]
+pub(crate) struct Hypercube {
+    pub dimensions: Vec<Dimension>,
     /// The label of each cell.
     pub labels: Vec<u64>,
 }
 
-impl Cube {
+impl Hypercube {
+    /// One labelled copy of `batch` for each cell that a row of it goes to. `first_row` is where
+    /// round-robin placement starts.
     fn replicate(
         &self,
         batch: &RecordBatch,
         schema: &SchemaRef,
-        turn: usize,
+        first_row: usize,
     ) -> Result<Vec<RecordBatch>> {
         let (mut cells, mut copies, mut stride) = (vec![0; batch.num_rows()], vec![0], 1);
-        for (seed, (length, place)) in (1..).zip(&self.dimensions) {
-            match place {
-                Place::Hashed(key) => {
+        for (seed, Dimension { length, placement }) in (1..).zip(&self.dimensions) {
+            match placement {
+                Placement::Hashed(key) => {
                     let (keys, mut hashes) =
                         (key.evaluate(batch)?.into_array(cells.len())?, vec![0; cells.len()]);
                     create_hashes(
@@ -62,11 +72,11 @@ impl Cube {
                         .zip(hashes)
                         .for_each(|(cell, hash)| *cell += stride * (hash as usize % length));
                 }
-                Place::Anywhere => cells
+                Placement::RoundRobin => cells
                     .iter_mut()
-                    .zip(turn..)
+                    .zip(first_row..)
                     .for_each(|(cell, row)| *cell += stride * (row % length)),
-                Place::Everywhere => {
+                Placement::Broadcast => {
                     copies = (0..*length)
                         .flat_map(|step| copies.iter().map(move |copy| copy + stride * step))
                         .collect()
@@ -89,13 +99,13 @@ impl Cube {
 #[derive(Debug)]
 pub(crate) struct ReplicateExec {
     input: Plan,
-    pub cube: Cube,
+    pub cube: Hypercube,
     properties: Arc<PlanProperties>,
 }
 
 impl ReplicateExec {
-    pub fn new(input: Plan, cube: Cube) -> Self {
-        let label = Arc::new(Field::new(CELL, DataType::UInt64, false));
+    pub fn new(input: Plan, cube: Hypercube) -> Self {
+        let label = Arc::new(Field::new(CELL_COLUMN, DataType::UInt64, false));
         let schema = Arc::new(Schema::new([input.schema().fields().as_ref(), &[label]].concat()));
         let partitioning =
             Partitioning::UnknownPartitioning(input.output_partitioning().partition_count());
@@ -111,10 +121,10 @@ impl ReplicateExec {
 
 impl DisplayAs for ReplicateExec {
     fn fmt_as(&self, _: DisplayFormatType, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let dimension = |(length, place): &(usize, Place)| match place {
-            Place::Hashed(key) => format!("{length} by {key}"),
-            Place::Anywhere => format!("{length} in turn"),
-            Place::Everywhere => format!("{length} copies"),
+        let dimension = |Dimension { length, placement }: &Dimension| match placement {
+            Placement::Hashed(key) => format!("{length} by {key}"),
+            Placement::RoundRobin => format!("{length} in turn"),
+            Placement::Broadcast => format!("{length} copies"),
         };
         write!(
             f,
@@ -141,8 +151,8 @@ impl ExecutionPlan for ReplicateExec {
         &self,
         f: &mut dyn FnMut(&Expr) -> Result<TreeNodeRecursion>,
     ) -> Result<TreeNodeRecursion> {
-        let key = |(_, place): &(usize, Place)| {
-            if let Place::Hashed(key) = place { Some(Arc::clone(key)) } else { None }
+        let key = |Dimension { placement, .. }: &Dimension| {
+            if let Placement::Hashed(key) = placement { Some(Arc::clone(key)) } else { None }
         };
         apply_expression_roots(self.cube.dimensions.iter().filter_map(key), f)
     }
@@ -156,11 +166,11 @@ impl ExecutionPlan for ReplicateExec {
         partition: usize,
         context: Arc<TaskContext>,
     ) -> Result<SendableRecordBatchStream> {
-        let (cube, schema, mut turn) = (self.cube.clone(), self.schema(), partition);
+        let (cube, schema, mut first_row) = (self.cube.clone(), self.schema(), partition);
         let copies = self.input.execute(partition, context)?.and_then(move |batch| {
-            turn += batch.num_rows();
+            first_row += batch.num_rows();
             std::future::ready(
-                cube.replicate(&batch, &schema, turn)
+                cube.replicate(&batch, &schema, first_row)
                     .map(|copies| stream::iter(copies.into_iter().map(Ok))),
             )
         });

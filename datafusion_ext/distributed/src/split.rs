@@ -15,14 +15,15 @@ use datafusion::error::Result;
 use datafusion::physical_expr::expressions::Column;
 use datafusion::physical_optimizer::PhysicalOptimizerRule;
 use datafusion::physical_plan::coalesce_partitions::CoalescePartitionsExec;
+use datafusion::physical_plan::joins::utils::ColumnIndex;
 use datafusion::physical_plan::repartition::{REPARTITION_RANDOM_STATE, RepartitionExec};
 use datafusion::physical_plan::statistics::{StatisticsArgs, StatisticsContext};
 use datafusion::physical_plan::{ExecutionPlanProperties, Partitioning};
 use earlyjoin_datafusion::EarlyJoinExec;
 use earlyjoin_datafusion::earlyjoin::Algorithm;
-use earlyjoin_datafusion::internals::{Description, EarlySetExec, Job, Tree};
+use earlyjoin_datafusion::internals::{EarlySetExec, InputKey, JoinShape, JoinSpec, MultiJoinSpec};
 
-use crate::replicate::{CELL, Cube, Place, ReplicateExec};
+use crate::replicate::{CELL_COLUMN, Dimension, Hypercube, Placement, ReplicateExec};
 use crate::{Expr, Plan};
 
 #[derive(Debug)]
@@ -62,12 +63,13 @@ fn gathered(input: &Plan) -> Plan {
     Arc::new(CoalescePartitionsExec::new(Arc::clone(input)))
 }
 
-/// One partition in each task: a join spreads it over its own threads.
+/// A hash exchange with one partition in each task. The join spreads that over its own threads.
 fn hashed(input: &Plan, keys: Vec<Expr>) -> Result<Plan> {
     Ok(Arc::new(RepartitionExec::try_new(Arc::clone(input), Partitioning::Hash(keys, 1))?))
 }
 
-/// DataFusion's hash tells `-0.0` from `0.0` inside other types, where the join does not.
+/// Whether keys that match are sure to hash alike. DataFusion's hash tells `-0.0` from `0.0` inside
+/// nested and dictionary types, and the join does not.
 fn hashes_alike(keys: [(&Plan, &Expr); 2]) -> bool {
     let [Ok(a), Ok(b)] = keys.map(|(input, key)| key.data_type(&input.schema())) else {
         return false;
@@ -87,7 +89,7 @@ fn size(input: &Plan) -> f64 {
 }
 
 fn cell_of(input: &Plan) -> Expr {
-    Arc::new(Column::new(CELL, input.schema().fields().len() - 1))
+    Arc::new(Column::new(CELL_COLUMN, input.schema().fields().len() - 1))
 }
 
 impl SplitJoins {
@@ -100,19 +102,20 @@ impl SplitJoins {
                 (Algorithm::ProgressiveHash, "lookups do not run on a cluster".into());
         }
         let is_split = node.output_ordering().is_none()
-            && match &mut decision.job {
-                Job::Pair(join) => self.split_pair(join)?,
-                Job::Many(tree) => self.split_tree(tree)?,
+            && match &mut decision.join {
+                JoinShape::Binary(join) => self.split_binary(join)?,
+                JoinShape::Multiway(tree) => self.split_multiway(tree)?,
             };
         if !is_split {
-            decision.job.inputs_mut().iter_mut().for_each(|input| *input = gathered(input));
+            decision.join.inputs_mut().iter_mut().for_each(|input| *input = gathered(input));
         }
         let join: Plan = Arc::new(EarlyJoinExec::try_new(decision, partitions)?);
-        // What stands above one partition counts on seeing all rows.
+        // An operator above a single partition expects all rows in it, so the tasks are gathered.
         Ok(if is_split && partitions == 1 { gathered(&join) } else { join })
     }
 
-    fn split_pair(&self, join: &mut Description) -> Result<bool> {
+    /// Adds the exchanges to `join`, or returns false if it cannot be split.
+    fn split_binary(&self, join: &mut JoinSpec) -> Result<bool> {
         let [left, right] = join.inputs.clone();
         let keys = join.on.iter().filter(|(a, b)| hashes_alike([(&left, a), (&right, b)]));
         let (left_keys, right_keys): (Vec<_>, Vec<_>) = keys.cloned().unzip();
@@ -120,11 +123,14 @@ impl SplitJoins {
             join.inputs = [hashed(&left, left_keys)?, hashed(&right, right_keys)?];
             return Ok(true);
         }
-        // One dimension spreads each input, and copies the other. A row whose matches are
-        // counted must meet all of them in one place, so it is never copied.
+        // Each dimension spreads the rows of one input and broadcasts the other. In an outer, semi,
+        // anti or mark join, a row of the preserved input must meet all its matches in one task,
+        // so that input is never broadcast.
         let along = |own: usize| {
             [0, 1]
-                .map(|input| if input == own { Place::Anywhere } else { Place::Everywhere })
+                .map(
+                    |input| if input == own { Placement::RoundRobin } else { Placement::Broadcast },
+                )
                 .to_vec()
         };
         let dimensions = match join.join_type {
@@ -145,8 +151,9 @@ impl SplitJoins {
         join.on.push((cell_of(&join.inputs[0]), cell_of(&join.inputs[1])));
         join.projection = None;
         let widened = join.output_columns();
-        let is = |&(side, index): &(JoinSide, usize), other: &(JoinSide, usize)| {
-            other.0 == side && (side == JoinSide::None || other.1 == index)
+        let is = |column: &ColumnIndex, other: &ColumnIndex| {
+            other.side == column.side
+                && (column.side == JoinSide::None || other.index == column.index)
         };
         join.projection = columns
             .iter()
@@ -155,42 +162,47 @@ impl SplitJoins {
         Ok(true)
     }
 
-    /// Each class of keys that must be equal is a dimension.
-    fn split_tree(&self, tree: &mut Tree) -> Result<bool> {
-        let mut classes: Vec<Vec<(usize, Expr)>> = Vec::new();
+    /// Like `split_binary`. Each class of keys that must be equal is one dimension.
+    fn split_multiway(&self, tree: &mut MultiJoinSpec) -> Result<bool> {
+        let mut classes: Vec<Vec<InputKey>> = Vec::new();
         for keys in tree.on.iter().filter(|keys| {
-            hashes_alike(keys.each_ref().map(|(input, key)| (&tree.inputs[*input], key)))
+            hashes_alike(keys.each_ref().map(|key| (&tree.inputs[key.input], &key.expr)))
         }) {
             let touching =
                 classes.extract_if(.., |class| keys.iter().any(|key| class.contains(key)));
             let class = touching.flatten().chain(keys.clone()).collect();
             classes.push(class);
         }
-        let place = |class: &[(usize, Expr)], input| {
+        let placement = |class: &[InputKey], input| {
             class
                 .iter()
-                .find(|key| key.0 == input)
-                .map_or(Place::Everywhere, |key| Place::Hashed(Arc::clone(&key.1)))
+                .find(|key| key.input == input)
+                .map_or(Placement::Broadcast, |key| Placement::Hashed(Arc::clone(&key.expr)))
         };
         let dimensions: Vec<Vec<_>> = classes
             .iter()
-            .map(|class| (0..tree.inputs.len()).map(|input| place(class, input)).collect())
+            .map(|class| (0..tree.inputs.len()).map(|input| placement(class, input)).collect())
             .collect();
         if dimensions.is_empty() {
             return Ok(false);
         }
         self.lay_out(&mut tree.inputs, &dimensions)?;
-        let cells = tree
-            .on
-            .iter()
-            .map(|keys| keys.each_ref().map(|&(input, _)| (input, cell_of(&tree.inputs[input]))));
+        let cells = tree.on.iter().map(|keys| {
+            keys.each_ref().map(|&InputKey { input, .. }| InputKey {
+                input,
+                expr: cell_of(&tree.inputs[input]),
+            })
+        });
         tree.on.extend(cells.collect::<Vec<_>>());
         Ok(true)
     }
 
-    /// `dimensions` has the place of each input. Each prime factor of the number of tasks lengthens
-    /// the dimension along which that makes the fewest copies.
-    fn lay_out(&self, inputs: &mut [Plan], dimensions: &[Vec<Place>]) -> Result<()> {
+    /// Chooses the lengths of the dimensions, and puts a replication and an exchange above each
+    /// input. `dimensions[d][i]` is the placement of input `i` along dimension `d`.
+    ///
+    /// The lengths multiply to the number of tasks. Each prime factor of that number goes to the
+    /// dimension where it causes the fewest copies.
+    fn lay_out(&self, inputs: &mut [Plan], dimensions: &[Vec<Placement>]) -> Result<()> {
         let (sizes, mut lengths, mut rest) =
             (inputs.iter().map(size).collect::<Vec<_>>(), vec![1; dimensions.len()], self.tasks);
         for factor in (2..=self.tasks)
@@ -199,7 +211,7 @@ impl SplitJoins {
         {
             while rest.is_multiple_of(factor) {
                 let is_copied = |dimension: usize, input: usize| {
-                    matches!(dimensions[dimension][input], Place::Everywhere)
+                    matches!(dimensions[dimension][input], Placement::Broadcast)
                 };
                 let sent = |input: usize| {
                     sizes[input]
@@ -221,12 +233,11 @@ impl SplitJoins {
         }
         let labels = self.labels()?;
         for (number, input) in inputs.iter_mut().enumerate() {
-            let dimensions = lengths
-                .iter()
-                .zip(dimensions)
-                .map(|(&length, places)| (length, places[number].clone()));
-            let cube = Cube {
-                dimensions: dimensions.filter(|(length, _)| *length > 1).collect(),
+            let dimensions = lengths.iter().zip(dimensions).map(|(&length, placements)| {
+                Dimension { length, placement: placements[number].clone() }
+            });
+            let cube = Hypercube {
+                dimensions: dimensions.filter(|dimension| dimension.length > 1).collect(),
                 labels: labels.clone(),
             };
             let copies: Plan = Arc::new(ReplicateExec::new(Arc::clone(input), cube));

@@ -15,33 +15,37 @@ use rand::rngs::StdRng;
 use rand::seq::SliceRandom;
 
 use crate::Plan;
-use crate::exec::keyed::merged;
-use crate::exec::launch::Input;
-use crate::scan::{ParquetScan, Pipeline, Span};
+use crate::exec::stream::{BatchStream, execute_merged};
+use crate::scan::{ParquetScan, Pipeline, RowRange};
 
-/// A table is cut into at least this many blocks, unless they would be smaller than `LEAST_ROWS`.
-const BLOCKS: usize = 160;
-const LEAST_ROWS: usize = 1024;
-const MOST_ROWS: usize = 1 << 17;
-/// The blocks of a stream, whose length is unknown.
-const STREAM_ROWS: usize = 4096;
-/// Blocks that are decoded ahead of the join.
-const AHEAD: usize = 2;
+/// A table is cut into at least this many blocks, unless they would be smaller than `MIN_BLOCK_ROWS`.
+const MIN_BLOCKS: usize = 160;
+const MIN_BLOCK_ROWS: usize = 1024;
+const MAX_BLOCK_ROWS: usize = 1 << 17;
+/// The size of the blocks of a stream, whose length is unknown.
+const STREAM_BLOCK_ROWS: usize = 4096;
+/// How many blocks are decoded ahead of the join.
+const READ_AHEAD_BLOCKS: usize = 2;
 
-/// What the filters have left of some rows of a source, and how many those were.
-pub(super) type Block = (Vec<RecordBatch>, u64);
+/// Consecutive rows of a source, which are sampled as one unit.
+pub(super) struct Block {
+    /// The rows that have passed the filters.
+    pub batches: Vec<RecordBatch>,
+    /// How many rows the block had before the filters.
+    pub source_rows: u64,
+}
 
 pub(super) struct Blocks {
     pub stream: BoxStream<'static, Result<Block>>,
-    /// The rows of the source, if we have shuffled it.
+    /// The row count of the source, if we have shuffled it.
     pub shuffled_rows: Option<u64>,
 }
 
 fn block_rows(total: usize) -> usize {
-    total.div_ceil(BLOCKS).clamp(LEAST_ROWS, MOST_ROWS)
+    total.div_ceil(MIN_BLOCKS).clamp(MIN_BLOCK_ROWS, MAX_BLOCK_ROWS)
 }
 
-/// Ranges of about `size` that cover `rows`, as even as they can be.
+/// RangeConditions of about `size` that cover `rows`, as even as they can be.
 fn cut(rows: usize, size: usize) -> impl Iterator<Item = std::ops::Range<usize>> {
     let count = ((rows + size / 2) / size).max(1);
     (0..count)
@@ -53,8 +57,8 @@ fn slices(batch: &RecordBatch, size: usize) -> Vec<RecordBatch> {
     cut(batch.num_rows(), size).map(|range| batch.slice(range.start, range.len())).collect()
 }
 
-async fn gather(batches: Result<Input>, source_rows: usize) -> Result<Block> {
-    Ok((batches?.try_collect().await?, source_rows as u64))
+async fn gather(batches: Result<BatchStream>, source_rows: usize) -> Result<Block> {
+    Ok(Block { batches: batches?.try_collect().await?, source_rows: source_rows as u64 })
 }
 
 pub(super) async fn open(
@@ -65,24 +69,24 @@ pub(super) async fn open(
     if let Some(scan) = ParquetScan::of(input) {
         let table = scan.open(Count::new(), Arc::clone(context)).await?;
         let total: usize = table.row_groups().map(|group| group.rows.len()).sum();
-        let parts = |group: Span| {
-            cut(group.rows.len(), block_rows(total)).map(move |rows| Span { rows, ..group })
+        let parts = |group: RowRange| {
+            cut(group.rows.len(), block_rows(total)).map(move |rows| RowRange { rows, ..group })
         };
-        let mut spans: Vec<_> = table.row_groups().flat_map(parts).collect();
-        spans.shuffle(rng);
-        let read = move |span: Span| {
-            SpawnedTask::spawn(gather(table.read(vec![span.clone()]), span.rows.len()))
+        let mut ranges: Vec<_> = table.row_groups().flat_map(parts).collect();
+        ranges.shuffle(rng);
+        let read = move |range: RowRange| {
+            SpawnedTask::spawn(gather(table.read(vec![range.clone()]), range.rows.len()))
         };
         let joined = |result: Result<Result<Block>, _>| {
             result.map_err(|cause| DataFusionError::ExecutionJoin(Box::new(cause)))?
         };
         return Ok(Blocks {
-            stream: stream::iter(spans).map(read).buffered(AHEAD).map(joined).boxed(),
+            stream: stream::iter(ranges).map(read).buffered(READ_AHEAD_BLOCKS).map(joined).boxed(),
             shuffled_rows: Some(total as u64),
         });
     }
     let pipeline = Pipeline::of(input);
-    let (mut batches, mut shuffled_rows) = (merged(&pipeline.source, context)?, None);
+    let (mut batches, mut shuffled_rows) = (execute_merged(&pipeline.source, context)?, None);
     if pipeline
         .source
         .downcast_ref::<DataSourceExec>()
@@ -96,7 +100,7 @@ pub(super) async fn open(
         (batches, shuffled_rows) = (stream::iter(parts).map(Ok).boxed(), Some(total as u64));
     } else {
         batches = batches
-            .map_ok(|batch| stream::iter(slices(&batch, STREAM_ROWS)).map(Ok))
+            .map_ok(|batch| stream::iter(slices(&batch, STREAM_BLOCK_ROWS)).map(Ok))
             .try_flatten()
             .boxed();
     }
@@ -108,7 +112,7 @@ pub(super) async fn open(
             None,
         );
         gather(
-            source.and_then(|source| merged(&pipeline.over(source)?, &context)),
+            source.and_then(|source| execute_merged(&pipeline.over(source)?, &context)),
             batch.num_rows(),
         )
     };

@@ -2,7 +2,7 @@
 
 mod blocks;
 mod query;
-mod run;
+mod task;
 
 use std::sync::Arc;
 
@@ -12,8 +12,19 @@ use datafusion::prelude::DataFrame;
 use earlyjoin::Estimates;
 use tokio::sync::watch;
 
-/// The newest update, and whether it is the last.
-type Latest = Option<(Result<Arc<Estimates>, Arc<DataFusionError>>, bool)>;
+/// What the task of an estimate publishes.
+#[derive(Debug, Clone)]
+struct Update {
+    estimates: Result<Arc<Estimates>, Arc<DataFusionError>>,
+    is_last: bool,
+}
+
+/// A table whose rows the caller has declared to be in random order.
+#[derive(Debug)]
+struct ShuffledTable {
+    name: String,
+    rows: Option<u64>,
+}
 
 /// The settings of a [`RunningEstimate`].
 #[derive(Debug)]
@@ -23,7 +34,7 @@ pub struct RunningEstimateBuilder {
     confidence: f64,
     within: Option<f64>,
     seed: Option<u64>,
-    shuffled: Vec<(String, Option<u64>)>,
+    shuffled: Vec<ShuffledTable>,
 }
 
 impl RunningEstimateBuilder {
@@ -46,7 +57,7 @@ impl RunningEstimateBuilder {
     /// Declares that the rows of a table which can only be read in order come in random order.
     /// Counts and sums also need its exact number of `rows`.
     pub fn shuffled(mut self, table: impl Into<String>, rows: Option<u64>) -> Self {
-        self.shuffled.push((table.into(), rows));
+        self.shuffled.push(ShuffledTable { name: table.into(), rows });
         self
     }
 
@@ -55,17 +66,19 @@ impl RunningEstimateBuilder {
         if self.within.is_some_and(|share| share.is_nan() || share < 0.0) {
             return plan_err!("the bound of an estimate cannot be negative");
         }
-        let (run, (sender, updates)) = (run::Run::new(self).await?, watch::channel(None));
+        let task = task::EstimateTask::new(self).await?;
+        let (sender, updates) = watch::channel(None);
         tokio::spawn(async move {
-            let work = std::pin::pin!(run.report_to(&sender));
+            let work = std::pin::pin!(task.report_to(&sender));
             // Nobody is watching once the channel has closed.
             if let futures::future::Either::Left((Err(error), _)) =
                 futures::future::select(work, std::pin::pin!(sender.closed())).await
             {
-                sender.send_replace(Some((Err(Arc::new(error)), true)));
+                sender
+                    .send_replace(Some(Update { estimates: Err(Arc::new(error)), is_last: true }));
             }
         });
-        Ok(RunningEstimate { updates, over: false })
+        Ok(RunningEstimate { updates, has_ended: false })
     }
 }
 
@@ -93,8 +106,8 @@ impl RunningEstimateBuilder {
 /// ```
 #[derive(Debug, Clone)]
 pub struct RunningEstimate {
-    updates: watch::Receiver<Latest>,
-    over: bool,
+    updates: watch::Receiver<Option<Update>>,
+    has_ended: bool,
 }
 
 impl RunningEstimate {
@@ -114,23 +127,23 @@ impl RunningEstimate {
         self.updates
             .borrow()
             .clone()
-            .map(|(update, _)| update.map_err(DataFusionError::Shared))
+            .map(|update| update.estimates.map_err(DataFusionError::Shared))
             .transpose()
     }
 
     /// Waits for estimates that this handle has not seen, or returns `None` after the last. A slow
     /// watcher skips to the newest.
     pub async fn changed(&mut self) -> Result<Option<Arc<Estimates>>> {
-        if self.over {
+        if self.has_ended {
             return Ok(None);
         }
         if self.updates.changed().await.is_err() {
             return exec_err!("the estimate was interrupted");
         }
-        let Some((update, last)) = self.updates.borrow_and_update().clone() else {
+        let Some(update) = self.updates.borrow_and_update().clone() else {
             return Ok(None);
         };
-        self.over = last;
-        update.map(Some).map_err(DataFusionError::Shared)
+        self.has_ended = update.is_last;
+        update.estimates.map(Some).map_err(DataFusionError::Shared)
     }
 }

@@ -10,6 +10,7 @@ use earlyjoin::Aggregate;
 pub(super) struct Query {
     /// The joined rows: the groups, and then the argument of each aggregate.
     pub rows: LogicalPlan,
+    /// How many of those columns are groups.
     pub groups: usize,
     pub aggregates: Vec<Aggregate>,
 }

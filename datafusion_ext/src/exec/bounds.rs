@@ -16,12 +16,12 @@ use datafusion::physical_expr::{PhysicalExpr, conjunction};
 use futures::{StreamExt, stream};
 use parking_lot::Mutex;
 
-use super::description::Description;
-use super::launch::Input;
+use super::spec::JoinSpec;
+use super::stream::BatchStream;
 
 /// The keys, by position, that a scan's statistics can be compared with. Floats are left out, since
 /// `-0.0` and NaN order differently from how they match.
-fn bounded_keys(join: &Description) -> Result<Vec<(usize, DataType)>> {
+fn bounded_keys(join: &JoinSpec) -> Result<Vec<(usize, DataType)>> {
     let mut keys = Vec::new();
     for (index, (left, right)) in join.on.iter().enumerate() {
         let data_type = left.data_type(&join.inputs[0].schema())?;
@@ -45,7 +45,7 @@ fn bounded_keys(join: &Description) -> Result<Vec<(usize, DataType)>> {
 }
 
 /// A filter for the right input that passes everything so far, if the join allows one.
-pub(super) fn new_filter(join: &Description) -> Result<Option<Arc<DynamicFilterPhysicalExpr>>> {
+pub(super) fn new_filter(join: &JoinSpec) -> Result<Option<Arc<DynamicFilterPhysicalExpr>>> {
     let (_, may_drop_right_rows) = join.join_type.on_lr_is_preserved();
     let columns: Vec<_> =
         bounded_keys(join)?.iter().map(|(index, _)| Arc::clone(&join.on[*index].1)).collect();
@@ -86,10 +86,10 @@ impl KeyBounds {
     /// The same streams, which now update `filter` when the last of them ends.
     pub fn watch(
         filter: &Arc<DynamicFilterPhysicalExpr>,
-        join: &Description,
+        join: &JoinSpec,
         columns: &[usize],
-        inputs: Vec<Input>,
-    ) -> Result<Vec<Input>> {
+        inputs: Vec<BatchStream>,
+    ) -> Result<Vec<BatchStream>> {
         clear(filter)?;
         let keys = bounded_keys(join)?;
         let empty_range = |(index, data_type): &(usize, DataType)| {
@@ -104,7 +104,7 @@ impl KeyBounds {
         let all = Self { filter: Arc::clone(filter), ranges: empty_ranges()?, open: inputs.len() };
         let all = Arc::new(Mutex::new(all));
 
-        let watch = |mut input: Input| {
+        let watch = |mut input: BatchStream| {
             let (all, mut own) = (Arc::clone(&all), Some(empty_ranges()?));
             let watched = stream::poll_fn(move |context| {
                 let Some(ranges) = &mut own else { return Poll::Ready(None) };

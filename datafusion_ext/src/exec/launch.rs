@@ -2,17 +2,15 @@
 
 use std::sync::Arc;
 
-use datafusion::arrow::array::{ArrayRef, RecordBatch, RecordBatchOptions};
 use datafusion::arrow::datatypes::SchemaRef;
-use datafusion::error::{DataFusionError, Result};
+use datafusion::error::Result;
 use datafusion::execution::SendableRecordBatchStream;
 use datafusion::physical_plan::stream::RecordBatchStreamAdapter;
 use earlyjoin::JoinStream;
-use futures::stream::{self, BoxStream};
-use futures::{StreamExt, TryStreamExt};
+use futures::{StreamExt, TryStreamExt, stream};
 use parking_lot::Mutex;
 
-pub(crate) type Input = BoxStream<'static, Result<RecordBatch>>;
+use super::stream::{from_core, make_batch};
 
 /// Starts the work. Partitions beyond the streams that it returns are empty.
 pub(crate) type Start = Box<dyn FnOnce() -> earlyjoin::Result<Vec<JoinStream>> + Send>;
@@ -25,7 +23,7 @@ enum State {
 /// A run, and which of its partitions have been handed out.
 struct Run {
     state: Arc<Mutex<State>>,
-    given: Vec<bool>,
+    handed_out: Vec<bool>,
 }
 
 /// Holds the run whose partitions have not all been asked for yet.
@@ -42,17 +40,17 @@ impl Launcher {
         prepare: impl FnOnce() -> Result<Start>,
     ) -> Result<SendableRecordBatchStream> {
         let mut slot = self.0.lock();
-        let mut run = match slot.take().filter(|run| !run.given[partition]) {
+        let mut run = match slot.take().filter(|run| !run.handed_out[partition]) {
             Some(run) => run,
             None => Run {
                 state: Arc::new(Mutex::new(State::Waiting(prepare()?))),
-                given: vec![false; partitions],
+                handed_out: vec![false; partitions],
             },
         };
-        run.given[partition] = true;
+        run.handed_out[partition] = true;
         let state = Arc::clone(&run.state);
-        *slot = run.given.contains(&false).then_some(run);
-        Ok(lazily(schema, move || take_output(&state)))
+        *slot = run.handed_out.contains(&false).then_some(run);
+        Ok(start_on_first_poll(schema, move || take_output(&state)))
     }
 }
 
@@ -68,7 +66,7 @@ fn take_output(state: &Mutex<State>) -> earlyjoin::Result<Option<JoinStream>> {
 }
 
 /// The batches of the stream that `start` gives at the first poll, under `schema`.
-pub(crate) fn lazily(
+pub(crate) fn start_on_first_poll(
     schema: SchemaRef,
     start: impl FnOnce() -> earlyjoin::Result<Option<JoinStream>> + Send + 'static,
 ) -> SendableRecordBatchStream {
@@ -76,38 +74,7 @@ pub(crate) fn lazily(
     let outputs = stream::once(async move { start().map(|output| stream::iter(output).flatten()) });
     let batches = outputs.try_flatten().map(move |batch| {
         let (_, columns, rows) = batch.map_err(from_core)?.into_parts();
-        assemble(&output_schema, columns, rows)
+        make_batch(&output_schema, columns, rows)
     });
     Box::pin(RecordBatchStreamAdapter::new(schema, batches))
-}
-
-pub(crate) fn assemble(
-    schema: &SchemaRef,
-    columns: Vec<ArrayRef>,
-    rows: usize,
-) -> Result<RecordBatch> {
-    let options =
-        RecordBatchOptions::new().with_row_count(Some(rows)).with_match_field_names(false);
-    Ok(RecordBatch::try_new_with_options(Arc::clone(schema), columns, &options)?)
-}
-
-/// A shared error can be handed to every output with its kind intact.
-pub(crate) fn shared(error: DataFusionError) -> DataFusionError {
-    DataFusionError::Shared(Arc::new(error))
-}
-
-pub(crate) fn to_core(error: DataFusionError) -> earlyjoin::Error {
-    earlyjoin::Error::external(shared(error))
-}
-
-pub(crate) fn from_core(error: earlyjoin::Error) -> DataFusionError {
-    match &error {
-        earlyjoin::Error::External(cause)
-            if let Some(DataFusionError::Shared(cause)) = cause.downcast_ref() =>
-        {
-            DataFusionError::Shared(Arc::clone(cause))
-        }
-        earlyjoin::Error::Memory(message) => DataFusionError::ResourcesExhausted(message.clone()),
-        _ => DataFusionError::External(Box::new(error)),
-    }
 }

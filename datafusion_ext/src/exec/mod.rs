@@ -1,15 +1,18 @@
-//! The plan node. It takes its inputs in any partitioning and spreads the work over its own tasks,
-//! so DataFusion puts no exchange below it, and it promises no order or partitioning above.
+//! [`EarlyJoinExec`], the plan node of a join.
+//!
+//! It reads all partitions of its inputs itself and spreads the work over its own tasks. So
+//! DataFusion puts no exchange below it, and it promises no partitioning above it.
 
 mod bounds;
-mod description;
-pub(crate) mod keyed;
+pub(crate) mod keys;
 pub(crate) mod launch;
 pub(crate) mod metrics;
+mod multiway;
 pub(crate) mod pool;
 pub(crate) mod run;
+mod spec;
 pub(crate) mod spill;
-mod tree;
+pub(crate) mod stream;
 
 use std::collections::HashSet;
 use std::fmt;
@@ -17,7 +20,7 @@ use std::sync::Arc;
 
 use datafusion::common::config::ConfigOptions;
 use datafusion::common::tree_node::TreeNodeRecursion;
-use datafusion::common::{JoinSide, Statistics, internal_err};
+use datafusion::common::{Statistics, internal_err};
 use datafusion::error::Result;
 use datafusion::execution::{SendableRecordBatchStream, TaskContext};
 use datafusion::physical_expr::PhysicalExpr;
@@ -34,27 +37,27 @@ use datafusion::physical_plan::statistics::{ChildStats, StatisticsArgs};
 use datafusion::physical_plan::{
     DisplayAs, DisplayFormatType, ExecutionPlan, PlanProperties, apply_expression_roots,
 };
-use earlyjoin::Algorithm;
+use earlyjoin::{Algorithm, Side};
 
-pub use self::description::Description;
 use self::launch::Launcher;
 use self::metrics::RunMetrics;
-pub use self::tree::Tree;
+pub use self::multiway::{InputColumn, InputKey, MultiJoinFilter, MultiJoinSpec};
+pub use self::spec::JoinSpec;
 
-/// What a node joins.
+/// A join of two inputs, or of many.
 #[derive(Clone)]
 #[allow(missing_docs)]
-pub enum Job {
-    Pair(Description),
-    Many(Tree),
+pub enum JoinShape {
+    Binary(JoinSpec),
+    Multiway(MultiJoinSpec),
 }
 
-impl Job {
+impl JoinShape {
     /// Its inputs, in order.
     pub fn inputs_mut(&mut self) -> &mut [Arc<dyn ExecutionPlan>] {
         match self {
-            Self::Pair(join) => &mut join.inputs,
-            Self::Many(tree) => &mut tree.inputs,
+            Self::Binary(join) => &mut join.inputs,
+            Self::Multiway(tree) => &mut tree.inputs,
         }
     }
 }
@@ -63,7 +66,7 @@ impl Job {
 #[derive(Clone)]
 #[allow(missing_docs)]
 pub struct Decision {
-    pub job: Job,
+    pub join: JoinShape,
     pub algorithm: Algorithm,
     pub reason: String,
 }
@@ -74,7 +77,7 @@ pub struct Decision {
 /// `rows_stalled`, `rows_finishing`, `peak_memory_bytes`, `spilled_bytes` and `spill_bytes_read`,
 /// and after index lookups `table_bytes_read`.
 pub struct EarlyJoinExec {
-    job: Job,
+    join: JoinShape,
     algorithm: Algorithm,
     reason: String,
     partitions: usize,
@@ -88,20 +91,20 @@ pub struct EarlyJoinExec {
 impl EarlyJoinExec {
     #[doc(hidden)]
     pub fn try_new(
-        Decision { job, algorithm, reason }: Decision,
+        Decision { join, algorithm, reason }: Decision,
         partitions: usize,
     ) -> Result<Self> {
-        let properties = Arc::new(match &job {
-            Job::Pair(join) => join.properties(algorithm, partitions)?,
-            Job::Many(tree) => tree.properties(partitions),
+        let properties = Arc::new(match &join {
+            JoinShape::Binary(join) => join.properties(algorithm, partitions)?,
+            JoinShape::Multiway(tree) => tree.properties(partitions),
         });
         let (key_bounds, metrics, launcher) = Default::default();
-        Ok(Self { job, algorithm, reason, partitions, key_bounds, properties, metrics, launcher })
+        Ok(Self { join, algorithm, reason, partitions, key_bounds, properties, metrics, launcher })
     }
 
     #[doc(hidden)]
     pub fn decision(&self) -> Decision {
-        Decision { job: self.job.clone(), algorithm: self.algorithm, reason: self.reason.clone() }
+        Decision { join: self.join.clone(), algorithm: self.algorithm, reason: self.reason.clone() }
     }
 
     /// The algorithm that runs this join.
@@ -109,10 +112,10 @@ impl EarlyJoinExec {
         self.algorithm
     }
 
-    /// The same node with the same counters, after `change`.
-    fn edited(&self, change: impl FnOnce(&mut Job)) -> Result<Self> {
+    /// A copy of this node with `change` applied to its join. The copy shares the counters.
+    fn edited(&self, change: impl FnOnce(&mut JoinShape)) -> Result<Self> {
         let mut decision = self.decision();
-        change(&mut decision.job);
+        change(&mut decision.join);
         let (key_bounds, metrics) = (self.key_bounds.clone(), self.metrics.clone());
         Ok(Self { key_bounds, metrics, ..Self::try_new(decision, self.partitions)? })
     }
@@ -120,19 +123,19 @@ impl EarlyJoinExec {
     /// Lets filters from above through to one input, for columns that come straight from it.
     fn filters_for(
         &self,
-        join: &Description,
-        input: usize,
+        join: &JoinSpec,
+        side: Side,
         filters: &[Arc<dyn PhysicalExpr>],
     ) -> Result<ChildFilterDescription> {
-        let (side, child) = ([JoinSide::Left, JoinSide::Right][input], &join.inputs[input]);
+        let child = join.input(side);
         let (schema, child_schema) = (self.schema(), child.schema());
         // DataFusion finds a filter's columns by name, so a repeated name must not pass.
-        let passes = |&(index, ref origin): &(usize, JoinSide)| {
+        let passes = |&(index, origin): &(usize, Option<Side>)| {
             let name = schema.field(index).name();
             let once = |schema: &datafusion::arrow::datatypes::Schema| {
                 schema.fields().iter().filter(|field| field.name() == name).count() == 1
             };
-            *origin == side && join.is_never_padded(side) && once(&schema) && once(&child_schema)
+            origin == Some(side) && !join.is_padded(side) && once(&schema) && once(&child_schema)
         };
         let allowed: HashSet<usize> = join
             .output_sides()
@@ -157,9 +160,9 @@ impl fmt::Debug for EarlyJoinExec {
 impl DisplayAs for EarlyJoinExec {
     fn fmt_as(&self, format: DisplayFormatType, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         let mut parts = vec![format!("algorithm={}", self.algorithm)];
-        parts.extend(match &self.job {
-            Job::Pair(join) => join.explain(&self.schema()),
-            Job::Many(tree) => tree.explain(),
+        parts.extend(match &self.join {
+            JoinShape::Binary(join) => join.explain(&self.schema()),
+            JoinShape::Multiway(tree) => tree.explain(),
         });
         parts.push(format!("reason={}", self.reason));
         match format {
@@ -171,9 +174,9 @@ impl DisplayAs for EarlyJoinExec {
 
 impl EmbeddedProjection for EarlyJoinExec {
     fn with_projection(&self, projection: Option<Vec<usize>>) -> Result<Self> {
-        // Only a pair that has no projection yet is offered one.
-        self.edited(|job| {
-            if let Job::Pair(join) = job {
+        // `try_swapping_with_projection` calls this only for a binary join without a projection.
+        self.edited(|shape| {
+            if let JoinShape::Binary(join) = shape {
                 join.projection = projection;
             }
         })
@@ -190,9 +193,9 @@ impl ExecutionPlan for EarlyJoinExec {
     }
 
     fn children(&self) -> Vec<&Arc<dyn ExecutionPlan>> {
-        match &self.job {
-            Job::Pair(join) => join.inputs.iter().collect(),
-            Job::Many(tree) => tree.inputs.iter().collect(),
+        match &self.join {
+            JoinShape::Binary(join) => join.inputs.iter().collect(),
+            JoinShape::Multiway(tree) => tree.inputs.iter().collect(),
         }
     }
 
@@ -204,9 +207,9 @@ impl ExecutionPlan for EarlyJoinExec {
         &self,
         f: &mut dyn FnMut(&Arc<dyn PhysicalExpr>) -> Result<TreeNodeRecursion>,
     ) -> Result<TreeNodeRecursion> {
-        let own = match &self.job {
-            Job::Pair(join) => join.expressions(),
-            Job::Many(tree) => tree.expressions(),
+        let own = match &self.join {
+            JoinShape::Binary(join) => join.expressions(),
+            JoinShape::Multiway(tree) => tree.expressions(),
         };
         apply_expression_roots(own.into_iter().chain(self.dynamic_expressions_produced()), f)
     }
@@ -222,7 +225,7 @@ impl ExecutionPlan for EarlyJoinExec {
         if children.len() != self.children().len() {
             return internal_err!("EarlyJoinExec takes {} inputs", self.children().len());
         }
-        Ok(Arc::new(self.edited(|job| job.inputs_mut().clone_from_slice(&children))?))
+        Ok(Arc::new(self.edited(|join| join.inputs_mut().clone_from_slice(&children))?))
     }
 
     fn reset_state(self: Arc<Self>) -> Result<Arc<dyn ExecutionPlan>> {
@@ -244,9 +247,9 @@ impl ExecutionPlan for EarlyJoinExec {
                 self.partitions
             );
         }
-        self.launcher.execute(partition, self.partitions, self.schema(), || match &self.job {
-            Job::Pair(join) => run::prepare(self, join, &context),
-            Job::Many(tree) => tree.prepare(self, &context),
+        self.launcher.execute(partition, self.partitions, self.schema(), || match &self.join {
+            JoinShape::Binary(join) => run::prepare(self, join, &context),
+            JoinShape::Multiway(tree) => tree.prepare(self, &context),
         })
     }
 
@@ -263,8 +266,10 @@ impl ExecutionPlan for EarlyJoinExec {
         inputs: &[Arc<Statistics>],
         args: &StatisticsArgs,
     ) -> Result<Arc<Statistics>> {
-        match (&self.job, args.partition()) {
-            (Job::Pair(join), None) => join.as_stock()?.statistics_from_inputs(inputs, args),
+        match (&self.join, args.partition()) {
+            (JoinShape::Binary(join), None) => {
+                join.as_stock()?.statistics_from_inputs(inputs, args)
+            }
             _ => Ok(Arc::new(Statistics::new_unknown(&self.schema()))),
         }
     }
@@ -273,7 +278,7 @@ impl ExecutionPlan for EarlyJoinExec {
         &self,
         projection: &ProjectionExec,
     ) -> Result<Option<Arc<dyn ExecutionPlan>>> {
-        if !matches!(self.job, Job::Pair(Description { projection: None, .. })) {
+        if !matches!(self.join, JoinShape::Binary(JoinSpec { projection: None, .. })) {
             return Ok(None);
         }
         try_embed_projection(projection, self)
@@ -285,10 +290,10 @@ impl ExecutionPlan for EarlyJoinExec {
         filters: Vec<Arc<dyn PhysicalExpr>>,
         config: &ConfigOptions,
     ) -> Result<FilterDescription> {
-        let Job::Pair(join) = &self.job else {
+        let JoinShape::Binary(join) = &self.join else {
             return Ok(FilterDescription::all_unsupported(&filters, &self.children()));
         };
-        let mut right = self.filters_for(join, 1, &filters)?;
+        let mut right = self.filters_for(join, Side::Right, &filters)?;
         if phase == FilterPushdownPhase::Post
             && self.key_bounds.is_none()
             && self.algorithm.runs_in_join()
@@ -298,7 +303,7 @@ impl ExecutionPlan for EarlyJoinExec {
             right = right.with_self_filter(filter);
         }
         Ok(FilterDescription::new()
-            .with_child(self.filters_for(join, 0, &filters)?)
+            .with_child(self.filters_for(join, Side::Left, &filters)?)
             .with_child(right))
     }
 

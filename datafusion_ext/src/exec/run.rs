@@ -1,4 +1,5 @@
-//! Translates a join of two inputs into one of the core.
+//! Starts a join of two inputs in the core: streams of the inputs go in, and one stream for each
+//! output partition comes out.
 
 use std::sync::Arc;
 
@@ -8,67 +9,88 @@ use datafusion::arrow::datatypes::{DataType, SchemaRef};
 use datafusion::common::{JoinSide, JoinType, NullEquality};
 use datafusion::error::Result;
 use datafusion::execution::TaskContext;
+use datafusion::physical_plan::joins::utils::ColumnIndex;
 use datafusion::physical_plan::statistics::{StatisticsArgs, StatisticsContext};
 use earlyjoin::{Algorithm, Join, JoinBuilder, PmsjOptions, Residual, Side};
 use futures::{StreamExt, TryStreamExt};
 
 use super::bounds::KeyBounds;
-use super::keyed::Keyed;
-use super::launch::{Input, Start, assemble, from_core, shared, to_core};
+use super::keys::KeyedInput;
+use super::launch::Start;
 use super::pool::PoolShare;
 use super::spill::ManagedDisk;
-use super::{Description, EarlyJoinExec};
+use super::stream::{BatchStream, execute_partitions, from_core, make_batch, shared, to_core};
+use super::{EarlyJoinExec, JoinSpec};
 use crate::options::EarlyJoinOptions;
 use crate::{Expr, lookup};
 
+/// Executes the inputs of `join`, and prepares to join them.
 pub(super) fn prepare(
     exec: &EarlyJoinExec,
-    join: &Description,
+    join: &JoinSpec,
     context: &Arc<TaskContext>,
 ) -> Result<Start> {
-    let looks_up = !exec.algorithm.runs_in_join();
-    // What the lookups fetch meets the rows that asked for it in a hash join.
-    let algorithm = if looks_up { Algorithm::ProgressiveHash } else { exec.algorithm };
-    let (mut builder, keyed) = describe(join, algorithm, exec.partitions, context)?;
+    let inputs = if exec.algorithm.runs_in_join() {
+        [
+            execute_partitions(join.input(Side::Left), context)?,
+            execute_partitions(join.input(Side::Right), context)?,
+        ]
+    } else {
+        lookup::inputs(join, exec.algorithm, &exec.metrics.table_bytes, context)?
+            .map(|input| vec![input])
+    };
+    prepare_with_inputs(exec, join, inputs, context)
+}
+
+/// Prepares to join streams that the caller supplies. Each side may have any number of them, split
+/// in any way, and their batches have the schema of that input of `join`.
+pub(super) fn prepare_with_inputs(
+    exec: &EarlyJoinExec,
+    join: &JoinSpec,
+    [left, right]: [Vec<BatchStream>; 2],
+    context: &TaskContext,
+) -> Result<Start> {
+    let uses_index = !exec.algorithm.runs_in_join();
+    // Index lookups only choose the pages to read. A hash join then matches their rows.
+    let algorithm = if uses_index { Algorithm::ProgressiveHash } else { exec.algorithm };
+    let (mut builder, keyed) = core_builder(join, algorithm, exec.partitions, context)?;
     let statistics = StatisticsContext::new();
-    for (side, input) in Side::BOTH.into_iter().zip(&join.inputs).filter(|_| !looks_up) {
-        if let Some(&rows) =
-            statistics.compute(input.as_ref(), &StatisticsArgs::new())?.num_rows.get_value()
-        {
+    for side in Side::BOTH.into_iter().filter(|_| !uses_index) {
+        let statistics = statistics.compute(join.input(side).as_ref(), &StatisticsArgs::new())?;
+        if let Some(&rows) = statistics.num_rows.get_value() {
             builder = builder.expected_rows(side, rows as u64);
         }
     }
     let core = builder.build().map_err(from_core)?;
     exec.metrics.add(core.metrics());
 
-    let [mut left, mut right] = match looks_up {
-        true => lookup::inputs(join, exec.algorithm, &keyed, &exec.metrics.table_bytes, context)?
-            .map(|input| vec![input]),
-        false => [
-            keyed[0].execute(&join.inputs[0], context)?,
-            keyed[1].execute(&join.inputs[1], context)?,
-        ],
+    let with_keys = |keyed: &KeyedInput, streams: Vec<BatchStream>| -> Vec<_> {
+        streams.into_iter().map(|batches| keyed.adapt(batches)).collect()
     };
+    let (mut left, mut right) = (with_keys(&keyed[0], left), with_keys(&keyed[1], right));
     if let Some(filter) = &exec.key_bounds {
         left = KeyBounds::watch(filter, join, &keyed[0].keys, left)?;
     }
     if join.left_first {
-        (left, right) = in_turn(left, right);
+        (left, right) = one_after_the_other(left, right);
     }
     let [left, right] =
-        [left, right].map(|inputs| inputs.into_iter().map(|input: Input| input.map_err(shared)));
+        [left, right].map(|streams| streams.into_iter().map(|batches| batches.map_err(shared)));
     let outputs = exec.partitions;
     Ok(Box::new(move || core.stream_partitions(left, right, outputs)))
 }
 
 /// Holds `second` back until the streams of `first` are dropped, which the core does as each ends.
-fn in_turn(first: Vec<Input>, second: Vec<Input>) -> (Vec<Input>, Vec<Input>) {
+fn one_after_the_other(
+    first: Vec<BatchStream>,
+    second: Vec<BatchStream>,
+) -> (Vec<BatchStream>, Vec<BatchStream>) {
     let (open, gate) = tokio::sync::watch::channel(());
-    let hold = |input: Input| {
+    let hold = |input: BatchStream| {
         let open = open.clone();
         input.inspect(move |_| _ = &open).boxed()
     };
-    let wait = |input: Input| {
+    let wait = |input: BatchStream| {
         let mut gate = gate.clone();
         futures::stream::once(async move {
             let _closed = gate.changed().await;
@@ -80,23 +102,24 @@ fn in_turn(first: Vec<Input>, second: Vec<Input>) -> (Vec<Input>, Vec<Input>) {
     (first.into_iter().map(hold).collect(), second.into_iter().map(wait).collect())
 }
 
-/// The core's join, and the form in which it takes each input.
-pub(crate) fn describe(
-    join: &Description,
+/// The core's builder for `join`, and how to append the computed keys to each input.
+pub(crate) fn core_builder(
+    join: &JoinSpec,
     algorithm: Algorithm,
     partitions: usize,
     context: &TaskContext,
-) -> Result<(JoinBuilder, [Keyed; 2])> {
+) -> Result<(JoinBuilder, [KeyedInput; 2])> {
     let keyed = [
-        Keyed::new(&join.inputs[0].schema(), join.on.iter().map(|(left, _)| left))?,
-        Keyed::new(&join.inputs[1].schema(), join.on.iter().map(|(_, right)| right))?,
+        KeyedInput::new(&join.inputs[0].schema(), join.keys(Side::Left))?,
+        KeyedInput::new(&join.inputs[1].schema(), join.keys(Side::Right))?,
     ];
     let [left_width, right_width] = keyed.each_ref().map(|keyed| keyed.schema.fields().len());
     let one_sided = !matches!(
         join.join_type,
         JoinType::Inner | JoinType::Left | JoinType::Right | JoinType::Full
     );
-    let position = |(side, index)| match side {
+    // Computed keys widen the inputs, which moves the right columns and the mark.
+    let position = |ColumnIndex { side, index }| match side {
         JoinSide::Right if !one_sided => left_width + index,
         JoinSide::Left | JoinSide::Right => index,
         JoinSide::None if join.join_type == JoinType::LeftMark => left_width,
@@ -137,7 +160,7 @@ pub(crate) fn describe(
     Ok((builder, keyed))
 }
 
-/// `condition` reads `columns`, which have `schema`.
+/// A filter for the core that evaluates `condition` on `columns`, which have the schema `schema`.
 pub(super) fn residual<I>(
     columns: impl IntoIterator<Item = (I, usize)>,
     schema: SchemaRef,
@@ -145,7 +168,7 @@ pub(super) fn residual<I>(
 ) -> Residual<I> {
     let evaluate = move |columns: &[ArrayRef], rows| -> Result<_> {
         let verdicts =
-            condition.evaluate(&assemble(&schema, columns.to_vec(), rows)?)?.into_array(rows)?;
+            condition.evaluate(&make_batch(&schema, columns.to_vec(), rows)?)?.into_array(rows)?;
         // A condition that is the literal NULL has no Boolean type.
         Ok(cast(&verdicts, &DataType::Boolean)?.as_boolean().clone())
     };

@@ -16,32 +16,35 @@ use datafusion::parquet::arrow::parquet_to_arrow_schema;
 use datafusion::parquet::basic::Type;
 use datafusion::parquet::bloom_filter::Sbbf;
 
-use crate::scan::{OpenTable, Span, widens};
+use crate::scan::{OpenTable, RowRange, cast_is_lossless};
 
-/// Bloom filters are forgotten when they take more than this.
-const BLOOM_BYTES: usize = 16 << 20;
+/// The cache of Bloom filters is emptied when it grows past this size.
+const MAX_BLOOM_BYTES: usize = 16 << 20;
 
-/// Rows whose keys lie in a range, in Arrow's row format. An unknown end is beyond every key.
+/// A page or a row group, with the bounds of its keys in Arrow's row format. Where the file gives
+/// no bounds, they lie beyond every key.
 pub(super) struct Zone {
-    pub span: Span,
-    pub least: Vec<u8>,
-    pub greatest: Vec<u8>,
+    pub range: RowRange,
+    pub min: Vec<u8>,
+    pub max: Vec<u8>,
     /// The greatest key of this zone and all before it.
-    pub reach: Vec<u8>,
+    pub running_max: Vec<u8>,
+    /// Whether a lookup has returned this zone already.
     fetched: bool,
 }
 
-pub(super) struct Index {
+pub(super) struct ZoneIndex {
     pub table: Arc<OpenTable>,
     /// In the order of their least keys.
     pub zones: Vec<Zone>,
     converter: RowConverter,
-    /// For each file, the place of the column if the file has it in a type that compares alike.
+    /// For each file, the position of the column if the file has it in a type that compares alike.
     columns: Vec<Option<usize>>,
+    /// The Bloom filters that have been read, by file and row group.
     blooms: HashMap<(usize, usize), Sbbf>,
 }
 
-impl Index {
+impl ZoneIndex {
     pub fn new(table: OpenTable, column: &str, key_type: &DataType) -> Result<Self> {
         let converter = RowConverter::new(vec![SortField::new(key_type.clone())])?;
         let (mut zones, mut columns) = (Vec::new(), Vec::new());
@@ -51,78 +54,71 @@ impl Index {
                 parquet_to_arrow_schema(footer.schema_descr(), footer.key_value_metadata())?;
             let statistics =
                 StatisticsConverter::try_new(column, &schema, footer.schema_descr()).ok();
-            let statistics = statistics
-                .filter(|statistics| widens(statistics.arrow_field().data_type(), key_type));
+            let statistics = statistics.filter(|statistics| {
+                cast_is_lossless(statistics.arrow_field().data_type(), key_type)
+            });
             columns.push(statistics.as_ref().and_then(StatisticsConverter::parquet_column_index));
 
             for (row_group, group) in metadata.row_groups().iter().enumerate() {
                 let rows = group.num_rows() as usize;
-                let mut bounds =
-                    (vec![0], new_null_array(key_type, 1), new_null_array(key_type, 1));
-                if let (Some(statistics), Some(place)) = (&statistics, columns[file]) {
-                    bounds = (
-                        vec![0],
-                        statistics.row_group_mins([group])?,
-                        statistics.row_group_maxes([group])?,
-                    );
-                    let indexed = group.column(place).column_index_offset().is_some();
+                // The first row of each zone of this row group, and the bounds of its keys.
+                let mut starts = vec![0];
+                let mut mins = new_null_array(key_type, 1);
+                let mut maxes = Arc::clone(&mins);
+                if let (Some(statistics), Some(position)) = (&statistics, columns[file]) {
+                    mins = statistics.row_group_mins([group])?;
+                    maxes = statistics.row_group_maxes([group])?;
+                    let indexed = group.column(position).column_index_offset().is_some();
                     if indexed
                         && let Some((values, pages)) =
                             metadata.column_index().zip(metadata.offset_index())
                     {
-                        let starts = pages[row_group][place]
+                        starts = pages[row_group][position]
                             .page_locations()
                             .iter()
-                            .map(|page| page.first_row_index as usize);
-                        bounds = (
-                            starts.collect(),
-                            statistics.data_page_mins(values, pages, [&row_group])?,
-                            statistics.data_page_maxes(values, pages, [&row_group])?,
-                        );
+                            .map(|page| page.first_row_index as usize)
+                            .collect();
+                        mins = statistics.data_page_mins(values, pages, [&row_group])?;
+                        maxes = statistics.data_page_maxes(values, pages, [&row_group])?;
                     }
                 }
-                let (starts, mins, maxes) =
-                    (bounds.0, cast(&bounds.1, key_type)?, cast(&bounds.2, key_type)?);
-                let [least, greatest] = [&mins, &maxes]
+                let (mins, maxes) = (cast(&mins, key_type)?, cast(&maxes, key_type)?);
+                let [min, max] = [&mins, &maxes]
                     .map(|ends| converter.convert_columns(std::slice::from_ref(ends)));
-                let (least, greatest) = (least?, greatest?);
+                let (min, max) = (min?, max?);
                 for (page, &start) in starts.iter().enumerate() {
                     let known = page < mins.len() && mins.is_valid(page) && maxes.is_valid(page);
                     zones.push(Zone {
-                        span: Span {
+                        range: RowRange {
                             file,
                             row_group,
                             rows: start..starts.get(page + 1).copied().unwrap_or(rows),
                         },
-                        least: if known { least.row(page).data().to_vec() } else { Vec::new() },
-                        greatest: if known {
-                            greatest.row(page).data().to_vec()
-                        } else {
-                            vec![u8::MAX]
-                        },
-                        reach: Vec::new(),
+                        min: if known { min.row(page).data().to_vec() } else { Vec::new() },
+                        max: if known { max.row(page).data().to_vec() } else { vec![u8::MAX] },
+                        running_max: Vec::new(),
                         fetched: false,
                     });
                 }
             }
         }
-        zones.retain(|zone| !zone.span.rows.is_empty());
-        zones.sort_by(|a, b| a.least.cmp(&b.least));
-        let mut reach = Vec::new();
+        zones.retain(|zone| !zone.range.rows.is_empty());
+        zones.sort_by(|a, b| a.min.cmp(&b.min));
+        let mut running_max = Vec::new();
         for zone in &mut zones {
-            reach = reach.max(zone.greatest.clone());
-            zone.reach = reach.clone();
+            running_max = running_max.max(zone.max.clone());
+            zone.running_max = running_max.clone();
         }
         Ok(Self { table: Arc::new(table), zones, converter, columns, blooms: HashMap::new() })
     }
 
     /// The first zone that has a key at or after `key`.
     pub fn seek(&self, key: &[u8]) -> usize {
-        self.zones.partition_point(|zone| zone.reach.as_slice() < key)
+        self.zones.partition_point(|zone| zone.running_max.as_slice() < key)
     }
 
     /// The rows that may have one of `keys`, leaving out those that earlier calls have returned.
-    pub async fn look_up(&mut self, keys: &ArrayRef) -> Result<Vec<Span>> {
+    pub async fn look_up(&mut self, keys: &ArrayRef) -> Result<Vec<RowRange>> {
         let encoded = self.converter.convert_columns(std::slice::from_ref(keys))?;
         let key = |row: u32| encoded.row(row as usize).data();
         let mut order: Vec<u32> =
@@ -134,25 +130,25 @@ impl Index {
 
         // For each row group, its zones with the keys in their ranges.
         let mut wanted: HashMap<_, Vec<(usize, Range<usize>)>> = HashMap::new();
-        let in_reach = self
+        let candidates = self
             .zones
             .iter()
             .enumerate()
             .skip(self.seek(key(first)))
-            .take_while(|(_, zone)| zone.least.as_slice() <= key(last));
-        for (number, zone) in in_reach.filter(|(_, zone)| !zone.fetched) {
-            let inside = order.partition_point(|&row| key(row) < zone.least.as_slice())
-                ..order.partition_point(|&row| key(row) <= zone.greatest.as_slice());
+            .take_while(|(_, zone)| zone.min.as_slice() <= key(last));
+        for (number, zone) in candidates.filter(|(_, zone)| !zone.fetched) {
+            let inside = order.partition_point(|&row| key(row) < zone.min.as_slice())
+                ..order.partition_point(|&row| key(row) <= zone.max.as_slice());
             if !inside.is_empty() {
                 wanted
-                    .entry((zone.span.file, zone.span.row_group))
+                    .entry((zone.range.file, zone.range.row_group))
                     .or_default()
                     .push((number, inside));
             }
         }
-        let mut spans = Vec::new();
+        let mut ranges = Vec::new();
         for (group, mut zones) in wanted {
-            let rows = zones.iter().map(|(number, _)| self.zones[*number].span.rows.len()).sum();
+            let rows = zones.iter().map(|(number, _)| self.zones[*number].range.rows.len()).sum();
             let start = zones[0].1.start;
             let end = zones.iter().map(|(_, inside)| inside.end).max().unwrap_or(start);
             if let Some(passed) =
@@ -164,14 +160,15 @@ impl Index {
             }
             for (number, _) in zones {
                 self.zones[number].fetched = true;
-                spans.push(self.zones[number].span.clone());
+                ranges.push(self.zones[number].range.clone());
             }
         }
-        Ok(spans)
+        Ok(ranges)
     }
 
-    /// Which of the keys at `order` a row group may have, if it has a filter that is cheaper to read
-    /// than so many of its `rows`.
+    /// Tests the keys at the positions `order` against the Bloom filter of a row group. Returns
+    /// `None` if there is no usable filter, or if reading it costs over half as much as reading the
+    /// `rows` rows that it could save.
     async fn pass_bloom_filter(
         &mut self,
         (file, row_group): (usize, usize),
@@ -181,7 +178,7 @@ impl Index {
     ) -> Result<Option<Vec<bool>>> {
         let open = &self.table.files[file];
         let group = open.metadata.row_group(row_group);
-        let Some(chunk) = self.columns[file].map(|place| group.column(place)) else {
+        let Some(chunk) = self.columns[file].map(|position| group.column(position)) else {
             return Ok(None);
         };
         let Some((start, len)) = chunk.bloom_filter_offset().zip(chunk.bloom_filter_length())
@@ -207,7 +204,7 @@ impl Index {
                 return Ok(None);
             }
             if self.blooms.values().map(|filter| 32 * filter.num_blocks()).sum::<usize>()
-                > BLOOM_BYTES
+                > MAX_BLOOM_BYTES
             {
                 self.blooms.clear();
             }

@@ -19,10 +19,11 @@ use earlyjoin::condition::{Condition, Extent};
 pub(crate) use self::recognise::recognise;
 use crate::Expr;
 
-/// The coordinates of a point that get an extent.
-const SWEPT: usize = 3;
+/// Only this many coordinates of a point get an extent. The filter tests the others.
+const MAX_SWEPT_DIMENSIONS: usize = 3;
 
-/// Expressions come in pairs, over the left input and over the right.
+/// One range condition. In each pair of expressions, the first reads the left input and the second
+/// reads the right.
 #[derive(Debug, Clone)]
 enum Term {
     /// Each side's low is at most the other's high.
@@ -31,7 +32,8 @@ enum Term {
     Order { values: [Expr; 2], lower: Side },
     /// The difference of the values is finite, and at most `radius` in size.
     Near { values: [Expr; 2], radius: f64 },
-    /// A distance over these coordinates compares as at most `radius`, which a negative NaN does too.
+    /// The distance over these coordinates is at most `radius`. A distance that is a negative NaN
+    /// passes too, since it sorts below every number.
     Points { coordinates: Vec<[Expr; 2]>, radius: f64 },
     /// The same, with the coordinates in lists.
     Vectors { values: [Expr; 2], radius: f64 },
@@ -39,9 +41,9 @@ enum Term {
 
 /// The terms of one filter, the most selective kind first.
 #[derive(Debug, Clone)]
-pub(crate) struct Ranges(Vec<Term>);
+pub(crate) struct RangeConditions(Vec<Term>);
 
-impl Ranges {
+impl RangeConditions {
     /// Whether a row matches only a window of the other input, not everything to one side.
     pub fn is_bounded(&self) -> bool {
         self.0.iter().any(|term| !matches!(term, Term::Order { .. }))
@@ -51,8 +53,8 @@ impl Ranges {
 impl Term {
     fn dimensions(&self) -> usize {
         match self {
-            Self::Points { coordinates, .. } => coordinates.len().min(SWEPT),
-            Self::Vectors { .. } => SWEPT,
+            Self::Points { coordinates, .. } => coordinates.len().min(MAX_SWEPT_DIMENSIONS),
+            Self::Vectors { .. } => MAX_SWEPT_DIMENSIONS,
             _ => 1,
         }
     }
@@ -93,7 +95,7 @@ impl Term {
                 let extent = |(values, _): &(Float64Array, _)| {
                     Extent::around(&(Arc::new(values.clone()) as _), radius / 2.0, unsure)
                 };
-                columns.iter().take(SWEPT).map(extent).collect::<Result<_, _>>()?
+                columns.iter().take(MAX_SWEPT_DIMENSIONS).map(extent).collect::<Result<_, _>>()?
             }
             Self::Vectors { values, radius } => {
                 let floats =
@@ -111,14 +113,14 @@ impl Term {
                         Arc::new(Float64Array::new(values.collect(), lists.nulls().cloned()));
                     Extent::around(&values, radius / 2.0, |row| unsure[row])
                 };
-                (0..SWEPT).map(extent).collect::<Result<_, _>>()?
+                (0..MAX_SWEPT_DIMENSIONS).map(extent).collect::<Result<_, _>>()?
             }
         })
     }
 }
 
-/// `values` as floats, and for each whether its integer difference from another could wrap around
-/// to within `radius`.
+/// `values` as floats. Also says of each whether it lies so near the end of its integer type that
+/// its difference from a distant value could wrap around to within `radius`.
 fn numbers(values: &ArrayRef, radius: f64) -> Result<(Float64Array, Vec<bool>)> {
     let values = if *values.data_type() == DataType::Date32 {
         &cast(values, &DataType::Int32)?
@@ -138,7 +140,7 @@ fn numbers(values: &ArrayRef, radius: f64) -> Result<(Float64Array, Vec<bool>)> 
     Ok((floats, wraps))
 }
 
-impl Condition for Ranges {
+impl Condition for RangeConditions {
     fn extents(&self, side: Side, batch: &RecordBatch) -> earlyjoin::Result<Vec<Extent>> {
         // A bound may fail on rows that the filter would never evaluate it on. Then the filter gets
         // all their pairs, and reports the error only if it is real.

@@ -15,12 +15,12 @@ use datafusion::physical_plan::joins::utils::JoinFilter;
 use earlyjoin::Side;
 use earlyjoin::condition::Extent;
 
-use super::{Expr, Ranges, Term};
+use super::{Expr, RangeConditions, Term};
 
 /// Squares of differences this small can round to zero in `f32`.
 const UNDERFLOW: f64 = 1e-18;
 
-pub(crate) fn recognise(filter: &JoinFilter) -> Option<Ranges> {
+pub(crate) fn recognise(filter: &JoinFilter) -> Option<RangeConditions> {
     let finder = Finder { filter, schema: filter.schema() };
     let conjuncts = split_conjunction(filter.expression())
         .into_iter()
@@ -31,7 +31,7 @@ pub(crate) fn recognise(filter: &JoinFilter) -> Option<Ranges> {
         .filter_map(|(small, large)| finder.distance(small, large, &comparisons))
         .collect();
 
-    // Each list holds (low, high) with the low on that side.
+    // For each side, the comparisons in which that side has the smaller operand.
     let mut orders = [Vec::new(), Vec::new()];
     for (small, large) in comparisons {
         if let Some((side, pair)) =
@@ -41,7 +41,8 @@ pub(crate) fn recognise(filter: &JoinFilter) -> Option<Ranges> {
         }
     }
     let [mut left_low, mut right_low] = orders;
-    // Comparisons that share a column belong to one dimension. Failing that, the nth of each kind do.
+    // Two comparisons in opposite directions make an overlap. Those that share a column are paired
+    // first, and the rest in the order in which they were written.
     let share_a_column = |a: &[Expr; 2], b: &[Expr; 2]| {
         a.iter().zip(b).any(|(a, b)| !collect_columns(a).is_disjoint(&collect_columns(b)))
     };
@@ -54,7 +55,7 @@ pub(crate) fn recognise(filter: &JoinFilter) -> Option<Ranges> {
     }
     terms.extend(left_low.into_iter().map(|values| Term::Order { values, lower: Side::Left }));
     terms.extend(right_low.into_iter().map(|values| Term::Order { values, lower: Side::Right }));
-    (!terms.is_empty()).then_some(Ranges(terms))
+    (!terms.is_empty()).then_some(RangeConditions(terms))
 }
 
 /// The smaller and the larger operand of `<`, `<=`, `>` or `>=`.
@@ -93,7 +94,7 @@ struct Finder<'a> {
 }
 
 impl Finder<'_> {
-    /// If `expr` reads one input alone: which, and the same expression over that input's columns.
+    /// If `expr` reads only one input, returns that side and `expr` over the input's own columns.
     fn one_sided(&self, expr: &Expr) -> Option<(Side, Expr)> {
         let origin = |column: &Column| &self.filter.column_indices()[column.index()];
         let columns = collect_columns(expr);
@@ -113,7 +114,7 @@ impl Finder<'_> {
         Some((if side == JoinSide::Left { Side::Left } else { Side::Right }, moved.data().ok()?))
     }
 
-    /// If `a` and `b` read opposite inputs: the side of `a`, and both with the left one first.
+    /// If `a` and `b` read opposite inputs, returns the side of `a`, and both with the left first.
     fn across(&self, a: &Expr, b: &Expr) -> Option<(Side, [Expr; 2])> {
         match (self.one_sided(a)?, self.one_sided(b)?) {
             ((Side::Left, a), (Side::Right, b)) => Some((Side::Left, [a, b])),
@@ -152,7 +153,8 @@ impl Finder<'_> {
         self.across(a, b).filter(|_| plain && number(self.type_of(expr))).map(|(_, pair)| pair)
     }
 
-    /// The differences in a sum of their squares. Integer squares could wrap, so it must be a float.
+    /// If `expr` is a sum of squared differences, returns the operands of each difference. The sum
+    /// must be a float, because the square of an integer could wrap around.
     fn squares(&self, expr: &Expr) -> Option<Vec<[Expr; 2]>> {
         let expr = Some(self.bare(expr))
             .filter(|expr| matches!(self.type_of(expr), DataType::Float32 | DataType::Float64))?;

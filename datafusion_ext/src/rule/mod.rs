@@ -1,9 +1,10 @@
-//! The optimizer rules: which joins to replace, and what to mend in the plan around them.
+//! The optimizer rules: which joins to replace, and what to correct in the plan around them.
 
-mod anywhere;
 mod choose;
-mod guard;
-mod moving;
+mod filter_guard;
+mod inputs;
+mod keep_moving;
+mod standalone;
 
 use std::sync::Arc;
 
@@ -13,37 +14,40 @@ use datafusion::common::tree_node::{Transformed, TransformedResult, TreeNode};
 use datafusion::error::Result;
 use datafusion::physical_optimizer::PhysicalOptimizerRule;
 
-pub use anywhere::EarlyJoinRule;
-pub(crate) use anywhere::without_exchange;
-pub(crate) use choose::{NO_LIMIT, may_stall};
-pub(crate) use guard::GuardedPushdown;
-pub(crate) use moving::KeepRowsMoving;
+pub(crate) use choose::PoolSize;
+pub(crate) use filter_guard::GuardedPushdown;
+pub(crate) use inputs::may_stall;
+pub(crate) use keep_moving::KeepRowsMoving;
+pub use standalone::EarlyJoinRule;
+pub(crate) use standalone::without_exchange;
 
-use self::choose::{Reader, choose};
+use self::choose::{Consumer, choose};
 use crate::Plan;
-use crate::exec::{EarlyJoinExec, Job};
+use crate::exec::{EarlyJoinExec, JoinShape};
 use crate::options::EarlyJoinOptions;
 
 /// Replaces joins directly before `EnsureRequirements`, which then plans sorts and exchanges
 /// around the properties of ours.
 #[derive(Debug)]
 pub(crate) struct ReplaceJoins {
-    /// The size of the memory pool, if that was known when the rule was installed.
-    pub memory: Option<usize>,
+    pub pool: PoolSize,
 }
 
-/// Rewrites `plan` from the top. `rewrite` gets a node with what its parent said of it, and says
-/// the same of each child. DataFusion does the recursion, under its guard against deep plans.
-fn descend<T>(
+/// Rewrites `plan` from the top down, and hands a value of type `T` from each node to each child.
+///
+/// `rewrite` gets a node and its value, which for the root is `top`. It returns the new node and
+/// one value for each child of that. DataFusion does the recursion, so deep plans are safe.
+fn rewrite_top_down<T>(
     plan: Plan,
     top: T,
     rewrite: impl Fn(Plan, T) -> Result<(Plan, Vec<T>)>,
 ) -> Result<Plan> {
-    let mut ahead = vec![top];
+    let mut pending = vec![top];
     plan.transform_down(|node| {
-        let said = ahead.pop().ok_or_else(|| internal_datafusion_err!("a child was left out"))?;
-        let (new, below) = rewrite(Arc::clone(&node), said)?;
-        ahead.extend(below.into_iter().rev());
+        let value =
+            pending.pop().ok_or_else(|| internal_datafusion_err!("a child was left out"))?;
+        let (new, below) = rewrite(Arc::clone(&node), value)?;
+        pending.extend(below.into_iter().rev());
         Ok(Transformed::new_transformed(Arc::clone(&new), !Arc::ptr_eq(&new, &node)))
     })
     .data()
@@ -52,16 +56,16 @@ fn descend<T>(
 impl PhysicalOptimizerRule for ReplaceJoins {
     fn optimize(&self, plan: Plan, config: &ConfigOptions) -> Result<Plan> {
         let options = EarlyJoinOptions::of(config);
-        descend(plan, Reader::Eager, |mut node, reader| {
+        rewrite_top_down(plan, Consumer::Pipelined, |mut node, consumer| {
             if let Some(decision) =
-                choose(&node, &options, self.memory, reader)?.filter(|_| node.fetch().is_none())
+                choose(&node, &options, self.pool, consumer)?.filter(|_| node.fetch().is_none())
             {
-                let spreads = matches!(&decision.job, Job::Pair(join) if !join.is_sorted_by(decision.algorithm));
+                let is_unordered = matches!(&decision.join, JoinShape::Binary(join) if !join.is_sorted_by(decision.algorithm));
                 let partitions =
-                    if spreads { config.execution.target_partitions.max(1) } else { 1 };
+                    if is_unordered { config.execution.target_partitions.max(1) } else { 1 };
                 node = Arc::new(EarlyJoinExec::try_new(decision, partitions)?);
             }
-            let below = vec![reader.below(&node); node.children().len()];
+            let below = vec![consumer.below(&node); node.children().len()];
             Ok((node, below))
         })
     }

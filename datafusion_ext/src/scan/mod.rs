@@ -15,7 +15,8 @@ use datafusion::physical_plan::filter::FilterExec;
 use datafusion::physical_plan::projection::ProjectionExec;
 use datafusion::physical_plan::repartition::RepartitionExec;
 
-pub(crate) use self::parquet::{OpenTable, ParquetScan, Span};
+pub use self::parquet::FooterError;
+pub(crate) use self::parquet::{OpenTable, ParquetScan, RowRange};
 use crate::{Expr, Plan};
 
 /// A source, and the operators above it that handle each row on its own.
@@ -36,7 +37,7 @@ impl Pipeline {
                 && source.supports_limit_pushdown()
                 && source.schema() == child.schema();
             if source.is::<RepartitionExec>() || source.is::<CoalescePartitionsExec>() {
-                // One part is read in one partition.
+                // A part of the table is read in one partition, so it needs no exchange.
             } else if source.is::<FilterExec>() || source.is::<ProjectionExec>() || passes_rows_on {
                 steps.push(Arc::clone(source));
             } else {
@@ -58,7 +59,7 @@ impl Pipeline {
         })
     }
 
-    /// The column of the source that output column `index` is.
+    /// The column of the source that output column `index` comes from, if its values are unchanged.
     fn trace(&self, index: usize) -> Option<usize> {
         self.steps.iter().try_fold(index, |index, step| {
             if let Some(projection) = step.downcast_ref::<ProjectionExec>() {
@@ -72,7 +73,7 @@ impl Pipeline {
 }
 
 /// Whether a cast keeps every value and their order.
-pub(crate) fn widens(from: &DataType, to: &DataType) -> bool {
+pub(crate) fn cast_is_lossless(from: &DataType, to: &DataType) -> bool {
     let wider = from.primitive_width() < to.primitive_width()
         && (to.is_signed_integer() || from.is_unsigned_integer());
     from == to
@@ -80,9 +81,10 @@ pub(crate) fn widens(from: &DataType, to: &DataType) -> bool {
         || (from.is_string() && to.is_string())
 }
 
-/// The column that `expression` is, perhaps widened.
+/// If `expression` is a column, perhaps under a lossless cast, the position of that column.
 fn plain_column(expression: &Expr, schema: &Schema) -> Option<usize> {
     let bare = expression.downcast_ref::<CastExpr>().map_or(expression, CastExpr::expr);
     let index = bare.downcast_ref::<Column>()?.index();
-    widens(schema.field(index).data_type(), &expression.data_type(schema).ok()?).then_some(index)
+    cast_is_lossless(schema.field(index).data_type(), &expression.data_type(schema).ok()?)
+        .then_some(index)
 }

@@ -4,34 +4,46 @@ use std::collections::HashMap;
 use std::ops::Range;
 use std::sync::Arc;
 
-use datafusion::common::{exec_datafusion_err, internal_datafusion_err};
+use datafusion::common::internal_datafusion_err;
 use datafusion::datasource::listing::PartitionedFile;
 use datafusion::datasource::physical_plan::parquet::{ParquetAccessPlan, RowGroupAccess};
 use datafusion::datasource::physical_plan::{
     FileGroup, FileScanConfig, ParquetFileReaderFactory, ParquetSource,
 };
 use datafusion::datasource::source::DataSourceExec;
-use datafusion::error::Result;
+use datafusion::error::{DataFusionError, Result};
 use datafusion::execution::TaskContext;
 use datafusion::object_store::path::Path;
 use datafusion::parquet::arrow::arrow_reader::RowSelection;
 use datafusion::parquet::arrow::async_reader::AsyncFileReader;
+use datafusion::parquet::errors::ParquetError;
 use datafusion::parquet::file::metadata::ParquetMetaData;
 use datafusion::physical_plan::metrics::{Count, ExecutionPlanMetricsSet};
 use futures::{StreamExt, TryStreamExt, stream};
 
 use super::reader::ExactReader;
 use super::{Pipeline, plain_column};
-use crate::exec::keyed::merged;
-use crate::exec::launch::Input;
+use crate::exec::stream::{BatchStream, execute_merged};
 use crate::{Expr, Plan};
 
-/// Footers that are fetched at once.
+/// How many footers are fetched at once.
 const CONCURRENT_FILES: usize = 16;
+
+/// The footer or the page index of a Parquet file could not be read, for an index lookup or an
+/// estimate. It comes inside [`DataFusionError::External`].
+#[derive(Debug, thiserror::Error)]
+#[error("cannot read {path}: {cause}")]
+#[non_exhaustive]
+pub struct FooterError {
+    /// The file, in its object store.
+    pub path: Path,
+    /// What the Parquet reader reported.
+    pub cause: ParquetError,
+}
 
 /// Consecutive rows of one row group of one file.
 #[derive(Debug, Clone)]
-pub(crate) struct Span {
+pub(crate) struct RowRange {
     pub file: usize,
     pub row_group: usize,
     pub rows: Range<usize>,
@@ -53,7 +65,7 @@ impl ParquetScan {
             .downcast_ref::<DataSourceExec>()?
             .downcast_to_file_source::<ParquetSource>()?;
         let (config, source) = (config.clone(), source.clone());
-        // Rows that someone else has chosen are not ours to choose again.
+        // A file's extensions may already select some of its rows, and our selection would replace that.
         let chosen = config
             .file_groups
             .iter()
@@ -67,7 +79,7 @@ impl ParquetScan {
         })
     }
 
-    /// The name in the files of the column that `key` is.
+    /// If `key` is a column of the files, perhaps under a lossless cast, the name of that column.
     pub fn column(&self, key: &Expr) -> Option<String> {
         let mut index = self.pipeline.trace(plain_column(key, &self.plan.schema())?)?;
         if let Some(projection) = self.config.file_source.projection() {
@@ -101,9 +113,12 @@ impl ParquetScan {
             };
             async move {
                 let metadata = reader.get_metadata(None).await.map_err(|cause| {
-                    exec_datafusion_err!("cannot read {}: {cause}", file.path())
+                    DataFusionError::External(Box::new(FooterError {
+                        path: file.path().clone(),
+                        cause,
+                    }))
                 })?;
-                Ok::<_, datafusion::error::DataFusionError>(OpenFile { file, metadata, reader })
+                Ok::<_, DataFusionError>(OpenFile { file, metadata, reader })
             }
         };
         let files: Vec<_> =
@@ -152,10 +167,10 @@ pub(crate) struct OpenTable {
 }
 
 impl OpenTable {
-    pub fn row_groups(&self) -> impl Iterator<Item = Span> {
+    pub fn row_groups(&self) -> impl Iterator<Item = RowRange> {
         self.files.iter().enumerate().flat_map(|(file, open)| {
             let groups = open.metadata.row_groups().iter().enumerate();
-            groups.map(move |(row_group, group)| Span {
+            groups.map(move |(row_group, group)| RowRange {
                 file,
                 row_group,
                 rows: 0..group.num_rows() as usize,
@@ -163,28 +178,31 @@ impl OpenTable {
         })
     }
 
-    /// The rows of `spans`, which do not overlap.
-    pub fn read(&self, mut spans: Vec<Span>) -> Result<Input> {
-        spans.sort_by_key(|span| (span.file, span.row_group, span.rows.start));
-        let file = |spans: &[Span]| {
-            let OpenFile { file, metadata, .. } = &self.files[spans[0].file];
+    /// The rows of `ranges`, which do not overlap.
+    pub fn read(&self, mut ranges: Vec<RowRange>) -> Result<BatchStream> {
+        ranges.sort_by_key(|range| (range.file, range.row_group, range.rows.start));
+        let file = |ranges: &[RowRange]| {
+            let OpenFile { file, metadata, .. } = &self.files[ranges[0].file];
             let mut access = ParquetAccessPlan::new_none(metadata.num_row_groups());
-            for spans in spans.chunk_by(|a, b| a.row_group == b.row_group) {
-                let rows = metadata.row_group(spans[0].row_group).num_rows() as usize;
+            for ranges in ranges.chunk_by(|a, b| a.row_group == b.row_group) {
+                let rows = metadata.row_group(ranges[0].row_group).num_rows() as usize;
                 let selection = RowSelection::from_consecutive_ranges(
-                    spans.iter().map(|span| span.rows.clone()),
+                    ranges.iter().map(|range| range.rows.clone()),
                     rows,
                 );
                 let whole = selection.row_count() == rows;
                 access.set(
-                    spans[0].row_group,
+                    ranges[0].row_group,
                     if whole { RowGroupAccess::Scan } else { RowGroupAccess::Selection(selection) },
                 );
             }
             file.clone().with_extension(access)
         };
         let mut config = self.config.clone();
-        config.file_groups = vec![spans.chunk_by(|a, b| a.file == b.file).map(file).collect()];
-        merged(&self.pipeline.over(DataSourceExec::from_data_source(config))?, &self.context)
+        config.file_groups = vec![ranges.chunk_by(|a, b| a.file == b.file).map(file).collect()];
+        execute_merged(
+            &self.pipeline.over(DataSourceExec::from_data_source(config))?,
+            &self.context,
+        )
     }
 }

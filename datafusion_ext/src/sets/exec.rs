@@ -1,5 +1,4 @@
-//! The plan node of a set operation. Either each partition has one of its own, over inputs that are
-//! hashed alike, or one takes all partitions.
+//! The plan node of a set operation.
 
 use std::fmt;
 use std::sync::Arc;
@@ -18,17 +17,19 @@ use datafusion::physical_plan::{
 use earlyjoin::{SetOperation, SetOperator};
 use futures::{StreamExt, TryStreamExt};
 
-use crate::exec::keyed::merged;
-use crate::exec::launch::{from_core, lazily, shared};
+use crate::exec::launch::start_on_first_poll;
 use crate::exec::metrics::RunMetrics;
 use crate::exec::pool::PoolShare;
 use crate::exec::spill::ManagedDisk;
+use crate::exec::stream::{execute_merged, from_core, shared};
 use crate::{Expr, Plan};
 
 /// An intersection or a difference.
 #[allow(missing_docs)]
 pub struct EarlySetExec {
     pub operator: SetOperator,
+    /// Whether the inputs are hashed alike and each partition runs its own operation. Otherwise one
+    /// operation reads all partitions.
     pub partitioned: bool,
     inputs: Vec<Plan>,
     properties: Arc<PlanProperties>,
@@ -36,7 +37,7 @@ pub struct EarlySetExec {
 }
 
 impl EarlySetExec {
-    /// Over two inputs with the same column types.
+    /// The node for two inputs that have the same column types.
     pub fn new(operator: SetOperator, inputs: Vec<Plan>, partitioned: bool) -> Self {
         let partitions =
             if partitioned { inputs[0].output_partitioning().partition_count() } else { 1 };
@@ -134,10 +135,10 @@ impl ExecutionPlan for EarlySetExec {
         self.metrics.add(core.metrics());
         let batches = |input: &Plan| match self.partitioned {
             true => Ok(input.execute(partition, Arc::clone(&context))?.boxed()),
-            false => merged(input, &context),
+            false => execute_merged(input, &context),
         };
         let (left, right) = (batches(&self.inputs[0])?, batches(&self.inputs[1])?);
-        Ok(lazily(self.schema(), move || {
+        Ok(start_on_first_poll(self.schema(), move || {
             core.stream(left.map_err(shared), right.map_err(shared)).map(Some)
         }))
     }

@@ -27,7 +27,7 @@ use super::EarlySetExec;
 use crate::Plan;
 use crate::options::{Choice, EarlyJoinOptions};
 use crate::rule::may_stall;
-use crate::scan::widens;
+use crate::scan::cast_is_lossless;
 
 #[derive(Debug, PartialEq, Eq, Hash)]
 struct SetNode {
@@ -109,7 +109,7 @@ fn set_operation(join: &Join) -> Result<Option<LogicalPlan>> {
         && join.filter.is_none()
         && are_all_columns(&left_keys, &join.left)
         && are_all_columns(&right_keys, &join.right);
-    // Only a join can be taken out of a correlated subquery.
+    // DataFusion can decorrelate a join, but not our node.
     let correlated = |input: &LogicalPlan| input.exists(|node| Ok(node.contains_outer_reference()));
     if !is_set || correlated(&join.left)? || correlated(&join.right)? {
         return Ok(None);
@@ -137,7 +137,7 @@ fn set_operation(join: &Join) -> Result<Option<LogicalPlan>> {
     let inputs = vec![project(left_keys, left)?, project(right_keys, &join.right)?];
     let (common, mut restored) = (Arc::clone(inputs[0].schema()), Vec::new());
     for (index, (table, field)) in join.schema.iter().enumerate() {
-        if !all && !widens(field.data_type(), common.field(index).data_type()) {
+        if !all && !cast_is_lossless(field.data_type(), common.field(index).data_type()) {
             return Ok(None);
         }
         let column = Expr::Column(Column::from(common.qualified_field(index)));
@@ -179,7 +179,8 @@ impl ExtensionPlanner for SetPlanner {
         _: &PhysicalPlanningContext,
     ) -> Result<Option<Plan>> {
         let Some(SetNode { operator, .. }) = node.as_any().downcast_ref() else { return Ok(None) };
-        // An exchange holds rows back in a stall, and tells the two zeros apart inside nested values.
+        // An exchange holds rows back in a stall, and it hashes `-0.0` and `0.0` differently inside
+        // nested values.
         let nested = inputs[0].schema().fields().iter().any(|field| field.data_type().is_nested());
         let partitioned = !nested && !inputs.iter().any(may_stall);
         Ok(Some(Arc::new(EarlySetExec::new(*operator, inputs.to_vec(), partitioned))))

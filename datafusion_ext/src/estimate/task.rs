@@ -5,9 +5,8 @@ use std::time::{Duration, Instant};
 
 use datafusion::arrow::array::RecordBatch;
 use datafusion::common::tree_node::{TreeNode, TreeNodeRecursion};
-use datafusion::common::{JoinType, NullEquality, plan_err};
+use datafusion::common::{JoinType, plan_err};
 use datafusion::error::Result;
-
 use datafusion::logical_expr::LogicalPlan;
 use datafusion::physical_expr::projection::{ProjectionExprs, Projector};
 use datafusion::physical_plan::empty::EmptyExec;
@@ -23,11 +22,11 @@ use tokio::sync::watch::Sender;
 
 use super::blocks::{self, Block};
 use super::query::{Query, unsupported};
-use super::{Latest, RunningEstimateBuilder};
+use super::{RunningEstimateBuilder, ShuffledTable, Update};
 use crate::Plan;
-use crate::exec::keyed::Keyed;
-use crate::exec::launch::{from_core, to_core};
-use crate::exec::{Description, run::describe};
+use crate::exec::keys::KeyedInput;
+use crate::exec::stream::{from_core, to_core};
+use crate::exec::{JoinSpec, run::core_builder};
 use crate::options::{Choice, EarlyJoinOptions};
 use crate::scan::Pipeline;
 
@@ -35,43 +34,30 @@ use crate::scan::Pipeline;
 const STALL_AFTER: Duration = Duration::from_millis(250);
 const YIELD_EVERY: Duration = Duration::from_millis(1);
 
-pub(super) struct Run {
+pub(super) struct EstimateTask {
     estimator: Estimator,
     /// `None` once an input has ended.
     inputs: [Option<BoxStream<'static, Result<Block>>>; 2],
-    keyed: [Keyed; 2],
+    keyed: [KeyedInput; 2],
     within: Option<f64>,
 }
 
 /// The join in a plan, and the projections above it from the bottom up.
-fn take_apart(plan: &Plan) -> Result<(Description, Vec<Projector>)> {
+fn take_apart(plan: &Plan) -> Result<(JoinSpec, Vec<Projector>)> {
     let pipeline = Pipeline::of(plan);
     if pipeline.source.is::<EmptyExec>() {
         // The optimizer has seen that there are no rows.
         let inputs =
             [plan.schema(), plan.schema()].map(|schema| Arc::new(EmptyExec::new(schema)) as Plan);
-        let (join_type, null_equality) = (JoinType::Inner, NullEquality::NullEqualsNothing);
         let projection = Some((0..plan.schema().fields().len()).collect());
-        return Ok((
-            Description {
-                inputs,
-                on: Vec::new(),
-                filter: None,
-                join_type,
-                null_equality,
-                projection,
-                ranges: None,
-                left_first: false,
-            },
-            Vec::new(),
-        ));
+        return Ok((JoinSpec { projection, ..JoinSpec::cross(inputs) }, Vec::new()));
     }
     let projector = |step: &Plan| match step.downcast_ref::<ProjectionExec>() {
         Some(step) => ProjectionExprs::from(step.expr()).make_projector(&step.input().schema()),
         None => Err(unsupported("a filter that is no part of the join condition")),
     };
     let projectors = pipeline.steps().iter().rev().map(projector).collect::<Result<_>>()?;
-    let join = Description::of(&pipeline.source).filter(|join| join.join_type == JoinType::Inner);
+    let join = JoinSpec::of(&pipeline.source).filter(|join| join.join_type == JoinType::Inner);
     Ok((join.ok_or_else(|| unsupported("this join"))?, projectors))
 }
 
@@ -97,21 +83,22 @@ fn tables(plan: &LogicalPlan) -> Result<Vec<Vec<String>>> {
     Ok(all)
 }
 
-impl Run {
+impl EstimateTask {
     pub async fn new(settings: RunningEstimateBuilder) -> Result<Self> {
         let (mut state, logical) = settings.frame.into_parts();
         let query = Query::of(&logical)?;
         let tables = tables(&query.rows)?;
-        if let Some((name, _)) = settings
+        if let Some(ShuffledTable { name, .. }) = settings
             .shuffled
             .iter()
-            .find(|(name, _)| !tables.concat().contains(&name.to_lowercase()))
+            .find(|table| !tables.concat().contains(&table.name.to_lowercase()))
         {
             return plan_err!(
                 "the table '{name}' is declared shuffled, but the query does not read it"
             );
         }
-        // A plain plan, with its inputs in the order of the query and every block read in full.
+        // The plan must have one partition, keep its inputs in the order of the query, and read
+        // every block in full.
         let options = state.config_mut().options_mut();
         options.execution.target_partitions = 1;
         options
@@ -135,7 +122,7 @@ impl Run {
             blocks::open(&join.inputs[0], &mut rng, &context).await?,
             blocks::open(&join.inputs[1], &mut rng, &context).await?,
         ];
-        let (mut core, keyed) = describe(&join, algorithm, 1, &context)?;
+        let (mut core, keyed) = core_builder(&join, algorithm, 1, &context)?;
         for (side, rows) in Side::BOTH
             .into_iter()
             .filter_map(|side| Some((side, blocks[side as usize].shuffled_rows?)))
@@ -161,9 +148,9 @@ impl Run {
             let declared = settings
                 .shuffled
                 .iter()
-                .find(|(name, _)| is_a_scan && tables[side as usize] == [name.to_lowercase()]);
+                .find(|table| is_a_scan && tables[side as usize] == [table.name.to_lowercase()]);
             if let Some(rows) =
-                blocks[side as usize].shuffled_rows.map(Some).or(declared.map(|(_, rows)| *rows))
+                blocks[side as usize].shuffled_rows.map(Some).or(declared.map(|table| table.rows))
             {
                 builder = rows
                     .into_iter()
@@ -178,20 +165,21 @@ impl Run {
         })
     }
 
-    pub async fn report_to(mut self, watchers: &Sender<Latest>) -> Result<()> {
+    pub async fn report_to(mut self, watchers: &Sender<Option<Update>>) -> Result<()> {
         let (mut yielded, mut stalled) = (Instant::now(), false);
         loop {
             match self.estimator.step().map_err(from_core)? {
                 Step::Output(estimates) => {
-                    let last = estimates.exact
+                    let is_last = estimates.exact
                         || self.within.is_some_and(|share| estimates.is_within(share));
-                    if last {
-                        // Memory and files are back before anyone hears of the end.
+                    let update = Some(Update { estimates: Ok(Arc::new(estimates)), is_last });
+                    if is_last {
+                        // Memory and spill files are released before a watcher sees the end.
                         drop(self);
-                        watchers.send_replace(Some((Ok(Arc::new(estimates)), true)));
+                        watchers.send_replace(update);
                         return Ok(());
                     }
-                    watchers.send_replace(Some((Ok(Arc::new(estimates)), false)));
+                    watchers.send_replace(update);
                 }
                 Step::Input(side) => stalled = !self.feed(side, stalled).await?,
                 _ => {}
@@ -212,9 +200,9 @@ impl Run {
         if asked == Side::Right {
             std::mem::swap(&mut wanted, &mut other);
         }
-        let patience = Delay::new(if stalled { Duration::ZERO } else { STALL_AFTER });
+        let wait_for_asked = Delay::new(if stalled { Duration::ZERO } else { STALL_AFTER });
         let other = async {
-            patience.await;
+            wait_for_asked.await;
             select(other, Delay::new(STALL_AFTER)).await
         };
         let arrived = match select(wanted, other.boxed()).await {
@@ -227,7 +215,7 @@ impl Run {
             return Ok(false);
         };
         match block.transpose()? {
-            Some((batches, source_rows)) => {
+            Some(Block { batches, source_rows }) => {
                 let batches: Vec<_> = batches
                     .into_iter()
                     .map(|batch| self.keyed[side as usize].append(batch))

@@ -5,23 +5,23 @@ use std::sync::Arc;
 use datafusion::arrow::array::RecordBatch;
 use datafusion::arrow::datatypes::{DataType, Field, Schema, SchemaRef};
 use datafusion::error::Result;
-use datafusion::execution::TaskContext;
 use datafusion::physical_expr::expressions::Column;
-use datafusion::physical_plan::ExecutionPlanProperties;
 use futures::StreamExt;
 
-use super::launch::{Input, assemble};
-use crate::{Expr, Plan};
+use super::stream::{BatchStream, make_batch};
+use crate::Expr;
 
 #[derive(Clone)]
-pub(crate) struct Keyed {
+pub(crate) struct KeyedInput {
+    /// The columns of the input, followed by one for each computed key.
     pub schema: SchemaRef,
     /// The column of each key.
     pub keys: Vec<usize>,
+    /// The keys that are not plain columns.
     computed: Vec<Expr>,
 }
 
-impl Keyed {
+impl KeyedInput {
     pub fn new<'a>(
         input: &Schema,
         expressions: impl IntoIterator<Item = &'a Expr>,
@@ -52,33 +52,21 @@ impl Keyed {
         for expression in &self.computed {
             columns.push(expression.evaluate(&batch)?.into_array(batch.num_rows())?);
         }
-        assemble(&self.schema, columns, batch.num_rows())
+        make_batch(&self.schema, columns, batch.num_rows())
     }
 
-    pub fn adapt(&self, batches: Input) -> Input {
+    /// The same stream, with the computed keys appended to each batch.
+    pub fn adapt(&self, batches: BatchStream) -> BatchStream {
         let keyed = self.clone();
         batches.map(move |batch| keyed.append(batch?)).boxed()
     }
-
-    pub fn execute(&self, input: &Plan, context: &Arc<TaskContext>) -> Result<Vec<Input>> {
-        Ok(partitions(input, context)?.into_iter().map(|batches| self.adapt(batches)).collect())
-    }
 }
 
-/// Whether keys of this type match exactly when they sort alike. Floats have NaN and two zeros.
+/// Whether two keys of this type match exactly when they sort as equal. Floats do not, because of
+/// NaN and the two zeros.
 pub(crate) fn orders_as_it_matches(key: &DataType) -> bool {
     key.is_integer()
         || key.is_string()
         || key.is_decimal()
         || matches!(key, DataType::Date32 | DataType::Timestamp(..))
-}
-
-pub(crate) fn partitions(plan: &Plan, context: &Arc<TaskContext>) -> Result<Vec<Input>> {
-    let execute = |partition| Ok(plan.execute(partition, Arc::clone(context))?.boxed());
-    (0..plan.output_partitioning().partition_count()).map(execute).collect()
-}
-
-/// All partitions of `plan` as one stream.
-pub(crate) fn merged(plan: &Plan, context: &Arc<TaskContext>) -> Result<Input> {
-    Ok(futures::stream::select_all(partitions(plan, context)?).boxed())
 }

@@ -1,4 +1,4 @@
-//! A join as DataFusion describes it, whichever of its operators it came from.
+//! A join of two inputs in DataFusion's terms, whichever of its join operators it came from.
 
 use std::sync::Arc;
 
@@ -9,7 +9,7 @@ use datafusion::error::Result;
 use datafusion::physical_expr::equivalence::{ProjectionMapping, join_equivalence_properties};
 use datafusion::physical_expr::{PhysicalExpr, PhysicalSortExpr};
 use datafusion::physical_plan::execution_plan::{Boundedness, EmissionType};
-use datafusion::physical_plan::joins::utils::{JoinFilter, JoinOn, build_join_schema};
+use datafusion::physical_plan::joins::utils::{ColumnIndex, JoinFilter, JoinOn, build_join_schema};
 use datafusion::physical_plan::joins::{
     CrossJoinExec, HashJoinExec, NestedLoopJoinExec, PartitionMode, SortMergeJoinExec,
     SymmetricHashJoinExec,
@@ -17,16 +17,15 @@ use datafusion::physical_plan::joins::{
 use datafusion::physical_plan::{
     ExecutionPlan, ExecutionPlanProperties, Partitioning, PlanProperties,
 };
+use earlyjoin::{Algorithm, Side};
 
-use earlyjoin::Algorithm;
-
-use super::keyed::orders_as_it_matches;
-use crate::range::{Ranges, recognise};
+use super::keys::orders_as_it_matches;
+use crate::range::{RangeConditions, recognise};
 
 /// A join of two inputs.
 #[derive(Clone)]
 #[allow(missing_docs)]
-pub struct Description {
+pub struct JoinSpec {
     pub inputs: [Arc<dyn ExecutionPlan>; 2],
     pub on: JoinOn,
     pub filter: Option<JoinFilter>,
@@ -34,47 +33,84 @@ pub struct Description {
     pub null_equality: NullEquality,
     pub projection: Option<Vec<usize>>,
     /// The range conditions in the filter.
-    pub(crate) ranges: Option<Ranges>,
+    pub(crate) ranges: Option<RangeConditions>,
     /// Whether the right input waits until the left one has ended.
     pub(crate) left_first: bool,
 }
 
-impl Description {
-    /// The join that `plan` carries out, if it is one that we can run. `NOT IN` is not.
+impl JoinSpec {
+    /// The join that `plan` carries out, if we can run it. We cannot run the null-aware anti join
+    /// that `NOT IN` becomes.
     pub fn of(plan: &Arc<dyn ExecutionPlan>) -> Option<Self> {
-        let (on, filter, join_type, null_equality, projection);
-        if let Some(join) = plan.downcast_ref::<HashJoinExec>().filter(|join| !join.null_aware) {
-            (on, filter, join_type) = (join.on(), join.filter(), *join.join_type());
-            (null_equality, projection) = (join.null_equality(), join.projection.as_deref());
+        let [left, right] = plan.children()[..] else { return None };
+        let cross = Self::cross([Arc::clone(left), Arc::clone(right)]);
+        let join = if let Some(join) = plan.downcast_ref::<HashJoinExec>() {
+            if join.null_aware {
+                return None;
+            }
+            Self {
+                on: join.on().to_vec(),
+                filter: join.filter().cloned(),
+                join_type: *join.join_type(),
+                null_equality: join.null_equality(),
+                projection: join.projection.as_deref().map(<[usize]>::to_vec),
+                ..cross
+            }
         } else if let Some(join) = plan.downcast_ref::<NestedLoopJoinExec>() {
-            (on, filter, join_type) = (&[], join.filter(), *join.join_type());
-            (null_equality, projection) =
-                (NullEquality::NullEqualsNothing, join.projection().as_deref());
-        } else if plan.is::<CrossJoinExec>() {
-            (on, filter, join_type) = (&[], None, JoinType::Inner);
-            (null_equality, projection) = (NullEquality::NullEqualsNothing, None);
+            Self {
+                filter: join.filter().cloned(),
+                join_type: *join.join_type(),
+                projection: join.projection().as_deref().map(<[usize]>::to_vec),
+                ..cross
+            }
         } else if let Some(join) = plan.downcast_ref::<SymmetricHashJoinExec>() {
-            (on, filter, join_type) = (join.on(), join.filter(), *join.join_type());
-            (null_equality, projection) = (join.null_equality(), None);
+            Self {
+                on: join.on().to_vec(),
+                filter: join.filter().cloned(),
+                join_type: *join.join_type(),
+                null_equality: join.null_equality(),
+                ..cross
+            }
+        } else if let Some(join) = plan.downcast_ref::<SortMergeJoinExec>() {
+            Self {
+                on: join.on().to_vec(),
+                filter: join.filter().clone(),
+                join_type: join.join_type(),
+                null_equality: join.null_equality(),
+                ..cross
+            }
+        } else if plan.is::<CrossJoinExec>() {
+            cross
         } else {
-            let join = plan.downcast_ref::<SortMergeJoinExec>()?;
-            (on, filter, join_type) = (join.on(), join.filter().as_ref(), join.join_type());
-            (null_equality, projection) = (join.null_equality(), None);
-        }
-        let (children, ranges) = (plan.children(), filter.and_then(recognise));
-        Some(Self {
-            ranges,
-            left_first: false,
-            inputs: [Arc::clone(children[0]), Arc::clone(children[1])],
-            on: on.to_vec(),
-            filter: filter.cloned(),
-            join_type,
-            null_equality,
-            projection: projection.map(<[usize]>::to_vec),
-        })
+            return None;
+        };
+        Some(Self { ranges: join.filter.as_ref().and_then(recognise), ..join })
     }
 
-    /// DataFusion's own operator for this join, whose estimates we share.
+    /// An inner join without a condition.
+    pub(crate) fn cross(inputs: [Arc<dyn ExecutionPlan>; 2]) -> Self {
+        Self {
+            inputs,
+            on: Vec::new(),
+            filter: None,
+            join_type: JoinType::Inner,
+            null_equality: NullEquality::NullEqualsNothing,
+            projection: None,
+            ranges: None,
+            left_first: false,
+        }
+    }
+
+    pub(crate) fn input(&self, side: Side) -> &Arc<dyn ExecutionPlan> {
+        &self.inputs[side as usize]
+    }
+
+    /// The keys of one input, in the order of `on`.
+    pub(crate) fn keys(&self, side: Side) -> Vec<&Arc<dyn PhysicalExpr>> {
+        self.on.iter().map(|(left, right)| if side == Side::Left { left } else { right }).collect()
+    }
+
+    /// DataFusion's own operator for this join. It supplies our statistics and our encoding.
     pub fn as_stock(&self) -> Result<Arc<dyn ExecutionPlan>> {
         let [left, right] = self.inputs.clone();
         let (on, filter, projection) =
@@ -108,50 +144,58 @@ impl Description {
         keys.chain(self.filter.iter().map(JoinFilter::expression)).cloned().collect()
     }
 
-    /// For each output column, its input and its position there.
-    pub fn output_columns(&self) -> Vec<(JoinSide, usize)> {
+    /// Where each output column comes from. The mark of a mark join has `JoinSide::None`.
+    pub fn output_columns(&self) -> Vec<ColumnIndex> {
         let (_, all) =
             build_join_schema(&self.inputs[0].schema(), &self.inputs[1].schema(), &self.join_type);
-        let chosen = self.projection.clone().unwrap_or_else(|| (0..all.len()).collect());
-        chosen.into_iter().map(|index| (all[index].side, all[index].index)).collect()
+        match &self.projection {
+            Some(projection) => projection.iter().map(|&index| all[index].clone()).collect(),
+            None => all,
+        }
     }
 
-    pub(crate) fn output_sides(&self) -> Vec<JoinSide> {
-        self.output_columns().into_iter().map(|(side, _)| side).collect()
+    /// The input that each output column comes from, or `None` for a mark.
+    pub(crate) fn output_sides(&self) -> Vec<Option<Side>> {
+        let side = |column: ColumnIndex| match column.side {
+            JoinSide::Left => Some(Side::Left),
+            JoinSide::Right => Some(Side::Right),
+            JoinSide::None => None,
+        };
+        self.output_columns().into_iter().map(side).collect()
     }
 
-    /// Whether every output row holds a real row of `side`, so that a filter may move below the join.
-    pub(crate) fn is_never_padded(&self, side: JoinSide) -> bool {
-        !matches!(
+    /// Whether an output row may hold nulls in place of a row of `side`.
+    pub(crate) fn is_padded(&self, side: Side) -> bool {
+        matches!(
             (self.join_type, side),
-            (JoinType::Full, _)
-                | (JoinType::Left, JoinSide::Right)
-                | (JoinType::Right, JoinSide::Left)
+            (JoinType::Full, _) | (JoinType::Left, Side::Right) | (JoinType::Right, Side::Left)
         )
     }
 
-    /// Whether rows of `input` that match nothing come out.
-    pub(crate) fn returns_unmatched(&self, input: usize) -> bool {
+    /// Whether the join returns the rows of `side` that match nothing.
+    pub(crate) fn returns_unmatched(&self, side: Side) -> bool {
         use JoinType::*;
         matches!(
-            (self.join_type, input),
-            (Full, _) | (Left | LeftAnti | LeftMark, 0) | (Right | RightAnti | RightMark, 1)
+            (self.join_type, side),
+            (Full, _)
+                | (Left | LeftAnti | LeftMark, Side::Left)
+                | (Right | RightAnti | RightMark, Side::Right)
         )
     }
 
-    /// Whether its filter has a condition that can be swept.
+    /// Whether the filter has a range condition that a sort-based algorithm can sweep.
     pub fn has_ranges(&self) -> bool {
         self.ranges.is_some()
     }
 
     /// Whether some rows can only come out after an input that never ends.
     fn waits_forever(&self) -> bool {
-        (0..2).any(|input| {
-            self.returns_unmatched(input) && self.inputs[1 - input].boundedness().is_unbounded()
+        Side::BOTH.into_iter().any(|side| {
+            self.returns_unmatched(side) && self.input(side.other()).boundedness().is_unbounded()
         })
     }
 
-    pub(crate) fn is_endless(&self) -> bool {
+    pub(crate) fn is_unbounded(&self) -> bool {
         self.inputs.iter().any(|input| input.boundedness().is_unbounded())
     }
 
@@ -203,7 +247,7 @@ impl Description {
             facts = facts.project(&mapping, Arc::new(schema.project(projection)?));
         }
 
-        let boundedness = if self.is_endless() {
+        let boundedness = if self.is_unbounded() {
             Boundedness::Unbounded { requires_infinite_memory: false }
         } else {
             Boundedness::Bounded

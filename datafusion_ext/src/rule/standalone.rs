@@ -16,8 +16,8 @@ use datafusion::physical_plan::repartition::RepartitionExec;
 use datafusion::physical_plan::union::InterleaveExec;
 use datafusion::physical_plan::{Distribution, ExecutionPlanProperties, Partitioning};
 
-use super::choose::{Reader, choose};
-use super::{KeepRowsMoving, Plan, descend, guard};
+use super::choose::{Consumer, PoolSize, choose};
+use super::{KeepRowsMoving, Plan, filter_guard, rewrite_top_down};
 use crate::exec::EarlyJoinExec;
 use crate::options::EarlyJoinOptions;
 
@@ -52,9 +52,11 @@ impl EarlyJoinRule {
 impl PhysicalOptimizerRule for EarlyJoinRule {
     fn optimize(&self, plan: Plan, config: &ConfigOptions) -> Result<Plan> {
         let options = EarlyJoinOptions::of(config);
-        let plan = descend(plan, false, |node, keyed| replace(node, keyed, &options))?;
+        let plan = rewrite_top_down(plan, false, |node, partitioning_matters| {
+            replace(node, partitioning_matters, &options)
+        })?;
         let plan = KeepRowsMoving.optimize(plan, config)?;
-        guard::insert(guard::disconnect_unsafe_filters(plan)?)
+        filter_guard::insert(filter_guard::disconnect_unsafe_filters(plan)?)
     }
 
     fn name(&self) -> &str {
@@ -66,14 +68,18 @@ impl PhysicalOptimizerRule for EarlyJoinRule {
     }
 }
 
-/// `keyed` says that something above relies on which partition each row of `node` is in. The
-/// result says so for each child.
-fn replace(node: Plan, keyed: bool, options: &EarlyJoinOptions) -> Result<(Plan, Vec<bool>)> {
-    let node = replacement(&node, keyed, options)?.unwrap_or(node);
+/// `partitioning_matters` says that something above relies on which partition each row of `node`
+/// is in. The result holds the new node, and the same flag for each of its children.
+fn replace(
+    node: Plan,
+    partitioning_matters: bool,
+    options: &EarlyJoinOptions,
+) -> Result<(Plan, Vec<bool>)> {
+    let node = replacement(&node, partitioning_matters, options)?.unwrap_or(node);
     let mixes_partitions = node.is::<EarlyJoinExec>()
         || node.is::<RepartitionExec>()
         || node.is::<CoalescePartitionsExec>();
-    let inherited = (keyed && !mixes_partitions) || node.is::<InterleaveExec>();
+    let inherited = (partitioning_matters && !mixes_partitions) || node.is::<InterleaveExec>();
     let required = node.input_distribution_requirements().into_per_child();
     let below = required.into_iter().map(|required| {
         let free = matches!(
@@ -85,8 +91,14 @@ fn replace(node: Plan, keyed: bool, options: &EarlyJoinOptions) -> Result<(Plan,
     Ok((node, below.collect()))
 }
 
-fn replacement(node: &Plan, keyed: bool, options: &EarlyJoinOptions) -> Result<Option<Plan>> {
-    let Some(mut decision) = choose(node, options, None, Reader::Eager)? else { return Ok(None) };
+fn replacement(
+    node: &Plan,
+    partitioning_matters: bool,
+    options: &EarlyJoinOptions,
+) -> Result<Option<Plan>> {
+    let Some(mut decision) = choose(node, options, PoolSize::Unknown, Consumer::Pipelined)? else {
+        return Ok(None);
+    };
     let constants = node.equivalence_properties().constants();
     let constant_per_partition = constants
         .iter()
@@ -97,8 +109,8 @@ fn replacement(node: &Plan, keyed: bool, options: &EarlyJoinOptions) -> Result<O
     let partitioning = node.output_partitioning();
     let undecided =
         node.downcast_ref::<HashJoinExec>().is_some_and(|join| join.mode == PartitionMode::Auto);
-    let exchange = match partitioning {
-        _ if !keyed || undecided => false,
+    let needs_exchange = match partitioning {
+        _ if !partitioning_matters || undecided => false,
         Partitioning::UnknownPartitioning(_) | Partitioning::RoundRobinBatch(_) => false,
         Partitioning::Hash(keys, _) => {
             for key in keys {
@@ -112,7 +124,7 @@ fn replacement(node: &Plan, keyed: bool, options: &EarlyJoinOptions) -> Result<O
     };
 
     decision
-        .job
+        .join
         .inputs_mut()
         .iter_mut()
         .for_each(|input| *input = without_exchange(Arc::clone(input)));
@@ -121,12 +133,13 @@ fn replacement(node: &Plan, keyed: bool, options: &EarlyJoinOptions) -> Result<O
     if let Some(rows) = node.fetch() {
         plan = Arc::new(LocalLimitExec::new(plan, rows));
     }
-    if exchange {
+    if needs_exchange {
         plan = Arc::new(RepartitionExec::try_new(plan, partitioning.clone())?);
     }
     Ok(Some(plan))
 }
 
+/// `input` without the exchanges at its top, which our join has no use for.
 pub(crate) fn without_exchange(mut input: Plan) -> Plan {
     while (input.is::<RepartitionExec>() || input.is::<CoalescePartitionsExec>())
         && input.fetch().is_none()

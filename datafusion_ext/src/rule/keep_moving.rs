@@ -1,8 +1,8 @@
 //! Stops the operators around our joins from holding rows back.
 //!
-//! `FilterExec` and `RepartitionExec` wait until they have a full batch, which in a stall is never.
-//! On the way from a source into our join, and from our join to the result, filters are made to
-//! pass each batch on, and exchanges that only spread load are taken out.
+//! `FilterExec` and `RepartitionExec` keep rows until they have a full batch, so while a source
+//! stalls those rows never come out. On the way from a source into our join, and from our join to
+//! the result, this rule makes filters pass each batch on at once, and removes round-robin exchanges.
 
 use std::sync::Arc;
 
@@ -21,7 +21,7 @@ use datafusion::physical_plan::union::UnionExec;
 use datafusion::physical_plan::{ExecutionPlanProperties, Partitioning};
 
 use super::Plan;
-use super::choose::may_stall;
+use super::inputs::may_stall;
 use crate::exec::EarlyJoinExec;
 use crate::sets::EarlySetExec;
 
@@ -30,7 +30,7 @@ pub(crate) struct KeepRowsMoving;
 
 impl PhysicalOptimizerRule for KeepRowsMoving {
     fn optimize(&self, plan: Plan, _: &ConfigOptions) -> Result<Plan> {
-        visit(plan, Consumer::Result)
+        visit(plan, Destination::Result)
     }
 
     fn name(&self) -> &str {
@@ -44,13 +44,13 @@ impl PhysicalOptimizerRule for KeepRowsMoving {
 
 /// What the rows of a node reach, through operators that pass batches on.
 #[derive(Clone, Copy, PartialEq)]
-enum Consumer {
+enum Destination {
     Result,
     Join,
     Other,
 }
 
-fn spreads_load(node: &Plan) -> bool {
+fn is_round_robin(node: &Plan) -> bool {
     node.is::<RepartitionExec>()
         && matches!(node.output_partitioning(), Partitioning::RoundRobinBatch(_))
 }
@@ -64,7 +64,7 @@ fn passes_batches_on(node: &Plan) -> bool {
         || node.is::<GlobalLimitExec>()
         || node.is::<LocalLimitExec>()
         || node.is::<OutputRequirementExec>()
-        || spreads_load(node)
+        || is_round_robin(node)
 }
 
 fn is_ours(node: &Plan) -> bool {
@@ -76,11 +76,11 @@ fn comes_from_our_join(node: &Plan) -> bool {
         || (passes_batches_on(node) && node.children().into_iter().any(comes_from_our_join))
 }
 
-fn visit(node: Plan, consumer: Consumer) -> Result<Plan> {
-    let below = match consumer {
-        _ if is_ours(&node) => Consumer::Join,
-        consumer if passes_batches_on(&node) => consumer,
-        _ => Consumer::Other,
+fn visit(node: Plan, destination: Destination) -> Result<Plan> {
+    let below = match destination {
+        _ if is_ours(&node) => Destination::Join,
+        destination if passes_batches_on(&node) => destination,
+        _ => Destination::Other,
     };
     let children = node
         .children()
@@ -90,14 +90,14 @@ fn visit(node: Plan, consumer: Consumer) -> Result<Plan> {
     let node = replace_children_if_necessary(node, children)?;
 
     // Local files never stall, and full batches from them are cheaper to join.
-    let urgent = match consumer {
-        Consumer::Join => may_stall(&node) || comes_from_our_join(&node),
-        Consumer::Result => comes_from_our_join(&node),
-        Consumer::Other => false,
+    let must_not_wait = match destination {
+        Destination::Join => may_stall(&node) || comes_from_our_join(&node),
+        Destination::Result => comes_from_our_join(&node),
+        Destination::Other => false,
     };
     Ok(match node.downcast_ref::<FilterExec>() {
-        Some(filter) if urgent => Arc::new(filter.with_batch_size(1)?),
-        _ if urgent && spreads_load(&node) => Arc::clone(node.children()[0]),
+        Some(filter) if must_not_wait => Arc::new(filter.with_batch_size(1)?),
+        _ if must_not_wait && is_round_robin(&node) => Arc::clone(node.children()[0]),
         _ => node,
     })
 }
