@@ -34,7 +34,7 @@ fn kernels(criterion: &mut Criterion) {
     let home = |code: u64| black_box((hash::mix(code, 7) >> 56) as u32);
 
     group.bench_function("hash/vector", |b| {
-        b.iter(|| hash::hash_codes(&codes, 7, 8, black_box(&mut homes)))
+        b.iter(|| hash::hash_keys(&codes, 7, 8, black_box(&mut homes)))
     });
     group.bench_function("hash/scalar", |b| {
         b.iter(|| homes.iter_mut().zip(&codes).for_each(|(out, &code)| *out = home(code)))

@@ -29,27 +29,37 @@
 
 #![warn(missing_docs)]
 
-mod algorithm;
+mod aggregate;
+mod api;
 pub mod condition;
-mod driver;
+mod cost;
 mod error;
-mod estimate;
+mod join;
 mod kernel;
+mod memory;
 mod metrics;
+mod online;
+mod operator;
 mod output;
+mod row;
+mod runtime;
+mod side;
 mod spec;
-mod storage;
-mod task;
+mod spill;
 
+pub use api::{
+    Estimator, EstimatorBuilder, Grouping, GroupingBuilder, Join, JoinBuilder, MultiJoin,
+    MultiJoinBuilder, SetOperation, SetOperationBuilder,
+};
 pub use arrow;
-pub use driver::{
-    Estimator, EstimatorBuilder, Grouping, GroupingBuilder, Join, JoinBuilder, JoinStream,
-    MultiJoin, MultiJoinBuilder, PushJoin, SetOperation, SetOperationBuilder, Step,
-};
+pub use cost::{Cost, CostModel};
 pub use error::{Error, Result};
-pub use estimate::{Cost, CostModel, Estimate, Estimates};
+pub use memory::MemoryPool;
 pub use metrics::{Metrics, Phase};
+pub use online::{Estimate, Estimates};
+pub use runtime::{JoinStream, PushJoin, Step};
+pub use side::Side;
 pub use spec::{
-    Aggregate, Algorithm, InputId, JoinType, PmsjOptions, Residual, SetOperator, Side, SpillMethod,
+    Aggregate, Algorithm, InputId, JoinType, PmsjOptions, Residual, SetOperator, SpillMethod,
 };
-pub use storage::{MemoryPool, SpillFile, SpillStore};
+pub use spill::{SpillFile, SpillStore};

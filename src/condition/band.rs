@@ -7,10 +7,12 @@ use arrow::compute::kernels::numeric::{add, sub};
 use arrow::compute::{and, cast};
 use arrow::datatypes::DataType;
 
-use super::{Comparison, Condition, Extent};
+use super::Condition;
+use super::extent::Extent;
+use super::inequality::Comparison;
 use crate::error::{Error, Result};
 use crate::kernel::stored::{convert, stored_type};
-use crate::spec::Side;
+use crate::side::Side;
 
 /// `left - below <= right <= left + above`.
 ///

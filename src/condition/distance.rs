@@ -5,9 +5,10 @@ use arrow::buffer::{BooleanBuffer, NullBuffer};
 use arrow::compute::cast;
 use arrow::datatypes::{DataType, Float64Type};
 
-use super::{Condition, Extent};
+use super::Condition;
+use super::extent::Extent;
 use crate::error::{Error, Result};
-use crate::spec::{Both, Side};
+use crate::side::{Both, Side};
 
 /// The coordinates that get an extent; the others are left to the exact test.
 const SWEPT: usize = 3;

@@ -11,9 +11,8 @@ use arrow::datatypes::{
 
 use crate::error::{Error, Result};
 use crate::kernel::key::Form;
-use crate::kernel::order::prefix;
 use crate::kernel::stored::{convert, stored_type};
-use crate::kernel::strings::Packed;
+use crate::kernel::strings::{Packed, prefix};
 
 const SIGN: u64 = 1 << 63;
 

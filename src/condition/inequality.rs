@@ -3,10 +3,11 @@
 use arrow::array::{ArrayRef, BooleanArray, RecordBatch};
 use arrow::compute::kernels::cmp;
 
-use super::{Condition, Extent};
+use super::Condition;
+use super::extent::Extent;
 use crate::error::Result;
 use crate::kernel::key::plain;
-use crate::spec::Side;
+use crate::side::Side;
 
 /// How the left value compares with the right one.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]

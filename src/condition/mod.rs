@@ -17,7 +17,7 @@ pub use inequality::{Comparison, Inequality};
 pub use overlap::{Interval, Overlap};
 
 use crate::error::Result;
-use crate::spec::Side;
+use crate::side::Side;
 
 /// A condition that the sort-based algorithms can sweep.
 ///

@@ -3,9 +3,11 @@
 use arrow::array::{ArrayRef, BooleanArray, RecordBatch};
 use arrow::compute::and;
 
-use super::{Comparison, Condition, Extent};
+use super::Condition;
+use super::extent::Extent;
+use super::inequality::Comparison;
 use crate::error::Result;
-use crate::spec::{Both, Side};
+use crate::side::{Both, Side};
 
 /// Two columns of one input that hold the ends of an interval. Both ends are closed by default.
 #[derive(Debug, Clone, Copy)]

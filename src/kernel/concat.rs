@@ -13,10 +13,10 @@ use arrow::error::ArrowError;
 use super::strings::{Packed, Packer};
 
 /// Some consecutive rows of a column.
-pub type Part<'a> = (&'a ArrayRef, Range<usize>);
+pub type ColumnRange<'a> = (&'a ArrayRef, Range<usize>);
 
 /// The rows of one or more `parts`, all of one type, in order.
-pub fn concat_ranges(parts: &[Part<'_>]) -> Result<ArrayRef, ArrowError> {
+pub fn concat_ranges(parts: &[ColumnRange<'_>]) -> Result<ArrayRef, ArrowError> {
     if let [(column, range)] = parts {
         return Ok(column.slice(range.start, range.len()));
     }
@@ -32,7 +32,7 @@ pub fn concat_ranges(parts: &[Part<'_>]) -> Result<ArrayRef, ArrowError> {
     }
 }
 
-fn concat_fixed<T: ArrowPrimitiveType>(parts: &[Part<'_>], rows: usize) -> ArrayRef {
+fn concat_fixed<T: ArrowPrimitiveType>(parts: &[ColumnRange<'_>], rows: usize) -> ArrayRef {
     // Finding every slice first lets the misses on the arrays' headers overlap.
     let slices: Vec<&[T::Native]> = parts
         .iter()
@@ -42,7 +42,7 @@ fn concat_fixed<T: ArrowPrimitiveType>(parts: &[Part<'_>], rows: usize) -> Array
     Arc::new(array.with_data_type(parts[0].0.data_type().clone()))
 }
 
-fn concat_varying(parts: &[Part<'_>], rows: usize) -> Result<ArrayRef, ArrowError> {
+fn concat_varying(parts: &[ColumnRange<'_>], rows: usize) -> Result<ArrayRef, ArrowError> {
     let packed: Option<Vec<_>> =
         parts.iter().map(|(column, range)| Some((Packed::of(column.as_ref())?, range))).collect();
     let Some(packed) = packed else {
@@ -58,7 +58,7 @@ fn concat_varying(parts: &[Part<'_>], rows: usize) -> Result<ArrayRef, ArrowErro
     Ok(packer.finish(concat_nulls(parts, rows)))
 }
 
-fn concat_nulls(parts: &[Part<'_>], rows: usize) -> Option<NullBuffer> {
+fn concat_nulls(parts: &[ColumnRange<'_>], rows: usize) -> Option<NullBuffer> {
     let mut builder = NullBufferBuilder::new(rows);
     for (column, range) in parts {
         match column.nulls() {

@@ -1,4 +1,4 @@
-//! Confirms that candidates with equal hashed codes have equal keys.
+//! Confirms that candidates with equal hashed normalised keys have equal keys.
 
 use arrow::array::{Array, AsArray};
 use arrow::datatypes::UInt64Type;

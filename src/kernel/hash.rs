@@ -1,4 +1,4 @@
-//! Hashes a column of 64-bit key codes, with vector instructions chosen at run time.
+//! Hashes a column of 64-bit normalised keys, with vector instructions chosen at run time.
 //!
 //! Each use takes a seed of its own, so that rows which share a partition still spread over a table.
 
@@ -6,17 +6,17 @@ use multiversion::multiversion;
 
 /// Two multiplications, each after a fold: one alone leaves arithmetic progressions clustered.
 #[inline(always)]
-pub fn mix(code: u64, seed: u64) -> u64 {
-    let x = code ^ seed;
+pub fn mix(norm_key: u64, seed: u64) -> u64 {
+    let x = norm_key ^ seed;
     let x = (x ^ (x >> 32)).wrapping_mul(0x9E37_79B9_7F4A_7C15);
     (x ^ (x >> 29)).wrapping_mul(0xD6E8_FEB8_6659_FD93)
 }
 
-/// Writes the top `bits` (at most 32) of each code's hash.
+/// Writes the top `bits` (at most 32) of each normalised key's hash.
 #[multiversion(targets("x86_64+avx512f+avx512dq+avx512vl", "x86_64+avx2"))]
-pub fn hash_codes(codes: &[u64], seed: u64, bits: u32, out: &mut [u32]) {
-    for (out, &code) in out.iter_mut().zip(codes) {
-        *out = ((mix(code, seed) >> 32) >> (32 - bits)) as u32;
+pub fn hash_keys(norm_keys: &[u64], seed: u64, bits: u32, out: &mut [u32]) {
+    for (out, &norm_key) in out.iter_mut().zip(norm_keys) {
+        *out = ((mix(norm_key, seed) >> 32) >> (32 - bits)) as u32;
     }
 }
 
@@ -28,13 +28,13 @@ pub fn fold_words(words: &[u64], hashes: &mut [u64]) {
     }
 }
 
-/// The least and greatest code, read as signed integers.
+/// The least and greatest normalised key, read as signed integers.
 #[multiversion(targets("x86_64+avx512f+avx512dq+avx512vl", "x86_64+avx2"))]
-pub fn code_range(codes: &[u64]) -> (i64, i64) {
+pub fn key_bounds(norm_keys: &[u64]) -> (i64, i64) {
     let (mut least, mut greatest) = (i64::MAX, i64::MIN);
-    for &code in codes {
-        least = least.min(code as i64);
-        greatest = greatest.max(code as i64);
+    for &norm_key in norm_keys {
+        least = least.min(norm_key as i64);
+        greatest = greatest.max(norm_key as i64);
     }
     (least, greatest)
 }

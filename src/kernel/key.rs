@@ -1,7 +1,7 @@
-//! Turns key columns of any type into one 64-bit code a row.
+//! Turns key columns of any type into one 64-bit normalised key a row.
 //!
-//! Equal keys always get equal codes. Keys that pack into 64 bits are their own code, so equal
-//! codes prove a match. Other keys are hashed, and their columns are kept in a canonical form
+//! Equal keys always get equal normalised keys. Keys that pack into 64 bits are their own normalised key, so equal
+//! normalised keys prove a match. Other keys are hashed, and their columns are kept in a canonical form
 //! (64-bit words, or bytes) for [`super::equal`] to confirm candidates.
 
 use std::hash::{BuildHasher, Hasher};
@@ -55,7 +55,7 @@ impl Form {
             Self::Bytes => column,
             Self::Word(_) => Arc::new(UInt64Array::new(words(&column), nulls)),
             Self::Encoded => {
-                let (offsets, bytes, _) = normalise(&[&column])?.into_parts();
+                let (offsets, bytes, _) = sort_bytes(&[&column])?.into_parts();
                 Arc::new(BinaryArray::try_new(offsets, bytes, nulls)?)
             }
         })
@@ -68,7 +68,7 @@ pub fn plain(column: &ArrayRef) -> Result<ArrayRef> {
 }
 
 /// Bytes that compare as the values of `columns` do: ascending, with nulls first.
-pub fn normalise(columns: &[&ArrayRef]) -> Result<BinaryArray> {
+pub fn sort_bytes(columns: &[&ArrayRef]) -> Result<BinaryArray> {
     let columns: Vec<_> = columns.iter().map(|column| plain(column)).collect::<Result<_>>()?;
     let fields = columns.iter().map(|column| SortField::new(column.data_type().clone()));
     RowConverter::new(fields.collect())?.convert_columns(&columns)?.try_into_binary()
@@ -127,22 +127,24 @@ pub fn packs(forms: &[Form]) -> bool {
     forms.iter().map(|form| if let Form::Word(bits) = form { *bits } else { 65 }).sum::<u32>() <= 64
 }
 
-/// Packs canonical word columns, of `forms` that [`packs`] accepts, into exact codes.
+/// Packs canonical word columns, of `forms` that [`packs`] accepts, into exact normalised keys.
 pub fn pack(columns: &[ArrayRef], forms: &[Form], rows: usize) -> ScalarBuffer<u64> {
     if let [column] = columns {
         return column.as_primitive::<UInt64Type>().values().clone();
     }
-    let mut codes = vec![0_u64; rows];
+    let mut norm_keys = vec![0_u64; rows];
     for (column, form) in columns.iter().zip(forms) {
         let Form::Word(bits) = *form else { continue };
-        for (code, word) in codes.iter_mut().zip(column.as_primitive::<UInt64Type>().values()) {
-            *code = *code << bits | word & (u64::MAX >> (64 - bits));
+        for (norm_key, word) in
+            norm_keys.iter_mut().zip(column.as_primitive::<UInt64Type>().values())
+        {
+            *norm_key = *norm_key << bits | word & (u64::MAX >> (64 - bits));
         }
     }
-    codes.into()
+    norm_keys.into()
 }
 
-/// Hashes canonical columns into codes. All nulls of a column hash alike.
+/// Hashes canonical columns into normalised keys. All nulls of a column hash alike.
 pub fn hash(columns: &[ArrayRef], rows: usize) -> ScalarBuffer<u64> {
     let state = foldhash::fast::FixedState::with_seed(0x1319_8A2E_0370_7344);
     let hash_bytes = |bytes: &[u8]| {
@@ -150,7 +152,7 @@ pub fn hash(columns: &[ArrayRef], rows: usize) -> ScalarBuffer<u64> {
         hasher.write(bytes);
         hasher.finish()
     };
-    let mut codes = vec![0; rows];
+    let mut norm_keys = vec![0; rows];
     for column in columns {
         let words: ScalarBuffer<u64> = with_strings!(
             column.as_ref(),
@@ -158,11 +160,11 @@ pub fn hash(columns: &[ArrayRef], rows: usize) -> ScalarBuffer<u64> {
             column.as_primitive::<UInt64Type>().values().clone()
         );
         match column.nulls() {
-            Some(nulls) => fold_words(&blank_nulls(&words, nulls), &mut codes),
-            None => fold_words(&words, &mut codes),
+            Some(nulls) => fold_words(&blank_nulls(&words, nulls), &mut norm_keys),
+            None => fold_words(&words, &mut norm_keys),
         }
     }
-    codes.into()
+    norm_keys.into()
 }
 
 fn blank_nulls(words: &[u64], nulls: &NullBuffer) -> Vec<u64> {

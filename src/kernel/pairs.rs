@@ -1,6 +1,6 @@
 //! Candidate matches as two parallel lists of row numbers: what every algorithm produces.
 
-use crate::spec::Both;
+use crate::side::Both;
 
 /// Pair `i` is row `self[Left][i]` of the left rows with row `self[Right][i]` of the right rows.
 pub type Pairs = Both<Vec<u32>>;

@@ -1,6 +1,6 @@
 //! Orders rows by hash partition with a counting sort, which keeps arrival order within each.
 
-use super::hash::hash_codes;
+use super::hash::hash_keys;
 
 /// The seed of a join's first partitioning; pass `n` of a repartitioning uses `seed(n)`.
 pub fn seed(pass: u32) -> u64 {
@@ -15,10 +15,10 @@ pub struct Partitioning {
     pub offsets: Vec<u32>,
 }
 
-/// Splits rows into `2^bits` partitions by the hash of their codes.
-pub fn partition(codes: &[u64], seed: u64, bits: u32) -> Partitioning {
-    let mut homes = vec![0; codes.len()];
-    hash_codes(codes, seed, bits, &mut homes);
+/// Splits rows into `2^bits` partitions by the hash of their normalised keys.
+pub fn partition(norm_keys: &[u64], seed: u64, bits: u32) -> Partitioning {
+    let mut homes = vec![0; norm_keys.len()];
+    hash_keys(norm_keys, seed, bits, &mut homes);
 
     let mut offsets = vec![0_u32; (1 << bits) + 1];
     for &home in &homes {
@@ -29,7 +29,7 @@ pub fn partition(codes: &[u64], seed: u64, bits: u32) -> Partitioning {
     }
 
     let mut cursors = offsets.clone();
-    let mut order = vec![0; codes.len()];
+    let mut order = vec![0; norm_keys.len()];
     for (row, &home) in homes.iter().enumerate() {
         let cursor = &mut cursors[home as usize];
         order[*cursor as usize] = row as u32;

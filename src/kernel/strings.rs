@@ -40,6 +40,14 @@ pub fn views_of(array: &dyn Array) -> Option<BinaryViewArray> {
     }
 }
 
+/// The first eight bytes as a word that orders as they do.
+pub fn prefix(bytes: &[u8]) -> u64 {
+    let mut word = [0; 8];
+    let len = bytes.len().min(8);
+    word[..len].copy_from_slice(&bytes[..len]);
+    u64::from_be_bytes(word)
+}
+
 /// Runs `$body` with `$value` bound to a function from row number to bytes, or else `$other`.
 macro_rules! with_strings {
     ($array:expr, |$value:ident| $body:expr, $other:expr) => {

@@ -5,7 +5,7 @@
 //! and the work is the rows plus the pairs. An inverted extent needs no special case.
 
 use super::pairs::Pairs;
-use crate::spec::{Both, Side};
+use crate::side::{Both, Side};
 
 /// Rows passed or pairs tested in one call, which bounds its time.
 const WORK: usize = 1 << 18;

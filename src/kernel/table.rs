@@ -1,24 +1,24 @@
-//! A chained table from key codes to row numbers, probed a block of rows at a time.
+//! A chained table from normalised keys to row numbers, probed a block of rows at a time.
 //!
 //! A probe advances a whole block one link a pass, without branches on the data, so cache misses
 //! overlap. Chains run from the newest row to the oldest, so one comparison both ends a chain and
 //! skips the rows that an earlier round has covered.
 
-use super::hash::{code_range, hash_codes};
+use super::hash::{hash_keys, key_bounds};
 
 const SEED: u64 = 0x8EBC_6AF0_9C88_C6E3;
 /// Rows hashed and probed together; their working lists fit the first-level cache.
 const BLOCK: usize = 1024;
 /// Links followed in one call to [`Table::probe`], which bounds its time.
 const WORK: usize = 1 << 17;
-/// Codes index the table directly when they span at most this many values a row.
+/// Normalised keys index the table directly when they span at most this many values a row.
 const DENSE_SPAN: u64 = 6;
 
 /// A link is a row number plus one; zero ends a chain.
 #[derive(Clone, Copy, Default)]
 #[repr(C, packed(4))]
 struct Entry {
-    code: u64,
+    norm_key: u64,
     next: u32,
 }
 
@@ -27,17 +27,17 @@ enum Slots {
     Hashed {
         bits: u32,
     },
-    /// The slot is `code - least`. The last slot stays empty, for codes out of range.
+    /// The slot is `norm_key - least`. The last slot stays empty, for normalised keys out of range.
     Dense {
         least: u64,
     },
 }
 
-/// An index over the codes of a set of rows.
+/// An index over the normalised keys of a set of rows.
 pub struct Table {
     slots: Slots,
     heads: Vec<u32>,
-    /// Indexed by link. Empty when the slots are dense and no code repeats: a head is then a match.
+    /// Indexed by link. Empty when the slots are dense and no normalised key repeats: a head is then a match.
     entries: Vec<Entry>,
 }
 
@@ -56,7 +56,7 @@ impl Table {
         rows * size_of::<Entry>() + (4 << Self::bits_for(rows)) + 64
     }
 
-    /// The most memory that a dense table takes, if codes in `range` are dense enough for one.
+    /// The most memory that a dense table takes, if normalised keys in `range` are dense enough for one.
     pub fn dense_bytes_for(rows: usize, (least, greatest): (i64, i64)) -> Option<usize> {
         let span = greatest.abs_diff(least);
         (rows > 0 && span < DENSE_SPAN * rows as u64 && span < u64::from(u32::MAX) - 2)
@@ -68,102 +68,105 @@ impl Table {
     }
 
     /// A hashed table, which can take more rows later.
-    pub fn hashed(codes: &[u64]) -> Self {
+    pub fn hashed(norm_keys: &[u64]) -> Self {
         let mut table = Self::default();
-        table.extend(codes);
+        table.extend(norm_keys);
         table
     }
 
-    /// A table indexed by code, for codes that [`Self::dense_bytes_for`] accepts.
-    pub fn dense(codes: &[u64]) -> Self {
-        let (least, greatest) = code_range(codes);
+    /// A table indexed by normalised key, for normalised keys that [`Self::dense_bytes_for`] accepts.
+    pub fn dense(norm_keys: &[u64]) -> Self {
+        let (least, greatest) = key_bounds(norm_keys);
         let mut heads = vec![0; greatest.abs_diff(least) as usize + 2];
         let least = least as u64;
         let mut repeats = 0;
-        for (row, &code) in codes.iter().enumerate() {
-            let head = &mut heads[code.wrapping_sub(least) as usize];
+        for (row, &norm_key) in norm_keys.iter().enumerate() {
+            let head = &mut heads[norm_key.wrapping_sub(least) as usize];
             repeats |= *head;
             *head = row as u32 + 1;
         }
         let mut table = Self { slots: Slots::Dense { least }, heads, entries: Vec::new() };
         if repeats != 0 {
             table.heads.fill(0);
-            table.entries.reserve_exact(codes.len() + 1);
+            table.entries.reserve_exact(norm_keys.len() + 1);
             table.entries.push(Entry::default());
-            table.insert(codes);
+            table.insert(norm_keys);
         }
         table
     }
 
     /// Adds rows to a hashed table, numbered after those that it holds.
-    pub fn extend(&mut self, codes: &[u64]) {
-        let bits = Self::bits_for(self.entries.len() - 1 + codes.len());
+    pub fn extend(&mut self, norm_keys: &[u64]) {
+        let bits = Self::bits_for(self.entries.len() - 1 + norm_keys.len());
         if self.heads.len() < 1 << bits {
-            let old: Vec<u64> = self.entries.drain(1..).map(|entry| entry.code).collect();
+            let old: Vec<u64> = self.entries.drain(1..).map(|entry| entry.norm_key).collect();
             self.slots = Slots::Hashed { bits };
             self.heads = vec![0; 1 << bits];
             self.insert(&old);
         }
-        self.insert(codes);
+        self.insert(norm_keys);
     }
 
-    fn insert(&mut self, codes: &[u64]) {
-        if self.entries.spare_capacity_mut().len() < codes.len() {
-            self.entries.reserve_exact(codes.len().max(self.entries.len() / 4));
+    fn insert(&mut self, norm_keys: &[u64]) {
+        if self.entries.spare_capacity_mut().len() < norm_keys.len() {
+            self.entries.reserve_exact(norm_keys.len().max(self.entries.len() / 4));
         }
         let mut slots = [0; BLOCK];
-        for codes in codes.chunks(BLOCK) {
-            self.find_slots(codes, &mut slots);
+        for norm_keys in norm_keys.chunks(BLOCK) {
+            self.find_slots(norm_keys, &mut slots);
             let (first, heads) = (self.entries.len() as u32, self.heads.as_mut_slice());
-            self.entries.extend(codes.iter().zip(&slots).enumerate().map(|(i, (&code, &slot))| {
-                Entry { code, next: std::mem::replace(&mut heads[slot as usize], first + i as u32) }
-            }));
+            self.entries.extend(norm_keys.iter().zip(&slots).enumerate().map(
+                |(i, (&norm_key, &slot))| Entry {
+                    norm_key,
+                    next: std::mem::replace(&mut heads[slot as usize], first + i as u32),
+                },
+            ));
         }
     }
 
-    fn find_slots(&self, codes: &[u64], slots: &mut [u32; BLOCK]) {
+    fn find_slots(&self, norm_keys: &[u64], slots: &mut [u32; BLOCK]) {
         match self.slots {
-            Slots::Hashed { bits } => hash_codes(codes, SEED, bits, slots),
+            Slots::Hashed { bits } => hash_keys(norm_keys, SEED, bits, slots),
             Slots::Dense { least } => {
                 let empty = self.heads.len() as u64 - 1;
-                for (slot, &code) in slots.iter_mut().zip(codes) {
-                    *slot = code.wrapping_sub(least).min(empty) as u32;
+                for (slot, &norm_key) in slots.iter_mut().zip(norm_keys) {
+                    *slot = norm_key.wrapping_sub(least).min(empty) as u32;
                 }
             }
         }
     }
 
-    /// Appends pairs of rows with equal codes to `found` (the table's) and `probing` (of `codes`),
+    /// Appends pairs of rows with equal normalised keys to `found` (the table's) and `probing` (of `norm_keys`),
     /// until there are about `limit` or the call has done its share of work.
     pub fn probe(
         &self,
-        codes: &[u64],
+        norm_keys: &[u64],
         cursor: &mut Cursor,
         limit: usize,
         found: &mut Vec<u32>,
         probing: &mut Vec<u32>,
     ) {
         let mut work = 0;
-        while work < WORK && !cursor.is_done(codes.len()) {
+        while work < WORK && !cursor.is_done(norm_keys.len()) {
             if cursor.live == 0 {
-                self.start_block(codes, cursor);
+                self.start_block(norm_keys, cursor);
                 work += BLOCK;
             } else if !found.is_empty() && found.len() + cursor.live > limit {
                 return;
             } else {
                 work += cursor.live + 8;
-                self.follow_links(codes, cursor, found, probing);
+                self.follow_links(norm_keys, cursor, found, probing);
             }
         }
     }
 
-    fn start_block(&self, codes: &[u64], cursor: &mut Cursor) {
+    fn start_block(&self, norm_keys: &[u64], cursor: &mut Cursor) {
         let start = cursor.next_row;
-        let codes = &codes[start..codes.len().min(start + BLOCK)];
+        let norm_keys = &norm_keys[start..norm_keys.len().min(start + BLOCK)];
         let mut slots = [0; BLOCK];
-        self.find_slots(codes, &mut slots);
+        self.find_slots(norm_keys, &mut slots);
         let (mut live, floor, lists) = (0, cursor.floor, &mut *cursor.lists);
-        let slots = &mut slots[..codes.len()];
+        let slots = &mut slots[..norm_keys.len()];
         for slot in slots.iter_mut() {
             *slot = self.heads[*slot as usize];
         }
@@ -172,13 +175,13 @@ impl Table {
             lists.links[live % BLOCK] = link;
             live += usize::from(link > floor);
         }
-        cursor.next_row += codes.len();
+        cursor.next_row += norm_keys.len();
         cursor.live = live;
     }
 
     fn follow_links(
         &self,
-        codes: &[u64],
+        norm_keys: &[u64],
         cursor: &mut Cursor,
         found: &mut Vec<u32>,
         probing: &mut Vec<u32>,
@@ -199,7 +202,7 @@ impl Table {
             let (row, entry) = (lists.rows[i], lists.entries[i]);
             lists.hit_rows[hits % BLOCK] = row;
             lists.hit_found[hits % BLOCK] = lists.links[i] - 1;
-            hits += usize::from(entry.code == codes[row as usize]);
+            hits += usize::from(entry.norm_key == norm_keys[row as usize]);
             lists.rows[live % BLOCK] = row;
             lists.links[live % BLOCK] = entry.next;
             live += usize::from(entry.next > floor);

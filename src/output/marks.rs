@@ -1,6 +1,6 @@
 //! Remembers which rows have matched, for outer, semi, anti and mark joins.
 //!
-//! A stored row carries an identity through every copy and spill, and has one bit here. Setting a
+//! A stored row carries a row id through every copy and spill, and has one bit here. Setting a
 //! bit is atomic, so exactly one worker sees a row's first match.
 
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
@@ -8,10 +8,10 @@ use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use parking_lot::{RwLock, RwLockReadGuard};
 
 use crate::error::{Error, Result};
-use crate::kernel::rows::Rows;
-use crate::storage::{Reservation, size_text};
+use crate::memory::{Reservation, size_text};
+use crate::row::Rows;
 
-/// One bit for each identity handed out.
+/// One bit for each row id handed out.
 pub(crate) struct Marks(RwLock<Inner>);
 
 struct Inner {
@@ -25,8 +25,8 @@ impl Marks {
         Self(RwLock::new(Inner { bits: Bits::new(0), len: 0, reservation }))
     }
 
-    /// `rows` with a column of new identities. The bits may take up to `most` bytes.
-    pub fn label(&self, rows: &Rows, most: usize) -> Result<Rows> {
+    /// `rows` with a column of new row ids. The bits may take up to `most` bytes.
+    pub fn assign_row_ids(&self, rows: &Rows, most: usize) -> Result<Rows> {
         let mut inner = self.0.write();
         let ids = inner.len..inner.len + rows.len() as u64;
         let words = ids.end.div_ceil(64) as usize;

@@ -1,33 +1,32 @@
 //! From candidate pairs to batches. Join types, residual filters and projections live here alone.
 //!
-//! An algorithm owes this layer two things: every pair of rows with equal codes once, through
-//! [`Output::candidates`], and every row once through [`Output::settle`], after all its pairs.
+//! An algorithm owes this layer two things: every pair of rows with equal normalised keys once, through
+//! [`Output::candidates`], and every row once through [`Output::emit_unmatched`], after all its pairs.
 //! Semi, anti and mark joins tolerate repeated pairs, since a row's mark is set only once.
 
 mod marks;
 mod plan;
-mod shape;
+mod projection;
 
 use std::collections::VecDeque;
 use std::sync::Arc;
 
 use arrow::array::RecordBatch;
 pub(crate) use marks::{Bits, Marks};
-pub(crate) use plan::Plan;
-pub(crate) use shape::{Bounds, Chosen, Selection, Shape};
+pub(crate) use plan::JoinPlan;
+pub(crate) use projection::{BatchLimits, Chosen, Projection, Selection};
 
 use crate::error::Result;
-
 use crate::kernel::pairs::Pairs;
-use crate::kernel::rows::Rows;
-use crate::spec::{Both, Side};
+use crate::row::Rows;
+use crate::side::{Both, Side};
 
 /// One worker's way out.
 pub(crate) struct Output {
-    plan: Arc<Plan>,
+    plan: Arc<JoinPlan>,
     marks: Arc<Both<Marks>>,
-    bounds: Bounds,
-    /// The marks of rows that only probe, and so were given no identity. One set is open at a time.
+    limits: BatchLimits,
+    /// The marks of rows that only probe, and so were given no row id. One set is open at a time.
     passing: Option<Bits>,
     ready: VecDeque<Selection>,
 }
@@ -57,17 +56,17 @@ impl RowMarks<'_> {
 }
 
 impl Output {
-    pub fn new(plan: Arc<Plan>, marks: Arc<Both<Marks>>, bounds: Bounds) -> Self {
-        Self { plan, marks, bounds, passing: None, ready: VecDeque::new() }
+    pub fn new(plan: Arc<JoinPlan>, marks: Arc<Both<Marks>>, limits: BatchLimits) -> Self {
+        Self { plan, marks, limits, passing: None, ready: VecDeque::new() }
     }
 
-    pub fn plan(&self) -> &Plan {
+    pub fn plan(&self) -> &JoinPlan {
         &self.plan
     }
 
     /// How many pairs to gather before calling [`Self::candidates`], if each costs `bytes` more.
     pub fn pairs_at_once(&self, bytes: usize) -> usize {
-        self.bounds.candidates(bytes)
+        self.limits.candidates(bytes)
     }
 
     /// Runs `read` on the marks of `rows`, which belong to a side that the join type tracks.
@@ -88,7 +87,7 @@ impl Output {
         }
     }
 
-    /// Takes pairs with equal codes.
+    /// Takes pairs with equal normalised keys.
     pub fn candidates(&mut self, rows: Both<&Rows>, mut pairs: Pairs) -> Result<()> {
         self.plan.layout.confirm_keys(rows, &mut pairs);
         self.equal_keys(rows, pairs)
@@ -141,7 +140,7 @@ impl Output {
     }
 
     /// Takes rows that will be in no more pairs.
-    pub fn settle(&mut self, side: Side, rows: &Rows) {
+    pub fn emit_unmatched(&mut self, side: Side, rows: &Rows) {
         if self.plan.join_type.returns_unmatched(side) {
             let unmatched = self.unmatched(side, rows);
             self.enqueue(Selection::alone(side, rows, unmatched, false));
@@ -166,9 +165,9 @@ impl Output {
     }
 
     fn filter(&self, rows: Both<&Rows>, pairs: &mut Pairs) -> Result<()> {
-        for (residual, shape) in &self.plan.filters {
+        for (residual, projection) in &self.plan.filters {
             let passed =
-                shape.test(residual, Selection::pairs(rows, pairs.clone()), self.bounds)?;
+                projection.test(residual, Selection::pairs(rows, pairs.clone()), self.limits)?;
             if passed.count_set_bits() < passed.len() {
                 let mut passed = passed.iter();
                 pairs.retain(|_, _| passed.next() == Some(true));
@@ -182,6 +181,6 @@ impl Output {
     }
 
     pub fn next_batch(&mut self) -> Result<Option<RecordBatch>> {
-        self.plan.shape.next_batch(&mut self.ready, &self.plan.schema, self.bounds)
+        self.plan.projection.next_batch(&mut self.ready, &self.plan.schema, self.limits)
     }
 }

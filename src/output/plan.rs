@@ -5,23 +5,24 @@ use std::sync::Arc;
 use arrow::array::new_empty_array;
 use arrow::datatypes::{DataType, SchemaRef};
 
-use super::shape::Shape;
+use super::projection::Projection;
 use crate::error::Result;
-use crate::kernel::layout::Layout;
-use crate::spec::{JoinType, Residual, Side, Source, Spec};
+use crate::row::Layout;
+use crate::side::Side;
+use crate::spec::{JoinSpec, JoinType, Residual, Source};
 
 #[derive(Debug)]
-pub(crate) struct Plan {
+pub(crate) struct JoinPlan {
     pub join_type: JoinType,
     pub layout: Layout,
     pub schema: SchemaRef,
-    pub(super) shape: Shape,
+    pub(super) projection: Projection,
     /// The exact tests of the conditions, and then the residual filter.
-    pub(super) filters: Vec<(Residual, Shape)>,
+    pub(super) filters: Vec<(Residual, Projection)>,
 }
 
-impl Plan {
-    pub fn new(spec: &Spec) -> Result<Self> {
+impl JoinPlan {
+    pub fn new(spec: &JoinSpec) -> Result<Self> {
         spec.check()?;
         let mut tests = Vec::new();
         for condition in &spec.conditions {
@@ -41,7 +42,7 @@ impl Plan {
 
         let mut layout = Layout::new(spec)?;
         let (schema, sources) = spec.output()?;
-        let shape = shape_of(spec, &mut layout, &sources)?;
+        let projection = projection_of(spec, &mut layout, &sources)?;
         let mut filters = Vec::new();
         for test in tests.into_iter().chain(spec.residual.clone()) {
             let sources: Vec<_> = test
@@ -49,9 +50,9 @@ impl Plan {
                 .iter()
                 .map(|&(side, index)| Source::Input(side as usize, index))
                 .collect();
-            filters.push((test, shape_of(spec, &mut layout, &sources)?));
+            filters.push((test, projection_of(spec, &mut layout, &sources)?));
         }
-        Ok(Self { join_type: spec.join_type, layout, schema, shape, filters })
+        Ok(Self { join_type: spec.join_type, layout, schema, projection, filters })
     }
 
     /// Whether all that matters of a row of `side` is that some row has its key.
@@ -61,7 +62,7 @@ impl Plan {
 }
 
 /// Makes `layout` keep what `sources` need.
-fn shape_of(spec: &Spec, layout: &mut Layout, sources: &[Source]) -> Result<Shape> {
+fn projection_of(spec: &JoinSpec, layout: &mut Layout, sources: &[Source]) -> Result<Projection> {
     let column = |source: &Source| match *source {
         Source::Mark => Ok((Source::Mark, DataType::Boolean)),
         Source::Input(input, index) => {
@@ -69,5 +70,5 @@ fn shape_of(spec: &Spec, layout: &mut Layout, sources: &[Source]) -> Result<Shap
             Ok((Source::Input(input, layout.keep(Side::BOTH[input], index)), data_type))
         }
     };
-    Ok(Shape::new(sources.iter().map(column).collect::<Result<_>>()?))
+    Ok(Projection::new(sources.iter().map(column).collect::<Result<_>>()?))
 }

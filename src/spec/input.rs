@@ -4,8 +4,8 @@ use std::fmt;
 
 use arrow::datatypes::{FieldRef, Schema};
 
-use super::Side;
 use crate::error::{Error, Result};
+use crate::side::Side;
 
 /// Names an input: a [`Side`] where there are two, and otherwise a number from zero.
 pub trait InputId: sealed::Numbered + Copy + fmt::Debug + Send + Sync + 'static {}
@@ -19,7 +19,7 @@ mod sealed {
         fn from_number(number: usize) -> Self;
     }
 
-    impl Numbered for super::Side {
+    impl Numbered for crate::side::Side {
         fn number(self) -> usize {
             self as usize
         }

@@ -1,6 +1,6 @@
 //! Join types, and what each one asks of the rows of an input.
 
-use super::Side;
+use crate::side::Side;
 
 /// Which rows a join returns.
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Hash)]

@@ -7,7 +7,6 @@ mod join_type;
 mod multi;
 mod pmsj;
 mod residual;
-mod side;
 
 use std::sync::Arc;
 
@@ -19,18 +18,17 @@ pub use grouping::{Aggregate, SetOperator, SpillMethod};
 pub use input::InputId;
 pub(crate) use input::{InputName, field_at};
 pub use join_type::JoinType;
-pub(crate) use multi::MultiSpec;
+pub(crate) use multi::MultiJoinSpec;
 pub use pmsj::PmsjOptions;
 pub use residual::Residual;
-pub(crate) use side::Both;
-pub use side::Side;
 
 use crate::condition::Condition;
 use crate::error::{Error, Result};
+use crate::side::{Both, Side};
 
 /// A join as its user has described it.
 #[derive(Debug, Clone)]
-pub(crate) struct Spec {
+pub(crate) struct JoinSpec {
     pub schemas: Both<SchemaRef>,
     pub keys: Vec<Both<usize>>,
     pub conditions: Vec<Arc<dyn Condition>>,
@@ -51,7 +49,7 @@ pub(crate) enum Source {
     Mark,
 }
 
-impl Spec {
+impl JoinSpec {
     /// An inner join without a condition yet.
     pub fn new(left: SchemaRef, right: SchemaRef) -> Self {
         Self {

@@ -2,19 +2,20 @@
 
 use arrow::datatypes::{FieldRef, SchemaRef};
 
-use super::{InputName, Residual, field_at};
+use super::input::{InputName, field_at};
+use super::residual::Residual;
 use crate::error::{Error, Result};
 
 /// A column is the number of an input and a position in it.
 #[derive(Debug, Clone)]
-pub(crate) struct MultiSpec {
+pub(crate) struct MultiJoinSpec {
     pub schemas: Vec<SchemaRef>,
     pub equalities: Vec<[(usize, usize); 2]>,
     pub residuals: Vec<Residual<usize>>,
     pub projection: Option<Vec<(usize, usize)>>,
 }
 
-impl MultiSpec {
+impl MultiJoinSpec {
     pub fn field(&self, (input, index): (usize, usize)) -> Result<&FieldRef> {
         let count = self.schemas.len();
         let missing = || Error::Invalid(format!("there are {count} inputs, so no input {input}"));

@@ -6,8 +6,8 @@ use std::sync::Arc;
 use arrow::array::{ArrayRef, BooleanArray};
 use arrow::buffer::BooleanBuffer;
 
-use super::Side;
 use crate::error::{Error, Result};
+use crate::side::Side;
 
 type Predicate = dyn Fn(&[ArrayRef], usize) -> Result<BooleanArray> + Send + Sync;
 

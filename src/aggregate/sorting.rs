@@ -1,0 +1,151 @@
+//! Overflow in sorted runs, in which no key repeats. A pass merges them, in several rounds if they
+//! are more than one merge can read, and combines the groups that come to lie side by side.
+
+use std::sync::Arc;
+
+use super::accumulator::Accumulator;
+use super::grouper::{Overflow, Passed};
+use super::keys::keys_of;
+use crate::error::Result;
+use crate::operator::Workspace;
+use crate::row::{KeyRange, Order, Pending, Rows};
+use crate::side::Side;
+use crate::spill::{Disk, Run, RunReader, Segment, next_frontier, take_smallest};
+
+const BY_KEY: Order = Order { bytes: Some(1), extents: 2, dimensions: 0 };
+
+pub(super) struct Runs {
+    workspace: Arc<Workspace>,
+    states: Vec<Accumulator>,
+    disk: Disk,
+    pending: Pending,
+    fresh: Vec<Run>,
+    /// The runs of the pass that no merge has taken yet, and after it the one that was put back.
+    waiting: Vec<Run>,
+    readers: Vec<RunReader>,
+    /// What the merge has written, and whether it is the last of the pass.
+    merge: Option<(Run, bool)>,
+    over: bool,
+}
+
+impl Runs {
+    pub fn new(workspace: &Arc<Workspace>, states: &[Accumulator]) -> Self {
+        let (pending, fresh, waiting, readers, merge) = Default::default();
+        Self {
+            workspace: Arc::clone(workspace),
+            states: states.to_vec(),
+            disk: workspace.new_disk(),
+            pending,
+            fresh,
+            waiting,
+            readers,
+            merge,
+            over: true,
+        }
+    }
+
+    /// Sorts `parts`, and makes one group of those with equal keys.
+    fn combine(&self, parts: &[Rows]) -> Result<Rows> {
+        let rows = BY_KEY.merge(parts)?;
+        let (keys, mut firsts) = (keys_of(&rows), Vec::new());
+        let group = |row: usize| {
+            if row == 0 || keys.value(row - 1) != keys.value(row) {
+                firsts.push(row as u32);
+            }
+            firsts.len() as u32 - 1
+        };
+        let groups: Vec<_> = (0..rows.len()).map(group).collect();
+        if firsts.len() == rows.len() {
+            return Ok(rows);
+        }
+        let all: Vec<_> = (0..firsts.len() as u32).collect();
+        let mut columns =
+            Rows::new(rows.columns()[..2].to_vec()).gather(firsts)?.columns().to_vec();
+        for (mut state, column) in self.states.iter().cloned().zip(&rows.columns()[2..]) {
+            state.resize(all.len());
+            state.merge(&groups, column)?;
+            columns.push(state.column(&all));
+        }
+        Ok(Rows::new(columns))
+    }
+
+    fn write(&self, sorted: &Rows) -> Result<Run> {
+        let mut run = Run::default();
+        for range in sorted.cut(self.workspace.block_bytes()) {
+            let block = self.disk.write(Side::Left, &sorted.slice(range.clone()))?;
+            run.push(Segment::new(BY_KEY, sorted, range, block.into()));
+        }
+        Ok(run)
+    }
+
+    fn close_run(&mut self) -> Result<()> {
+        if let Some(rows) = self.pending.take()? {
+            let run = self.write(&self.combine(&[rows])?)?;
+            self.fresh.push(run);
+        }
+        Ok(())
+    }
+
+    /// The groups up to the least key at which some run has to read on. All their rows are there.
+    fn next_slab(&mut self) -> Result<Rows> {
+        let readers = self.readers.iter_mut().collect();
+        let frontier =
+            next_frontier(readers, BY_KEY, &KeyRange::default(), self.workspace.morsel_bytes)?;
+        let mut taken = Vec::new();
+        self.readers
+            .iter_mut()
+            .for_each(|reader| reader.take(BY_KEY, frontier.as_ref(), &mut taken));
+        self.readers.retain(|reader| !reader.is_done());
+        self.combine(&taken.into_iter().map(|(rows, _)| rows).collect::<Vec<_>>())
+    }
+}
+
+impl Overflow for Runs {
+    fn add(&mut self, rows: Rows) -> Result<()> {
+        if !self.pending.has_room_for(&rows, self.workspace.morsel_bytes) {
+            self.close_run()?;
+        }
+        self.pending.push(rows)
+    }
+
+    fn start_pass(&mut self) -> Result<()> {
+        self.close_run()?;
+        self.over = self.fresh.is_empty();
+        self.waiting.append(&mut self.fresh);
+        Ok(())
+    }
+
+    fn step(&mut self) -> Result<Passed> {
+        match self.merge {
+            None if self.over => return Ok(Passed::Over),
+            None => {
+                let (runs, fan_in) = (self.waiting.len(), self.workspace.fan_in());
+                let count = if runs <= fan_in { runs } else { fan_in.min(runs - fan_in + 1) };
+                self.readers = take_smallest(&mut self.waiting, count)
+                    .into_iter()
+                    .map(|run| RunReader::new(run, 0))
+                    .collect();
+                self.merge = Some((Run::default(), count == runs));
+            }
+            Some((_, last)) if self.readers.is_empty() => {
+                self.waiting
+                    .extend(self.merge.take().map(|(run, _)| run).filter(|run| run.rows() > 0));
+                self.over = last;
+            }
+            Some((_, true)) => return self.next_slab().map(Passed::Groups),
+            Some((_, false)) => {
+                let slab = self.next_slab()?;
+                self.put_back(&slab)?;
+            }
+        }
+        Ok(Passed::Nothing)
+    }
+
+    fn put_back(&mut self, groups: &Rows) -> Result<()> {
+        let written = self.write(groups)?;
+        if let Some((run, _)) = &mut self.merge {
+            run.append(written);
+        }
+        Ok(())
+    }
+}

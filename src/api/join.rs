@@ -1,0 +1,243 @@
+//! Describes a join, checks the description, and starts it.
+
+use std::sync::Arc;
+
+use arrow::array::RecordBatch;
+use arrow::datatypes::SchemaRef;
+use futures::Stream;
+
+use super::settings::resource_settings;
+use crate::condition::Condition;
+use crate::error::{Error, Result};
+use crate::join;
+use crate::join::shared::{BinaryJoin, JoinContext};
+use crate::metrics::Metrics;
+use crate::operator::{Resources, Workspace};
+use crate::output::JoinPlan;
+use crate::runtime::{BoxError, JoinStream, PushJoin, Worker, boxed, spawn};
+use crate::side::{Both, Side};
+use crate::spec::{Algorithm, JoinSpec, JoinType, PmsjOptions, Residual};
+
+/// The settings of a [`Join`].
+#[derive(Debug)]
+#[must_use]
+pub struct JoinBuilder {
+    spec: JoinSpec,
+    algorithm: Option<Algorithm>,
+    resources: Resources,
+    threads: Option<usize>,
+}
+
+impl JoinBuilder {
+    /// Requires left column `left` to equal right column `right`. Call it again for a composite key.
+    pub fn on(mut self, left: usize, right: usize) -> Self {
+        self.spec.keys.push(Both([left, right]));
+        self
+    }
+
+    /// Requires `condition`, beside any keys and other conditions.
+    ///
+    /// ```
+    /// use earlyjoin::Join;
+    /// use earlyjoin::arrow::{array::record_batch, datatypes as arrow_schema};
+    /// use earlyjoin::condition::{Interval, Overlap};
+    ///
+    /// let events = record_batch!(("at", Int64, [5]))?;
+    /// let shifts = record_batch!(("from", Int64, [0]), ("to", Int64, [8]))?;
+    /// let during = Overlap::new(Interval::point(0), Interval::new(0, 1).open_end());
+    /// let join = Join::builder(events.schema(), shifts.schema()).condition(during).build()?;
+    /// # Ok::<(), earlyjoin::Error>(())
+    /// ```
+    pub fn condition(mut self, condition: impl Condition + 'static) -> Self {
+        self.spec.conditions.push(Arc::new(condition));
+        self
+    }
+
+    /// Which rows to return. The default is an inner join.
+    pub fn join_type(mut self, join_type: JoinType) -> Self {
+        self.spec.join_type = join_type;
+        self
+    }
+
+    /// Whether a null key matches a null key. By default it matches nothing.
+    pub fn null_equals_null(mut self, equal: bool) -> Self {
+        self.spec.null_equals_null = equal;
+        self
+    }
+
+    /// A further condition on the pairs.
+    pub fn residual(mut self, residual: Residual) -> Self {
+        self.spec.residual = Some(residual);
+        self
+    }
+
+    /// The output columns, as positions in the full output: the left columns and then the right
+    /// ones, or for a semi, anti or mark join those of its one side and then the mark. It may be empty.
+    pub fn projection(mut self, columns: impl IntoIterator<Item = usize>) -> Self {
+        self.spec.projection = Some(columns.into_iter().collect());
+        self
+    }
+
+    /// The algorithm. The default is `progressive-hash`, or `progressive-sweep` if there is a condition.
+    pub fn algorithm(mut self, algorithm: Algorithm) -> Self {
+        self.algorithm = Some(algorithm);
+        self
+    }
+
+    /// The variant of `pmsj` to run, if that is the algorithm.
+    pub fn pmsj_options(mut self, options: PmsjOptions) -> Self {
+        self.spec.pmsj = options;
+        self
+    }
+
+    resource_settings!();
+
+    /// About how many rows an input has. It steers the order of work, and may be wrong.
+    pub fn expected_rows(mut self, side: Side, rows: u64) -> Self {
+        self.spec.expected_rows[side] = Some(rows);
+        self
+    }
+
+    /// The most tasks that a streaming join runs. The default is one for each thread of the runtime.
+    pub fn threads(mut self, threads: usize) -> Self {
+        self.threads = Some(threads);
+        self
+    }
+
+    /// Checks the settings.
+    pub fn build(self) -> Result<Join> {
+        let Self { mut spec, algorithm, resources, threads } = self;
+        let usual = if spec.conditions.is_empty() {
+            Algorithm::ProgressiveHash
+        } else {
+            Algorithm::ProgressiveSweep
+        };
+        spec.algorithm = algorithm.unwrap_or(usual);
+        if threads == Some(0) {
+            return Err(Error::Invalid("the thread count must not be zero".into()));
+        }
+        Ok(Join {
+            schema: JoinPlan::new(&spec)?.schema,
+            spec,
+            resources: resources.checked()?,
+            threads,
+        })
+    }
+}
+
+/// A checked join, ready to run once.
+///
+/// ```
+/// use earlyjoin::arrow::{array::record_batch, datatypes as arrow_schema};
+/// use earlyjoin::{Join, JoinType};
+///
+/// let users = record_batch!(("id", Int64, [1]), ("name", Utf8, ["Ada"]))?;
+/// let visits = record_batch!(("user", Int64, [1]))?;
+/// let join = Join::builder(users.schema(), visits.schema())
+///     .on(0, 0)
+///     .join_type(JoinType::LeftSemi)
+///     .projection([1])
+///     .memory_limit(128 << 20)
+///     .build()?;
+/// assert_eq!(join.schema().field(0).name(), "name");
+/// # Ok::<(), earlyjoin::Error>(())
+/// ```
+#[derive(Debug)]
+pub struct Join {
+    pub(super) spec: JoinSpec,
+    schema: SchemaRef,
+    resources: Resources,
+    threads: Option<usize>,
+}
+
+impl Join {
+    /// Starts to describe a join of inputs with these schemas.
+    pub fn builder(left: SchemaRef, right: SchemaRef) -> JoinBuilder {
+        JoinBuilder {
+            spec: JoinSpec::new(left, right),
+            algorithm: None,
+            resources: Resources::default(),
+            threads: None,
+        }
+    }
+
+    /// The schema of the output.
+    pub fn schema(&self) -> SchemaRef {
+        Arc::clone(&self.schema)
+    }
+
+    /// Whether the rows will come in ascending order of their keys, with null keys first. That holds
+    /// for an inner join on equal keys alone, by `sort-merge` or by `pmsj` with a sorted result.
+    pub fn is_sorted(&self) -> bool {
+        self.spec.is_sorted()
+    }
+
+    /// The counters that the join will update as it runs.
+    pub fn metrics(&self) -> Metrics {
+        self.resources.metrics.clone()
+    }
+
+    /// Runs the join on the caller's thread. See [`PushJoin`] for an example.
+    pub fn start(self) -> Result<PushJoin> {
+        Ok(PushJoin::new(self.workers(1)?.swap_remove(0)))
+    }
+
+    /// Runs the join over two streams, on the current Tokio runtime. A stalled input never blocks
+    /// the other, and dropping the result stops the work.
+    ///
+    /// ```
+    /// use earlyjoin::Join;
+    /// use earlyjoin::arrow::{array::record_batch, datatypes as arrow_schema};
+    /// use futures::{StreamExt, stream};
+    ///
+    /// # #[tokio::main] async fn main() -> Result<(), earlyjoin::Error> {
+    /// let left = record_batch!(("k", Int64, [1, 2]));
+    /// let right = record_batch!(("k", Int64, [2, 3]));
+    /// let schema = left.as_ref().unwrap().schema();
+    /// let join = Join::builder(schema.clone(), schema).on(0, 0).build()?;
+    ///
+    /// // Neither input ever ends, and the match comes out all the same.
+    /// let endless = |batch| stream::iter([batch]).chain(stream::pending());
+    /// let mut rows = join.stream(endless(left), endless(right))?;
+    /// assert_eq!(rows.next().await.unwrap()?.num_rows(), 1);
+    /// # Ok(()) }
+    /// ```
+    pub fn stream<L, R, E, F>(self, left: L, right: R) -> Result<JoinStream>
+    where
+        L: Stream<Item = Result<RecordBatch, E>> + Send + 'static,
+        R: Stream<Item = Result<RecordBatch, F>> + Send + 'static,
+        E: Into<BoxError> + 'static,
+        F: Into<BoxError> + 'static,
+    {
+        Ok(self.stream_partitions([left], [right], 1)?.swap_remove(0))
+    }
+
+    /// Like [`Self::stream`], for inputs that come in any number of partitions, split in any way.
+    /// Each batch goes to whichever of the `outputs` asks first, so it is fine to read only some.
+    pub fn stream_partitions<L, R, E, F>(
+        self,
+        left: impl IntoIterator<Item = L>,
+        right: impl IntoIterator<Item = R>,
+        outputs: usize,
+    ) -> Result<Vec<JoinStream>>
+    where
+        L: Stream<Item = Result<RecordBatch, E>> + Send + 'static,
+        R: Stream<Item = Result<RecordBatch, F>> + Send + 'static,
+        E: Into<BoxError> + 'static,
+        F: Into<BoxError> + 'static,
+    {
+        let (schema, threads) = (self.schema(), self.threads);
+        let hire = |available| self.workers(threads.unwrap_or(available));
+        spawn(&schema, hire, vec![boxed(left), boxed(right)], outputs)
+    }
+
+    fn workers(self, most: usize) -> Result<Vec<Worker>> {
+        let most = if self.spec.algorithm.is_parallel() { most } else { 1 };
+        let workspace = Workspace::new(self.resources, most)?;
+        let context = JoinContext::new(&self.spec, &workspace)?;
+        let worker = |algorithm| {
+            Worker::new(&workspace, &self.spec.schemas.0, BinaryJoin::new(&context, algorithm))
+        };
+        Ok(join::start(self.spec.algorithm, &context).into_iter().map(worker).collect())
+    }
+}

@@ -1,0 +1,143 @@
+//! Describes a join of many inputs, checks the description, and starts it.
+
+use std::sync::Arc;
+
+use arrow::array::RecordBatch;
+use arrow::datatypes::SchemaRef;
+use futures::Stream;
+
+use super::settings::resource_settings;
+use crate::error::{Error, Result};
+use crate::join::classic::multiway::{Graph, Multiway, multiway_policy};
+use crate::metrics::Metrics;
+use crate::operator::{Resources, Workspace};
+use crate::runtime::{BoxError, JoinStream, PushJoin, Worker, boxed, spawn_one};
+use crate::spec::{Algorithm, MultiJoinSpec, Residual};
+
+/// The settings of a [`MultiJoin`]. A column is the number of an input and a position in it.
+#[derive(Debug)]
+#[must_use]
+pub struct MultiJoinBuilder {
+    spec: MultiJoinSpec,
+    algorithm: Algorithm,
+    resources: Resources,
+}
+
+impl MultiJoinBuilder {
+    /// Requires columns of two inputs to be equal. The keys must connect all inputs.
+    pub fn on(mut self, a: (usize, usize), b: (usize, usize)) -> Self {
+        self.spec.equalities.push([a, b]);
+        self
+    }
+
+    /// A further condition. Each is applied as soon as the inputs that it reads have met.
+    pub fn residual(mut self, residual: Residual<usize>) -> Self {
+        self.spec.residuals.push(residual);
+        self
+    }
+
+    /// The output columns. The default is all columns of all inputs.
+    pub fn projection(mut self, columns: impl IntoIterator<Item = (usize, usize)>) -> Self {
+        self.spec.projection = Some(columns.into_iter().collect());
+        self
+    }
+
+    /// [`Algorithm::Miner`], which is the default, or [`Algorithm::Mjoin`].
+    pub fn algorithm(self, algorithm: Algorithm) -> Self {
+        Self { algorithm, ..self }
+    }
+
+    resource_settings!();
+
+    /// Checks the settings.
+    pub fn build(self) -> Result<MultiJoin> {
+        let Self { spec, algorithm, resources } = self;
+        if !matches!(algorithm, Algorithm::Mjoin | Algorithm::Miner) {
+            return Err(Error::Invalid(format!(
+                "{algorithm} takes two inputs; use miner or mjoin"
+            )));
+        }
+        Ok(MultiJoin { graph: Graph::new(&spec)?, algorithm, resources: resources.checked()? })
+    }
+}
+
+/// An inner equi-join of up to 64 inputs that keeps no intermediate rows in memory. It runs on one
+/// thread, and a null key matches nothing.
+///
+/// ```
+/// use earlyjoin::MultiJoin;
+/// use earlyjoin::arrow::{array::record_batch, datatypes as arrow_schema};
+/// use futures::{TryStreamExt, stream};
+///
+/// # #[tokio::main] async fn main() -> Result<(), earlyjoin::Error> {
+/// let users = record_batch!(("id", Int64, [1, 2]), ("name", Utf8, ["Ada", "Bo"]))?;
+/// let orders = record_batch!(("user", Int64, [2]), ("item", Int32, [7]))?;
+/// let items = record_batch!(("id", Int32, [7]), ("title", Utf8, ["Tea"]))?;
+///
+/// let join = MultiJoin::builder([users.schema(), orders.schema(), items.schema()])
+///     .on((0, 0), (1, 0))
+///     .on((1, 1), (2, 0))
+///     .projection([(0, 1), (2, 1)])
+///     .build()?;
+/// let inputs = [users, orders, items].map(|batch| stream::iter([Ok::<_, std::io::Error>(batch)]));
+/// let rows: Vec<_> = join.stream(inputs)?.try_collect().await?;
+///
+/// assert_eq!(rows, [record_batch!(("name", Utf8, ["Bo"]), ("title", Utf8, ["Tea"]))?]);
+/// # Ok(()) }
+/// ```
+#[derive(Debug)]
+pub struct MultiJoin {
+    graph: Graph,
+    algorithm: Algorithm,
+    resources: Resources,
+}
+
+impl MultiJoin {
+    /// Starts to describe a join of inputs with these schemas, numbered from zero.
+    pub fn builder(schemas: impl IntoIterator<Item = SchemaRef>) -> MultiJoinBuilder {
+        let spec = MultiJoinSpec {
+            schemas: schemas.into_iter().collect(),
+            equalities: Vec::new(),
+            residuals: Vec::new(),
+            projection: None,
+        };
+        MultiJoinBuilder { spec, algorithm: Algorithm::Miner, resources: Resources::default() }
+    }
+
+    /// The schema of the output.
+    pub fn schema(&self) -> SchemaRef {
+        Arc::clone(&self.graph.schema)
+    }
+
+    /// The counters that the join will update as it runs.
+    pub fn metrics(&self) -> Metrics {
+        self.resources.metrics.clone()
+    }
+
+    /// Runs the join on the caller's thread.
+    pub fn start(self) -> Result<PushJoin<usize>> {
+        self.worker().map(PushJoin::new)
+    }
+
+    /// Runs the join over one stream for each input, on the current Tokio runtime.
+    pub fn stream<S, E>(self, inputs: impl IntoIterator<Item = S>) -> Result<JoinStream>
+    where
+        S: Stream<Item = Result<RecordBatch, E>> + Send + 'static,
+        E: Into<BoxError> + 'static,
+    {
+        let inputs: Vec<_> = inputs.into_iter().map(|input| boxed([input])).collect();
+        let (got, expected) = (inputs.len(), self.graph.nodes.len());
+        if got != expected {
+            return Err(Error::Invalid(format!("there are {got} streams for {expected} inputs")));
+        }
+        spawn_one(&self.schema(), self.worker()?, inputs)
+    }
+
+    fn worker(self) -> Result<Worker> {
+        let workspace = Workspace::new(self.resources, 1)?;
+        let schemas: Vec<_> =
+            self.graph.nodes.iter().map(|node| Arc::clone(&node.schema)).collect();
+        let policy = multiway_policy(self.algorithm, &self.graph);
+        Ok(Worker::new(&workspace, &schemas, Multiway::new(self.graph, &workspace, policy)))
+    }
+}

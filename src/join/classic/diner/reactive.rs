@@ -1,0 +1,140 @@
+//! The re-entrant nested loop over flushed blocks. It can stop after any step and go on later.
+//!
+//! The first `joined` blocks of each input have all met. The outer input's next few blocks are
+//! joined with that many inner blocks, and then count as joined. When the outer input has no new block,
+//! the inputs swap roles.
+
+use crate::error::Result;
+use crate::join::shared::JoinContext;
+use crate::join::shared::sorted::Sweep;
+use crate::memory::Reservation;
+use crate::output::Output;
+use crate::row::Rows;
+use crate::side::{Both, Side};
+use crate::spill::{BlockList, BlockRef, Segment};
+
+/// The size of the outer blocks together, where the budget allows.
+const OUTER_MORSELS: usize = 6;
+
+/// A sorted block, with the earliest departure and the latest arrival among its rows.
+struct FlushedBlock {
+    segment: Segment,
+    departed: u64,
+    latest_arrival: u64,
+}
+
+impl FlushedBlock {
+    fn may_match(&self, other: &Self) -> bool {
+        (self.latest_arrival > other.departed || other.latest_arrival > self.departed)
+            && self.segment.reaches(&other.segment.first)
+            && other.segment.reaches(&self.segment.first)
+    }
+}
+
+/// Consecutive outer blocks, which are read and merged when the first inner block needs them.
+struct Outer {
+    end: usize,
+    rows: Option<Rows>,
+    _memory: Reservation,
+}
+
+pub(super) struct Reactive {
+    blocks: Both<Vec<FlushedBlock>>,
+    joined: Both<usize>,
+    outer: Side,
+    /// The outer blocks being joined, and the next inner block.
+    loaded: Option<Outer>,
+    inner: usize,
+    sweep: Option<Sweep>,
+}
+
+impl Default for Reactive {
+    fn default() -> Self {
+        Self {
+            blocks: Both::default(),
+            joined: Both::default(),
+            outer: Side::Left,
+            loaded: None,
+            inner: 0,
+            sweep: None,
+        }
+    }
+}
+
+/// The last two columns of a block.
+fn stamps(rows: &Rows) -> (&[u64], &[u64]) {
+    (rows.words(rows.columns().len() - 2), rows.last_words())
+}
+
+impl Reactive {
+    pub fn add(&mut self, context: &JoinContext, side: Side, rows: &Rows, block_ref: BlockRef) {
+        let (arrivals, departures) = stamps(rows);
+        let segment = Segment::new(context.order(), rows, 0..rows.len(), block_ref);
+        let latest_arrival = arrivals.iter().copied().max().unwrap_or(0);
+        self.blocks[side].push(FlushedBlock { segment, departed: departures[0], latest_arrival });
+    }
+
+    /// Says whether there was anything to do.
+    pub fn step(&mut self, context: &JoinContext, out: &mut Output) -> Result<bool> {
+        if let Some(sweep) = &mut self.sweep {
+            sweep.step(out, |rows, pairs| {
+                let [(left_in, left_out), (right_in, right_out)] = rows.0.map(stamps);
+                pairs.retain(|l, r| left_in[l] > right_out[r] || right_in[r] > left_out[l]);
+            })?;
+            self.sweep.take_if(|sweep| sweep.is_done());
+            return Ok(true);
+        }
+        if self.joined[self.outer] == self.blocks[self.outer].len() {
+            self.outer = self.outer.other();
+        }
+        let (outer, inner) = (self.outer, self.outer.other());
+        let waiting = &self.blocks[outer][self.joined[outer]..];
+        if waiting.is_empty() {
+            return Ok(false);
+        }
+        let list = |blocks: &[FlushedBlock]| {
+            blocks.iter().map(|block| block.segment.block_ref.clone()).collect::<BlockList>()
+        };
+        let loaded = self.loaded.get_or_insert_with(|| {
+            // Merging holds the rows three times over. Memory beyond the workspace is only free at the end.
+            let mut memory = context.budget.reservation();
+            memory.try_resize(3 * OUTER_MORSELS * context.morsel_bytes);
+            let (most, list) = (context.morsel_bytes.max(memory.bytes() / 3), list(waiting));
+            Outer {
+                end: self.joined[outer] + list.run_end(0..waiting.len(), |_, bytes| bytes <= most),
+                rows: None,
+                _memory: memory,
+            }
+        });
+        let blocks = &self.blocks[outer][self.joined[outer]..loaded.end];
+        let may_match =
+            |index: &usize| blocks.iter().any(|block| block.may_match(&self.blocks[inner][*index]));
+        let Some(next) = (self.inner..self.joined[inner]).find(may_match) else {
+            (self.joined[outer], self.inner, self.loaded) = (loaded.end, 0, None);
+            return Ok(true);
+        };
+        let rows = loaded.rows.take().map_or_else(
+            || context.order().merge(&[BlockRef::load(list(blocks).block_refs())?]),
+            Ok,
+        )?;
+        let inner_rows =
+            BlockRef::load(std::slice::from_ref(&self.blocks[inner][next].segment.block_ref))?;
+        self.sweep = Some(Sweep::new(Both::with(outer, rows.clone(), inner_rows), out));
+        (loaded.rows, self.inner) = (Some(rows), next + 1);
+        Ok(true)
+    }
+
+    /// After the last step: emits the unmatched rows of one block, and says whether there was one.
+    pub fn emit_unmatched(&mut self, out: &mut Output) -> Result<bool> {
+        for side in Side::BOTH {
+            if out.plan().join_type.returns_unmatched(side)
+                && let Some(block) = self.blocks[side].pop()
+            {
+                self.joined[side] = self.blocks[side].len();
+                out.emit_unmatched(side, &BlockRef::load(&[block.segment.block_ref])?);
+                return Ok(true);
+            }
+        }
+        Ok(false)
+    }
+}

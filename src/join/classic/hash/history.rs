@@ -1,0 +1,93 @@
+//! Tells from time stamps which pairs of a bucket are already out.
+//!
+//! A row carries its arrival time. A flush takes a whole half, so a row's departure time is that of
+//! the first flush after its arrival. Two rows have met if they were in memory together, if a
+//! disk-memory run came while one was on disk and the other in memory, or if a disk-disk run came
+//! after both had left.
+
+use std::sync::Arc;
+
+use super::buckets::{Bucket, Buckets};
+use crate::error::Result;
+use crate::join::shared::{BlockJoin, Operand};
+use crate::row::Rows;
+use crate::side::{Both, Side};
+use crate::spill::BlockList;
+
+#[derive(Clone, Default)]
+pub(crate) struct BucketHistory {
+    departures: Both<Vec<u64>>,
+    /// The times of the disk-memory runs, by the side that was on disk.
+    disk_memory: Both<Vec<u64>>,
+    disk_disk: u64,
+    /// How many pairs have not met: by the side on disk when the other is in memory, and on disk.
+    pub owed_disk_memory: Both<f64>,
+    pub owed_disk_disk: f64,
+}
+
+impl BucketHistory {
+    pub fn stored(&mut self, bucket: &Bucket, side: Side, rows: usize) {
+        self.owed_disk_memory[side.other()] +=
+            rows as f64 * bucket.halves[side.other()].disk.rows() as f64;
+    }
+
+    pub fn flush(&mut self, buckets: &mut Buckets, index: usize, side: Side) -> Result<()> {
+        self.departures[side].push(buckets.tick());
+        self.owed_disk_disk += std::mem::take(&mut self.owed_disk_memory[side.other()]);
+        buckets.flush(index, side)
+    }
+
+    /// Joins the disk part of `side` with the memory part of the other.
+    pub fn disk_memory(&mut self, buckets: &mut Buckets, index: usize, side: Side) -> BlockJoin {
+        let halves = &buckets.all[index].halves;
+        let join = self.join(
+            buckets,
+            Both::with(side, halves[side].disk.clone(), halves[side.other()].snapshot()),
+            false,
+        );
+        self.disk_memory[side].push(buckets.tick());
+        self.owed_disk_memory[side] = 0.0;
+        join
+    }
+
+    pub fn disk_disk(&mut self, buckets: &mut Buckets, index: usize) -> BlockJoin {
+        let join = self.join(
+            buckets,
+            Both::from_fn(|side| buckets.all[index].halves[side].disk.clone()),
+            false,
+        );
+        (self.disk_disk, self.owed_disk_disk) = (buckets.tick(), 0.0);
+        join
+    }
+
+    /// Joins all that has not met, and then emits the unmatched rows.
+    pub fn remainder(&self, buckets: &Buckets, index: usize) -> BlockJoin {
+        let bucket = &buckets.all[index];
+        if self.owed_disk_disk + self.owed_disk_memory.iter().sum::<f64>() == 0.0 {
+            return BlockJoin::new(&buckets.context, bucket.last_operands(true));
+        }
+        self.join(buckets, Both::from_fn(|side| bucket.halves[side].everything()), true)
+    }
+
+    fn join(&self, buckets: &Buckets, lists: Both<BlockList>, last: bool) -> BlockJoin {
+        let operands = Both(lists.0.map(|new| Operand { old: BlockList::default(), new, last }));
+        let history = self.clone();
+        BlockJoin::new(&buckets.context, operands).skipping(Arc::new(
+            move |rows: Both<&Rows>, pairs| {
+                let [left, right] = rows.0.map(Rows::last_words);
+                pairs.retain(|l, r| !history.have_met(Both([left[l], right[r]])));
+            },
+        ))
+    }
+
+    fn have_met(&self, arrived: Both<u64>) -> bool {
+        let first_after = |times: &[u64], moment: u64| {
+            times.get(times.partition_point(|&time| time <= moment)).copied().unwrap_or(u64::MAX)
+        };
+        let departed = Both::from_fn(|side| first_after(&self.departures[side], arrived[side]));
+        let (early, late) = (arrived.least(|&time| time), arrived.least(|&time| time).other());
+        departed[early] > arrived[late]
+            || first_after(&self.disk_memory[early], arrived[late]) < departed[late]
+            || self.disk_disk > departed[late]
+    }
+}

@@ -1,0 +1,7 @@
+//! The algorithms of the papers, each family with its own machinery.
+
+pub(crate) mod block_nested_loop;
+pub(crate) mod diner;
+pub(crate) mod hash;
+pub(crate) mod multiway;
+pub(crate) mod sort;

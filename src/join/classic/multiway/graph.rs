@@ -1,0 +1,230 @@
+//! A checked multiway join: which inputs meet on which keys, and where each column is kept.
+//!
+//! Stored rows hold, in order: each key (its normalised key, then its canonical columns unless the normalised key is
+//! exact), the time of arrival, the payload, and on disk the time of departure. The first key is
+//! the one by which the input enters a [cascade](super::cascade).
+
+use std::ops::Range;
+use std::sync::Arc;
+
+use arrow::array::{ArrayRef, RecordBatch, UInt64Array};
+use arrow::buffer::NullBuffer;
+use arrow::datatypes::{DataType, Schema, SchemaRef};
+
+use crate::error::{Error, Result};
+use crate::kernel::key::{self, Form};
+use crate::kernel::measure::range_bytes;
+use crate::kernel::stored::{convert, stored_type};
+use crate::output::Projection;
+use crate::row::{Rows, check_keys};
+use crate::spec::{MultiJoinSpec, Residual, Source};
+
+/// A set of inputs is a word with one bit for each.
+pub(crate) type InputSet = u64;
+
+/// Some columns of an input that are compared together.
+#[derive(Debug)]
+pub(crate) struct JoinKey {
+    columns: Vec<usize>,
+    forms: Vec<Form>,
+    /// The stored columns: the normalised key, and those that confirm it.
+    pub stored: Range<usize>,
+}
+
+#[derive(Debug)]
+pub(crate) struct Node {
+    pub schema: SchemaRef,
+    pub keys: Vec<JoinKey>,
+    /// The stored column with the time of arrival.
+    pub arrival: usize,
+    payload: Vec<(usize, DataType)>,
+}
+
+/// One key of one input.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub(crate) struct End {
+    pub input: usize,
+    pub key: usize,
+}
+
+/// An equality of two keys, in the direction in which it is probed.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub(crate) struct Hop {
+    pub from: End,
+    pub to: End,
+}
+
+#[derive(Debug)]
+pub(crate) struct Graph {
+    pub nodes: Vec<Node>,
+    /// Every equality, in both directions.
+    pub hops: Vec<Hop>,
+    /// The hops that reach all other inputs from input 0.
+    pub tree: Vec<Hop>,
+    /// Each filter with the inputs that it reads.
+    pub residuals: Vec<(InputSet, Residual<usize>, Projection)>,
+    pub projection: Projection,
+    pub schema: SchemaRef,
+}
+
+/// Two inputs, and the columns of each that must be equal.
+type Edge = ([usize; 2], [Vec<usize>; 2]);
+
+/// The edges, with those of a spanning tree first and pointing away from input 0.
+fn edges(spec: &MultiJoinSpec) -> Result<Vec<Edge>> {
+    let mut edges: Vec<Edge> = Vec::new();
+    for &[a, b] in &spec.equalities {
+        check_keys(spec.field(a)?, spec.field(b)?)?;
+        if a.0 == b.0 {
+            return Err(Error::Invalid(format!("both columns of a key are in input {}", a.0)));
+        }
+        let (a, b) = (a.min(b), a.max(b));
+        let known = edges.iter().position(|(inputs, _)| *inputs == [a.0, b.0]);
+        let index = known.unwrap_or_else(|| {
+            edges.push(([a.0, b.0], Default::default()));
+            edges.len() - 1
+        });
+        edges[index].1[0].push(a.1);
+        edges[index].1[1].push(b.1);
+    }
+    let mut reached: InputSet = 1;
+    for place in 0..spec.schemas.len() - 1 {
+        let leaves = |([a, b], _): &Edge| (reached >> a ^ reached >> b) & 1 == 1;
+        let apart = || {
+            Error::Invalid(format!(
+                "no keys connect input {} with input 0",
+                reached.trailing_ones()
+            ))
+        };
+        let index = edges.iter().position(leaves).ok_or_else(apart)?;
+        edges.swap(place, index);
+        let (inputs, columns) = &mut edges[place];
+        if reached >> inputs[0] & 1 == 0 {
+            inputs.reverse();
+            columns.reverse();
+        }
+        reached |= 1 << inputs[1];
+    }
+    Ok(edges)
+}
+
+impl Node {
+    fn key(&mut self, columns: Vec<usize>) -> usize {
+        self.keys.iter().position(|key| key.columns == columns).unwrap_or_else(|| {
+            let forms: Vec<_> = columns
+                .iter()
+                .map(|&index| Form::of(self.schema.field(index).data_type()))
+                .collect();
+            let stored =
+                self.arrival..self.arrival + 1 + if key::packs(&forms) { 0 } else { forms.len() };
+            self.arrival = stored.end;
+            self.keys.push(JoinKey { columns, forms, stored });
+            self.keys.len() - 1
+        })
+    }
+
+    fn keep(&mut self, index: usize) -> usize {
+        let known = self.payload.iter().position(|(kept, _)| *kept == index);
+        let place = known.unwrap_or_else(|| {
+            self.payload.push((index, stored_type(self.schema.field(index).data_type())));
+            self.payload.len() - 1
+        });
+        self.arrival + 1 + place
+    }
+
+    /// The number of columns in memory, which is also where rows on disk have their departure.
+    pub fn width(&self) -> usize {
+        self.arrival + 1 + self.payload.len()
+    }
+
+    pub fn admitted_bytes(&self, batch: &RecordBatch, rows: usize) -> usize {
+        let confirming =
+            self.keys.iter().filter(|key| key.stored.len() > 1).flat_map(|key| &key.columns);
+        let kept = confirming.chain(self.payload.iter().map(|(index, _)| index));
+        let columns: Vec<_> = kept.map(|&index| batch.column(index).slice(0, rows)).collect();
+        8 * (self.keys.len() + 1) * rows + range_bytes(&columns, 0..rows)
+    }
+
+    /// A copy of the rows of `batch` that have no null key.
+    pub fn admit(&self, batch: &RecordBatch, now: u64) -> Result<Rows> {
+        let (rows, mut valid, mut columns) = (batch.num_rows(), None, Vec::<ArrayRef>::new());
+        for key in &self.keys {
+            let parts = key
+                .columns
+                .iter()
+                .zip(&key.forms)
+                .map(|(&index, form)| form.canonical(batch.column(index)));
+            let parts: Vec<_> = parts.collect::<Result<_, _>>()?;
+            valid = parts
+                .iter()
+                .fold(valid, |valid, part| NullBuffer::union(valid.as_ref(), part.nulls()));
+            let exact = key.stored.len() == 1;
+            let norm_keys =
+                if exact { key::pack(&parts, &key.forms, rows) } else { key::hash(&parts, rows) };
+            columns.push(Arc::new(UInt64Array::new(norm_keys, None)));
+            columns.extend(parts.into_iter().filter(|_| !exact));
+        }
+        columns.push(Arc::new(UInt64Array::from_value(now, rows)));
+        for (index, stored) in &self.payload {
+            columns.push(convert(batch.column(*index), stored)?);
+        }
+        let rows = Rows::new(columns);
+        valid.map_or_else(
+            || rows.compact(),
+            |valid| rows.gather(valid.inner().set_indices_u32().collect()),
+        )
+    }
+}
+
+impl Graph {
+    pub fn new(spec: &MultiJoinSpec) -> Result<Self> {
+        if !(2..=InputSet::BITS as usize).contains(&spec.schemas.len()) {
+            return Err(Error::Invalid(format!(
+                "a multiway join takes 2 to {} inputs, not {}",
+                InputSet::BITS,
+                spec.schemas.len()
+            )));
+        }
+        let node = |schema| Node { schema, keys: Vec::new(), arrival: 0, payload: Vec::new() };
+        let mut nodes: Vec<_> = spec.schemas.iter().cloned().map(node).collect();
+        let hop = |([from, to], [a, b]): Edge| Hop {
+            from: End { input: from, key: nodes[from].key(a) },
+            to: End { input: to, key: nodes[to].key(b) },
+        };
+        let forward: Vec<_> = edges(spec)?.into_iter().map(hop).collect();
+        let hops =
+            forward.iter().flat_map(|&hop| [hop, Hop { from: hop.to, to: hop.from }]).collect();
+
+        let mut projection = |columns: &[(usize, usize)]| {
+            let column = |&(input, index): &(usize, usize)| {
+                let data_type = spec.field((input, index))?.data_type().clone();
+                Ok((Source::Input(input, nodes[input].keep(index)), data_type))
+            };
+            columns.iter().map(column).collect::<Result<_>>().map(Projection::new)
+        };
+        let mut residuals = Vec::new();
+        for residual in &spec.residuals {
+            let projection = projection(&residual.columns)?;
+            // A filter without columns is applied where input 0 joins in.
+            let reads = residual.columns.iter().fold(0, |set, (input, _)| set | 1 << input).max(1);
+            residuals.push((reads, residual.clone(), projection));
+        }
+        let output = spec.output_columns();
+        let fields = output.iter().map(|&column| spec.field(column).cloned());
+        let schema = Arc::new(Schema::new(fields.collect::<Result<Vec<_>>>()?));
+        let (projection, tree) = (projection(&output)?, forward[..spec.schemas.len() - 1].to_vec());
+        Ok(Self { nodes, hops, tree, residuals, projection, schema })
+    }
+
+    pub fn key(&self, end: End) -> &JoinKey {
+        &self.nodes[end.input].keys[end.key]
+    }
+
+    /// The hops from the inputs in `bound` to another, each with its number.
+    pub fn exits(&self, bound: InputSet) -> impl Iterator<Item = (usize, Hop)> {
+        let leaves = move |(_, hop): &(usize, Hop)| {
+            bound >> hop.from.input & 1 == 1 && bound >> hop.to.input & 1 == 0
+        };
+        self.hops.iter().copied().enumerate().filter(leaves)
+    }
+}

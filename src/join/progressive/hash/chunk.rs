@@ -1,0 +1,75 @@
+//! The morsel in which rows are stored in memory: immutable, and grouped by partition.
+
+use std::ops::Range;
+use std::sync::Arc;
+
+use crate::error::Result;
+use crate::join::shared::JoinContext;
+use crate::kernel::hash::key_bounds;
+use crate::kernel::partition::seed;
+use crate::memory::ReservedBatch;
+use crate::row::Rows;
+use crate::side::Side;
+use crate::spill::BlockRef;
+
+#[derive(Clone)]
+pub(super) struct Chunk {
+    pub batch: Arc<ReservedBatch>,
+    offsets: Arc<[u32]>,
+    pub bytes: usize,
+    /// No normalised key is outside this range.
+    pub norm_keys: (i64, i64),
+    /// How many rows of both inputs had arrived when it was stored.
+    pub arrival: u64,
+}
+
+impl Chunk {
+    pub fn new(context: &JoinContext, side: Side, rows: &Rows, bits: u32) -> Result<Self> {
+        let norm_keys = key_bounds(rows.norm_keys());
+        let (rows, offsets) = rows.partition(seed(0), bits)?;
+        let rows = context.assign_row_ids(side, rows)?;
+        let bytes = Self::bytes_of(&rows, &offsets);
+        Ok(Self {
+            batch: ReservedBatch::new(rows),
+            offsets: offsets.into(),
+            bytes,
+            norm_keys,
+            arrival: 0,
+        })
+    }
+
+    fn bytes_of(rows: &Rows, offsets: &[u32]) -> usize {
+        rows.bytes() + size_of_val(offsets)
+    }
+
+    pub fn len(&self) -> usize {
+        self.batch.rows.len()
+    }
+
+    /// The rows in each partition.
+    pub fn counts(&self) -> impl Iterator<Item = u64> {
+        self.offsets.windows(2).map(|range| u64::from(range[1] - range[0]))
+    }
+
+    pub fn block_ref(&self, partitions: &Range<usize>) -> BlockRef {
+        let rows = self.offsets[partitions.start] as usize..self.offsets[partitions.end] as usize;
+        BlockRef::Memory(Arc::clone(&self.batch), rows)
+    }
+
+    /// Moves the chunk from a worker's workspace into the budget, if there is room.
+    pub fn try_reserve(&self, context: &JoinContext) -> bool {
+        self.batch.try_reserve(&context.budget, self.bytes)
+    }
+
+    /// Keeps only `rows`, which ascend, and returns the memory of the others.
+    pub fn retain(self, rows: Vec<u32>) -> Result<Self> {
+        if rows.len() == self.len() {
+            return Ok(self);
+        }
+        let offset = |&start: &u32| rows.partition_point(|&row| row < start) as u32;
+        let offsets: Arc<[u32]> = self.offsets.iter().map(offset).collect();
+        let rows = self.batch.rows.gather(rows)?;
+        let bytes = Self::bytes_of(&rows, &offsets);
+        Ok(Self { batch: self.batch.narrow(rows, bytes), offsets, bytes, ..self })
+    }
+}

@@ -1,0 +1,239 @@
+//! `progressive-hash`: radix partitions, joined in rounds that grow with the input.
+//!
+//! Workers sort arriving rows into immutable chunks and append them to a shared [`store`]. A
+//! *region* of partitions remembers how much of each input it has joined, and a *round* extends
+//! that rectangle to all that has arrived: new × all and old × new. Rectangles only grow and a
+//! region has one round at a time, so every pair comes out exactly once. The doubling of the joined
+//! sample follows Dittrich, Seeger, Taylor and Widmayer, "On Producing Join Results Early" (2003).
+//!
+//! When one input has ended and is small or dense, it is *built* into one table. Later rows of the
+//! other input probe it as they arrive and are never stored, so they are in no round.
+//!
+//! When memory first runs out and some key values give far more pairs than others, those values stay
+//! [`resident`]: their rows go on meeting in memory while the others spill.
+
+mod build;
+mod chunk;
+mod flush;
+mod policy;
+mod resident;
+mod scheduler;
+mod store;
+mod values;
+
+use std::collections::VecDeque;
+use std::sync::Arc;
+
+use parking_lot::Mutex;
+
+use self::build::BuiltTable;
+use self::chunk::Chunk;
+use self::flush::Flush;
+use self::resident::Eviction;
+use self::scheduler::{Assignment, HashScheduler, Round};
+use self::values::SortedOut;
+use crate::error::Result;
+use crate::join::shared::{BlockJoin, JoinAlgorithm, JoinContext, Probe, Task as _};
+use crate::operator::Progress;
+use crate::output::Output;
+use crate::row::{Pending, Rows};
+use crate::side::{Both, Side};
+
+/// Steps of a round between two looks at the input. Decoding input evicts the round's table.
+const STEPS_PER_LOOK: u64 = 48;
+/// The most rows in a chunk: its partitioning should stay in the second-level cache.
+const CHUNK_ROWS: usize = 96 << 10;
+
+pub(crate) fn start(context: &Arc<JoinContext>) -> Vec<Box<dyn JoinAlgorithm>> {
+    let scheduler = HashScheduler::new(context);
+    let bits = scheduler.bits;
+    let scheduler = Arc::new(Mutex::new(scheduler));
+    let worker = |_| {
+        Box::new(ProgressiveHash {
+            context: Arc::clone(context),
+            scheduler: Arc::clone(&scheduler),
+            bits,
+            pending: Both::default(),
+            ending: Vec::new(),
+            built: None,
+            probes: VecDeque::new(),
+            task: None,
+            steps: 0,
+        }) as Box<dyn JoinAlgorithm>
+    };
+    (0..context.workers).map(worker).collect()
+}
+
+enum Activity {
+    Round(Round, Box<BlockJoin>),
+    Flush(Flush),
+    Evict(Eviction),
+}
+
+struct ProgressiveHash {
+    context: Arc<JoinContext>,
+    scheduler: Arc<Mutex<HashScheduler>>,
+    bits: u32,
+    pending: Both<Pending>,
+    /// Inputs that have ended, but not yet been reported to the scheduler.
+    ending: Vec<Side>,
+    built: Option<Arc<BuiltTable>>,
+    /// Rows that are to probe the built table, which another worker may still be building.
+    probes: VecDeque<Probe>,
+    task: Option<Activity>,
+    /// Steps of rounds so far.
+    steps: u64,
+}
+
+impl JoinAlgorithm for ProgressiveHash {
+    fn push(&mut self, side: Side, rows: Rows) -> Result<()> {
+        let stored = self.scheduler.lock().note_arrival(side, rows.len());
+        if self.built.is_some() {
+            self.probes.push_back(Probe::new(rows, 0));
+            return Ok(());
+        }
+        if !self.pending[side].has_room_for(&rows, self.context.morsel_bytes) {
+            self.publish(side, false)?;
+        }
+        self.pending[side].push(rows)?;
+        // Chunks start small, so that the first rounds come at once.
+        if self.pending[side].rows() >= (stored / 8).min(CHUNK_ROWS as u64) as usize {
+            self.publish(side, false)?;
+        }
+        Ok(())
+    }
+
+    fn end(&mut self, side: Side) -> Result<()> {
+        self.ending.push(side);
+        self.publish(side, true)
+    }
+
+    fn step(&mut self, stalled: bool, out: &mut Output) -> Result<Progress> {
+        if let Some(probe) = self.probes.front_mut() {
+            if self.built.is_none() {
+                self.built = self.scheduler.lock().built();
+            }
+            let Some(built) = &self.built else { return Ok(Progress::Blocked) };
+            probe.step(&built.index, None, out)?;
+            if probe.is_done() {
+                out.emit_unmatched(built.index.side.other(), &probe.rows);
+                self.probes.pop_front();
+            }
+            return Ok(Progress::Busy);
+        }
+        for side in self.ending.drain(..) {
+            self.scheduler.lock().end(side);
+        }
+        match self.task.take() {
+            Some(task) => self.continue_task(task, stalled, out),
+            None => self.find_task(stalled, out),
+        }
+    }
+}
+
+impl ProgressiveHash {
+    /// Makes the pending rows of `side` visible to all workers, or has them probe the built table.
+    /// Unless `all` must go, a few resident rows wait for more, so that their chunks are not tiny.
+    fn publish(&mut self, side: Side, all: bool) -> Result<()> {
+        let Some(rows) = self.pending[side].take()? else { return Ok(()) };
+        let chunk = |rows: &Rows| {
+            (!rows.is_empty()).then(|| Chunk::new(&self.context, side, rows, self.bits)).transpose()
+        };
+        loop {
+            let scheduler = self.scheduler.lock();
+            let (only_probes, departed) = (scheduler.only_probes(), scheduler.departed());
+            drop(scheduler);
+            if only_probes {
+                self.probes.push_back(Probe::new(rows, 0));
+                return Ok(());
+            }
+            let (stored, mut staying) = match departed.as_ref().map(|values| values.sort_out(&rows))
+            {
+                Some(SortedOut { staying, gone }) => {
+                    (chunk(&rows.gather(gone)?)?, Some(rows.gather(staying)?))
+                }
+                None => (chunk(&rows)?, None),
+            };
+            let waiting = staying.take_if(|few| !all && 3 * few.bytes() < rows.bytes());
+            let resident = staying.as_ref().map_or(Ok(None), chunk)?;
+            if self.scheduler.lock().publish(side, departed.as_ref(), stored, resident) {
+                let waiting = waiting.filter(|rows| !rows.is_empty());
+                return waiting.map_or(Ok(()), |rows| self.pending[side].push(rows));
+            }
+        }
+    }
+
+    fn welcome(&self) -> Progress {
+        self.scheduler.lock().wanted().map_or(Progress::Busy, Progress::AcceptsInput)
+    }
+
+    fn continue_task(
+        &mut self,
+        task: Activity,
+        stalled: bool,
+        out: &mut Output,
+    ) -> Result<Progress> {
+        match task {
+            Activity::Round(round, mut join) => {
+                join.step(out)?;
+                if join.is_done() {
+                    drop(join);
+                    self.scheduler.lock().finish_round(round);
+                } else {
+                    self.task = Some(Activity::Round(round, join));
+                }
+                self.steps += 1;
+                let look = stalled || self.steps.is_multiple_of(STEPS_PER_LOOK);
+                Ok(if look { self.welcome() } else { Progress::Busy })
+            }
+            Activity::Flush(mut flush) => {
+                flush.step(&self.context)?;
+                match flush.is_done() {
+                    true => self.scheduler.lock().finish_flush(flush),
+                    false => self.task = Some(Activity::Flush(flush)),
+                }
+                Ok(Progress::Busy)
+            }
+            Activity::Evict(mut eviction) => {
+                eviction.step(&self.context)?;
+                match eviction.is_done() {
+                    true => self.scheduler.lock().finish_eviction(eviction),
+                    false => self.task = Some(Activity::Evict(eviction)),
+                }
+                Ok(Progress::Busy)
+            }
+        }
+    }
+
+    fn find_task(&mut self, stalled: bool, out: &mut Output) -> Result<Progress> {
+        let mut scheduler = self.scheduler.lock();
+        if self.built.is_none() {
+            self.built = scheduler.built();
+        }
+        scheduler.retry_reservations();
+        let hurry = self.built.is_some() || (stalled && scheduler.wanted().is_some());
+        if hurry && self.pending.iter().any(|pending| pending.rows() > 0) {
+            drop(scheduler);
+            self.publish(Side::Left, true)?;
+            self.publish(Side::Right, true)?;
+            return Ok(Progress::Busy);
+        }
+        let job = scheduler.next_job(stalled);
+        drop(scheduler);
+        match job {
+            Assignment::None(progress) => return Ok(progress),
+            Assignment::Round(round, operands) => {
+                let join = Box::new(BlockJoin::new(&self.context, operands));
+                self.task = Some(Activity::Round(round, join));
+            }
+            Assignment::Flush(flush) => self.task = Some(Activity::Flush(flush)),
+            Assignment::Evict(eviction) => self.task = Some(Activity::Evict(eviction)),
+            Assignment::TableBuild(build) => {
+                let built = build.build(&self.context)?;
+                self.scheduler.lock().finish_build(built);
+            }
+            Assignment::EmitUnmatched(side, rows) => out.emit_unmatched(side, &rows),
+        }
+        Ok(Progress::Busy)
+    }
+}

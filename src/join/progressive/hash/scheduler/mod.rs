@@ -1,0 +1,238 @@
+//! Hands out work to the workers of one join. It runs under a lock, so it only moves references.
+//!
+//! A flush or an eviction starts only while no round runs, and no round starts during one. No input
+//! is welcome while a chunk lacks its memory, so each worker overdraws by at most what its
+//! workspace covers.
+
+mod building;
+mod pressure;
+mod regions;
+
+use std::sync::Arc;
+
+use self::building::BuildState;
+use self::regions::Region;
+use super::build::{BuiltTable, TableBuild};
+use super::chunk::Chunk;
+use super::flush::{Flush, Flushing};
+use super::policy;
+use super::resident::{Eviction, Residents};
+use super::store::ChunkLog;
+use super::values::Departed;
+use crate::join::progressive::round_policy::RoundPolicy;
+use crate::join::shared::{JoinContext, Operand};
+use crate::operator::Progress;
+use crate::row::Rows;
+use crate::side::{Both, Side};
+
+pub(super) enum Assignment {
+    None(Progress),
+    Round(Round, Both<Operand>),
+    Flush(Flush),
+    Evict(Eviction),
+    TableBuild(TableBuild),
+    EmitUnmatched(Side, Rows),
+}
+
+/// Whose rows a round joins.
+#[derive(Clone, Copy)]
+pub(super) enum Round {
+    /// The region that starts at this partition.
+    Region(usize),
+    Residents,
+}
+
+pub(super) struct HashScheduler {
+    context: Arc<JoinContext>,
+    pub bits: u32,
+    round_policy: RoundPolicy,
+    /// How many workers have stored their last row of each input.
+    ended: Both<usize>,
+    stores: Both<ChunkLog>,
+    regions: Vec<Region>,
+    /// Where the search for a due region starts, so that regions take turns.
+    turn: usize,
+    /// Every region must see this many chunks before anything is flushed.
+    catch_up: Both<usize>,
+    flushing: Option<Flushing>,
+    residents: Option<Residents>,
+    building: BuildState,
+}
+
+impl HashScheduler {
+    pub fn new(context: &Arc<JoinContext>) -> Self {
+        let bits = policy::partition_bits(context);
+        Self {
+            context: Arc::clone(context),
+            bits,
+            round_policy: RoundPolicy::new(context),
+            ended: Both::default(),
+            stores: Both::from_fn(|_| ChunkLog::new(bits)),
+            regions: vec![Region::whole(bits)],
+            turn: 0,
+            catch_up: Both::default(),
+            flushing: None,
+            residents: None,
+            building: BuildState::Undecided,
+        }
+    }
+
+    /// Counts arriving rows, and says how many of that input are stored.
+    pub fn note_arrival(&mut self, side: Side, rows: usize) -> u64 {
+        self.round_policy.arrived[side] += rows as u64;
+        if self.residents.is_some() {
+            self.round_policy.arrived[side]
+        } else {
+            self.stores[side].rows
+        }
+    }
+
+    /// The values that are not resident, while some are.
+    pub fn departed(&self) -> Option<Arc<Departed>> {
+        self.residents.as_ref().map(|residents| Arc::clone(&residents.departed))
+    }
+
+    /// Stores rows that were sorted out by `departed`. It refuses them, and returns false, if other
+    /// values have departed or the table of the other input is being built.
+    pub fn publish(
+        &mut self,
+        side: Side,
+        departed: Option<&Arc<Departed>>,
+        stored: Option<Chunk>,
+        resident: Option<Chunk>,
+    ) -> bool {
+        let now = self.residents.as_ref().map(|residents| &residents.departed);
+        if self.only_probes() || now.map(Arc::as_ptr) != departed.map(Arc::as_ptr) {
+            return false;
+        }
+        let arrival = self.round_policy.arrived.iter().sum();
+        if let Some(mut chunk) = stored {
+            chunk.arrival = arrival;
+            self.stores[side].push(chunk, &self.context);
+        }
+        if let (Some(mut chunk), Some(residents)) = (resident, &mut self.residents) {
+            chunk.arrival = arrival;
+            residents.push(side, chunk, &self.context);
+        }
+        true
+    }
+
+    pub fn end(&mut self, side: Side) {
+        self.ended[side] += 1;
+        self.note_ends();
+    }
+
+    /// An input counts as complete only when the stores have all rows.
+    fn note_ends(&mut self) {
+        let all_stored = self.residents.is_none();
+        self.round_policy.complete =
+            Both::from_fn(|side| all_stored && self.ended[side] == self.context.workers);
+    }
+
+    pub fn built(&self) -> Option<Arc<BuiltTable>> {
+        match &self.building {
+            BuildState::Ready(built, _) => Some(Arc::clone(built)),
+            _ => None,
+        }
+    }
+
+    /// Whether the table of one input is built or being built, so that no more rows are stored.
+    pub fn only_probes(&self) -> bool {
+        self.building.side().is_some()
+    }
+
+    /// The input to read next, if any is welcome.
+    pub fn wanted(&self) -> Option<Side> {
+        let building =
+            matches!(self.building, BuildState::Planned { .. } | BuildState::Building(_));
+        let evicting = self.residents.as_ref().is_some_and(Residents::is_evicting);
+        (!self.is_overdrawn()
+            && !self.round_policy.all_complete()
+            && !building
+            && !evicting
+            && !self.is_closing())
+        .then(|| self.round_policy.preferred())
+    }
+
+    pub fn finish_round(&mut self, round: Round) {
+        match round {
+            Round::Region(start) => {
+                let index = self.regions.partition_point(|region| region.partitions.start < start);
+                self.regions[index].busy = false;
+                self.release_finished();
+            }
+            Round::Residents => self.residents.iter_mut().for_each(Residents::finish_share),
+        }
+    }
+
+    pub fn finish_flush(&mut self, share: Flush) {
+        if let Some(flushing) = &mut self.flushing {
+            flushing.finish_share(share);
+        }
+        if let Some(done) = self.flushing.take_if(|flushing| flushing.is_done()) {
+            self.stores[done.side].commit(done.end, done.written);
+            self.round_policy.spilled = true;
+        }
+    }
+
+    pub fn finish_eviction(&mut self, eviction: Eviction) {
+        if let Some(residents) = &mut self.residents {
+            self.stores[eviction.side].adopt(residents.finish_eviction(eviction));
+        }
+        self.residents.take_if(|residents| residents.is_over());
+        self.note_ends();
+    }
+
+    pub fn finish_build(&mut self, built: BuiltTable) {
+        self.building = BuildState::Ready(Arc::new(built), 0);
+    }
+
+    /// Asks again for the memory that chunks were refused.
+    pub fn retry_reservations(&mut self) {
+        if self.flushing.is_none() {
+            self.stores.0.iter_mut().for_each(|store| store.retry_reservations(&self.context));
+            self.residents.iter().for_each(|residents| residents.retry_reservations(&self.context));
+        }
+    }
+
+    pub fn next_job(&mut self, stalled: bool) -> Assignment {
+        if self.round_policy.nothing_can_come_out(self.context.plan.join_type) {
+            return Assignment::None(Progress::Done);
+        }
+        if self.flushing.is_none() {
+            if let Some(build) = self.try_build() {
+                return Assignment::TableBuild(build);
+            }
+            self.relieve_pressure();
+        }
+        if let Some(flushing) = &mut self.flushing {
+            return flushing
+                .next_share()
+                .map_or(Assignment::None(Progress::Blocked), Assignment::Flush);
+        }
+        if let Some(job) = self.resident_job(stalled) {
+            return job;
+        }
+
+        if let Some(job) = self.region_job(stalled) {
+            return job;
+        }
+        if let Some(side) = self.wanted() {
+            return Assignment::None(Progress::NeedsInput(side));
+        }
+        if !self.round_policy.all_complete() || self.any_busy() {
+            return Assignment::None(Progress::Blocked);
+        }
+        self.last_job()
+    }
+
+    fn any_busy(&self) -> bool {
+        self.regions.iter().any(|region| region.busy)
+            || self.residents.as_ref().is_some_and(Residents::is_busy)
+    }
+
+    /// Whether an input has ended, so that the residents must all depart.
+    fn is_closing(&self) -> bool {
+        self.residents.is_some() && self.ended.0.contains(&self.context.workers)
+    }
+}

@@ -1,0 +1,129 @@
+//! When a region of partitions has its next round, and over which rows.
+
+use std::ops::Range;
+
+use super::building::BuildState;
+use super::{Assignment, HashScheduler, Round};
+use crate::join::progressive::hash::policy;
+use crate::join::shared::Operand;
+use crate::side::{Both, Side};
+
+/// Consecutive partitions whose rounds run together.
+#[derive(Clone)]
+pub(super) struct Region {
+    pub partitions: Range<usize>,
+    /// The chunks, and the rows of the whole input, that were stored at its last round.
+    pub seen: Both<usize>,
+    rows: Both<u64>,
+    /// Whether the rows that it has seen are finished with.
+    finished: Both<bool>,
+    pub busy: bool,
+}
+
+impl Region {
+    pub fn whole(bits: u32) -> Self {
+        let (seen, rows, finished) = Default::default();
+        Self { partitions: 0..1 << bits, seen, rows, finished, busy: false }
+    }
+}
+
+impl HashScheduler {
+    /// Starts the round of the next region that is due.
+    pub(super) fn region_job(&mut self, stalled: bool) -> Option<Assignment> {
+        let count = self.regions.len();
+        let mut turns = (0..count).map(|i| (self.turn + i) % count);
+        let index = turns.find(|&i| self.is_due(&self.regions[i], stalled))?;
+        Some(self.start_round(index))
+    }
+
+    /// Whether a round that starts now is the last for its rows of `side`. It never is for the
+    /// input in the built table, which later rows still probe.
+    pub(super) fn is_last_round(&self, side: Side) -> bool {
+        self.round_policy.complete[side.other()] && self.building.side() != Some(side)
+    }
+
+    pub(super) fn is_behind(&self, region: &Region) -> bool {
+        Side::BOTH.iter().any(|&side| region.seen[side] < self.catch_up[side])
+    }
+
+    /// Whether a round of `region` would do anything.
+    fn has_work(&self, region: &Region) -> bool {
+        Side::BOTH.into_iter().any(|side| {
+            region.seen[side] < self.stores[side].end()
+                || (self.is_last_round(side) && !region.finished[side])
+        })
+    }
+
+    fn is_due(&self, region: &Region, stalled: bool) -> bool {
+        if region.busy || !self.has_work(region) {
+            return false;
+        }
+        if self.is_behind(region) || self.is_under_pressure() {
+            return self.is_behind(region);
+        }
+        let unmatched_are_certain = |&side: &Side| {
+            self.is_last_round(side)
+                && !region.finished[side]
+                && self.context.plan.join_type.returns_unmatched(side)
+        };
+        // While no input is welcome, waiting for more would be waiting for good.
+        stalled
+            || self.wanted().is_none()
+            || matches!(self.building, BuildState::Ready(..))
+            || Side::BOTH.iter().any(unmatched_are_certain)
+            || self.growth_makes_due(region)
+    }
+
+    fn growth_makes_due(&self, region: &Region) -> bool {
+        let now = Both::from_fn(|side| self.stores[side].rows);
+        match Side::BOTH.into_iter().find(|&side| self.is_last_round(side)) {
+            Some(open) if region.rows[open] > 0 => {
+                let finished = if region.finished[open] { region.rows[open] } else { 0 };
+                self.round_policy.wave_is_due(open, now[open] - finished)
+            }
+            _ => self.round_policy.round_is_due(region.rows, now),
+        }
+    }
+
+    fn start_round(&mut self, index: usize) -> Assignment {
+        loop {
+            let Range { start, end } = self.regions[index].partitions;
+            let rows = Both::from_fn(|side| self.stores[side].rows_in(&(start..end)));
+            if end - start == 1 || !policy::should_split(rows) {
+                break;
+            }
+            let middle = start.midpoint(end);
+            self.regions[index].partitions.end = middle;
+            let upper = Region { partitions: middle..end, ..self.regions[index].clone() };
+            self.regions.insert(index + 1, upper);
+        }
+        self.turn = index + 1;
+
+        let last = Both::from_fn(|side| self.is_last_round(side));
+        let (region, stores) = (&mut self.regions[index], &mut self.stores);
+        let operands = Both::from_fn(|side| {
+            let emits_unmatched = last[side] && self.context.plan.join_type.returns_unmatched(side);
+            let wanted = emits_unmatched || stores[side.other()].has_new_rows(&region.partitions);
+            let with_old = wanted && !region.finished[side];
+            Operand {
+                last: last[side],
+                ..stores[side].operand(&region.partitions, region.seen[side], with_old)
+            }
+        });
+        for side in Side::BOTH {
+            stores[side].note_round(&region.partitions, last[side]);
+            (region.seen[side], region.rows[side]) = (stores[side].end(), stores[side].rows);
+        }
+        (region.finished, region.busy) = (last, true);
+        Assignment::Round(Round::Region(region.partitions.start), operands)
+    }
+
+    /// Frees the chunks that no round will read again.
+    pub(super) fn release_finished(&mut self) {
+        for side in Side::BOTH {
+            let finished =
+                |region: &Region| if region.finished[side] { region.seen[side] } else { 0 };
+            self.stores[side].release(self.regions.iter().map(finished).min().unwrap_or(0));
+        }
+    }
+}

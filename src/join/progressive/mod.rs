@@ -1,0 +1,5 @@
+//! The algorithms that `auto` runs. They use all cores, and return every match during a stall.
+
+pub(super) mod hash;
+mod round_policy;
+pub(super) mod sweep;

@@ -1,0 +1,119 @@
+//! `progressive-sweep`: sorted runs, joined in growing rounds by all workers, for any condition.
+//!
+//! Workers sort arriving rows into runs. A run is *old* once it has met all old runs of the other
+//! input. A round joins new × all and old × new, and makes them all old, so every pair comes out
+//! once. It is cut into key ranges, and a pair belongs to the range in which its later row starts.
+//! Rounds double as the joined sample of PMSJ does, and a stall starts one at once.
+
+mod scheduler;
+
+use std::sync::Arc;
+
+use parking_lot::Mutex;
+
+use self::scheduler::{Share, SweepScheduler};
+use crate::error::Result;
+use crate::join::shared::sorted::Merge;
+use crate::join::shared::{JoinAlgorithm, JoinContext, Task};
+use crate::operator::Progress;
+use crate::output::Output;
+use crate::row::{Pending, Rows};
+use crate::side::{Both, Side};
+use crate::spill::BlockRef;
+
+/// The most rows sorted at once; more would leave the second-level cache.
+const CHUNK_ROWS: u64 = 64 << 10;
+/// Steps of a round between two looks at the input, while input is arriving.
+const STEPS_PER_LOOK: u64 = 32;
+
+pub(crate) fn start(context: &Arc<JoinContext>) -> Vec<Box<dyn JoinAlgorithm>> {
+    let scheduler = Arc::new(Mutex::new(SweepScheduler::new(context)));
+    let worker = |_| {
+        let (context, scheduler) = (Arc::clone(context), Arc::clone(&scheduler));
+        Box::new(ProgressiveSweep {
+            context,
+            scheduler,
+            pending: Both::default(),
+            merge: None,
+            steps: 0,
+        }) as Box<dyn JoinAlgorithm>
+    };
+    (0..context.workers).map(worker).collect()
+}
+
+struct ProgressiveSweep {
+    context: Arc<JoinContext>,
+    scheduler: Arc<Mutex<SweepScheduler>>,
+    pending: Both<Pending>,
+    /// A share of the current job, and its number.
+    merge: Option<(usize, Box<Merge>)>,
+    steps: u64,
+}
+
+impl ProgressiveSweep {
+    fn publish(&mut self, side: Side) -> Result<()> {
+        let Some(rows) = self.pending[side].take()? else { return Ok(()) };
+        let sorted = self.context.assign_row_ids(side, self.context.order().sort(&rows)?)?;
+        self.scheduler.lock().publish(side, sorted);
+        Ok(())
+    }
+}
+
+impl JoinAlgorithm for ProgressiveSweep {
+    fn push(&mut self, side: Side, rows: Rows) -> Result<()> {
+        let stored = self.scheduler.lock().note_arrival(side, rows.len());
+        if !self.pending[side].has_room_for(&rows, self.context.morsel_bytes) {
+            self.publish(side)?;
+        }
+        self.pending[side].push(rows)?;
+        if self.pending[side].rows() as u64 >= CHUNK_ROWS.min(stored / 4) {
+            self.publish(side)
+        } else {
+            Ok(())
+        }
+    }
+
+    fn end(&mut self, side: Side) -> Result<()> {
+        self.publish(side)?;
+        self.scheduler.lock().end(side);
+        Ok(())
+    }
+
+    fn step(&mut self, stalled: bool, out: &mut Output) -> Result<Progress> {
+        if let Some((_, merge)) = &mut self.merge {
+            merge.step(out)?;
+            if let Some((number, merge)) = self.merge.take_if(|(_, merge)| merge.is_done()) {
+                let merged = merge.finish();
+                self.scheduler.lock().finish(number, merged);
+            }
+            self.steps += 1;
+            let look = stalled || self.steps.is_multiple_of(STEPS_PER_LOOK);
+            return Ok(look
+                .then(|| self.scheduler.lock().wanted())
+                .flatten()
+                .map_or(Progress::Busy, Progress::AcceptsInput));
+        }
+
+        let mut scheduler = self.scheduler.lock();
+        scheduler.retry_reservations();
+        if stalled
+            && scheduler.wanted().is_some()
+            && self.pending.iter().any(|pending| pending.rows() > 0)
+        {
+            drop(scheduler);
+            Side::BOTH.into_iter().try_for_each(|side| self.publish(side))?;
+            return Ok(Progress::Busy);
+        }
+        let share = scheduler.next_share(stalled);
+        drop(scheduler);
+        match share {
+            Err(progress) => return Ok(progress),
+            Ok((number, Share::Merge(merge))) => self.merge = Some((number, merge)),
+            Ok((number, Share::EmitUnmatched(side, block_ref))) => {
+                out.emit_unmatched(side, &BlockRef::load(&[block_ref])?);
+                self.scheduler.lock().finish(number, Both::default());
+            }
+        }
+        Ok(Progress::Busy)
+    }
+}

@@ -1,0 +1,40 @@
+//! Rows in memory, together with the reservation that covers them.
+
+use std::sync::{Arc, OnceLock};
+
+use super::budget::{Budget, Reservation};
+use crate::row::Rows;
+
+/// Rows in memory, with the reservation that pays for them until the last reader lets go.
+pub(crate) struct ReservedBatch {
+    pub rows: Rows,
+    /// Unset while the rows live in a worker's workspace or under another reservation.
+    reservation: OnceLock<Reservation>,
+}
+
+impl ReservedBatch {
+    pub fn new(rows: Rows) -> Arc<Self> {
+        Arc::new(Self { rows, reservation: OnceLock::new() })
+    }
+
+    pub fn is_reserved(&self) -> bool {
+        self.reservation.get().is_some()
+    }
+
+    /// Some of these `rows`, which take `bytes`, under the same reservation. No one else reads them.
+    pub fn narrow(self: Arc<Self>, rows: Rows, bytes: usize) -> Arc<Self> {
+        let mut reservation = Arc::into_inner(self).map(|old| old.reservation).unwrap_or_default();
+        if let Some(reservation) = reservation.get_mut() {
+            reservation.resize(bytes);
+        }
+        Arc::new(Self { rows, reservation })
+    }
+
+    /// Reserves `bytes` for the rows unless that is done, and says whether they are paid for.
+    pub fn try_reserve(&self, budget: &Arc<Budget>, bytes: usize) -> bool {
+        self.is_reserved()
+            || budget
+                .try_reserve(bytes)
+                .is_some_and(|reservation| self.reservation.set(reservation).is_ok())
+    }
+}

@@ -1,0 +1,45 @@
+//! What the drivers run: anything with numbered inputs that turns batches into batches in steps.
+
+mod workspace;
+
+use arrow::array::RecordBatch;
+pub(crate) use workspace::{Resources, Workspace};
+
+use crate::error::Result;
+use crate::side::Side;
+use crate::spec::InputName;
+
+/// What an operator can do next.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Progress<I = Side> {
+    /// More work, and no input until it is done.
+    Busy,
+    /// More work, but input is welcome first, from this one if there is a choice.
+    AcceptsInput(I),
+    /// Nothing, until input arrives or stalls.
+    NeedsInput(I),
+    /// Nothing, until another worker gets further.
+    Blocked,
+    /// Every row has gone to the output.
+    Done,
+}
+
+pub(crate) trait Operator: Send {
+    fn input_name(&self, input: usize) -> InputName;
+
+    /// About how many bytes the first `rows` of `batch` take once pushed.
+    fn admitted_bytes(&self, input: usize, batch: &RecordBatch, rows: usize) -> usize;
+
+    /// Takes up to half a morsel of rows. Called only after a step that welcomed input, and once.
+    fn push(&mut self, input: usize, batch: &RecordBatch) -> Result<()>;
+
+    /// Called once for each input, at the same moments as `push`.
+    fn end(&mut self, input: usize) -> Result<()>;
+
+    /// Does a bounded amount of work. `stalled` says that nothing is arriving.
+    fn step(&mut self, stalled: bool) -> Result<Progress<usize>>;
+
+    fn has_batch(&self) -> bool;
+
+    fn next_batch(&mut self) -> Result<Option<RecordBatch>>;
+}

@@ -1,0 +1,117 @@
+//! How the memory of a running operator is divided.
+//!
+//! Each worker has a fixed workspace of [`WORKSPACE_MORSELS`] morsels, reserved before the first row:
+//! input being gathered, a block being indexed, a block probing it, and an output batch. It can
+//! always make progress inside it. The rest of the budget keeps rows, and may be refused.
+
+use std::sync::Arc;
+
+use crate::error::{Error, Result};
+use crate::memory::{Budget, FixedPool, MemoryPool, Reservation, size_text};
+use crate::metrics::Metrics;
+use crate::output::BatchLimits;
+use crate::spill::{Disk, Folder, SpillStore};
+
+/// The smallest budget that an operator accepts.
+const LEAST_BUDGET: usize = 64 << 10;
+const WORKSPACE_MORSELS: usize = 8;
+const LEAST_MORSEL: usize = 2 << 10;
+const GREATEST_MORSEL: usize = 4 << 20;
+
+/// What an operator may use.
+#[derive(Clone)]
+pub(crate) struct Resources {
+    pub pool: Arc<dyn MemoryPool>,
+    pub store: Arc<dyn SpillStore>,
+    pub metrics: Metrics,
+    pub limits: BatchLimits,
+}
+
+impl Default for Resources {
+    fn default() -> Self {
+        Self {
+            pool: Arc::new(FixedPool(None)),
+            store: Arc::new(Folder(std::env::temp_dir())),
+            metrics: Metrics::default(),
+            limits: BatchLimits { rows: 8192, bytes: 4 << 20 },
+        }
+    }
+}
+
+impl std::fmt::Debug for Resources {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        f.debug_struct("Resources")
+            .field("memory_limit", &self.pool.limit())
+            .finish_non_exhaustive()
+    }
+}
+
+impl Resources {
+    pub fn checked(self) -> Result<Self> {
+        match self.limits.rows == 0 || self.limits.bytes == 0 {
+            true => Err(Error::Invalid("batch sizes must not be zero".into())),
+            false => Ok(self),
+        }
+    }
+}
+
+pub(crate) struct Workspace {
+    pub budget: Arc<Budget>,
+    pub metrics: Metrics,
+    pub workers: usize,
+    /// The bytes of a block of input or of a block on disk, unless one row is larger.
+    pub morsel_bytes: usize,
+    pub limits: BatchLimits,
+    store: Arc<dyn SpillStore>,
+    _reserved: Reservation,
+}
+
+impl Workspace {
+    /// Reserves workspace for up to `workers` workers.
+    pub fn new(resources: Resources, workers: usize) -> Result<Arc<Self>> {
+        let Resources { pool, store, metrics, mut limits } = resources;
+        let budget = Budget::new(pool, metrics.clone());
+        let limit = budget.limit();
+        if limit < LEAST_BUDGET {
+            let (limit, least) = (size_text(limit), size_text(LEAST_BUDGET));
+            return Err(Error::Memory(format!(
+                "a join needs at least {least}, but its limit is {limit}"
+            )));
+        }
+        // Past a few workers, more of them would only make every block too small to be efficient.
+        let workers = workers.min(limit / LEAST_BUDGET).min((limit >> 24).max(4)).max(1);
+        let mut morsel_bytes = (limit / 4 / workers / WORKSPACE_MORSELS).min(GREATEST_MORSEL);
+        // The workspace shrinks to what the pool has free, but this much is taken even from a full
+        // one: those who fill it may be waiting for this operator.
+        let assured = (morsel_bytes / 4).clamp(LEAST_MORSEL, 32 << 10);
+        let mut _reserved = budget.reservation();
+        while morsel_bytes > assured
+            && !_reserved.try_resize(workers * WORKSPACE_MORSELS * morsel_bytes)
+        {
+            morsel_bytes = (morsel_bytes / 2).max(assured);
+        }
+        _reserved.resize(workers * WORKSPACE_MORSELS * morsel_bytes);
+        limits.bytes = limits.bytes.min(morsel_bytes);
+        metrics.note_start();
+        Ok(Arc::new(Self { budget, metrics, workers, morsel_bytes, limits, store, _reserved }))
+    }
+
+    pub fn is_limited(&self) -> bool {
+        self.budget.limit() < usize::MAX
+    }
+
+    /// Spill files for rows of one more shape on each side.
+    pub fn new_disk(&self) -> Disk {
+        Disk::new(Arc::clone(&self.store), self.metrics.clone())
+    }
+
+    /// The bytes of a segment of a sorted run.
+    pub fn block_bytes(&self) -> usize {
+        (self.morsel_bytes / 64).max((self.morsel_bytes / 4).min(8 << 10))
+    }
+
+    /// How many runs on disk one merge can read inside the workspace: 4 to 64.
+    pub fn fan_in(&self) -> usize {
+        self.morsel_bytes / self.block_bytes()
+    }
+}

@@ -1,0 +1,191 @@
+//! Builds columns from chosen rows of the inputs, in runs bounded by rows and bytes.
+
+use std::collections::VecDeque;
+use std::ops::Range;
+use std::sync::Arc;
+
+use arrow::array::{
+    Array, ArrayRef, BooleanArray, BooleanBufferBuilder, RecordBatch, RecordBatchOptions,
+    UInt32Array, new_null_array,
+};
+use arrow::buffer::{BooleanBuffer, ScalarBuffer};
+use arrow::compute::take;
+use arrow::datatypes::{DataType, SchemaRef};
+use arrow::error::ArrowError;
+
+use crate::error::Result;
+use crate::kernel::gather::gather;
+use crate::kernel::measure::{add_bytes, fixed_width};
+use crate::kernel::stored::{convert, retype};
+use crate::row::Rows;
+use crate::side::{Both, Side};
+use crate::spec::{Residual, Source};
+
+/// How large a batch may be. A single row may exceed `bytes`.
+#[derive(Debug, Clone, Copy)]
+pub(crate) struct BatchLimits {
+    pub rows: usize,
+    pub bytes: usize,
+}
+
+impl BatchLimits {
+    /// How many candidates to gather at once, if each costs `bytes` beside its row numbers. Small
+    /// output batches are no reason to gather few.
+    pub fn candidates(self, bytes: usize) -> usize {
+        self.rows.max(1024).min(self.bytes / (16 + bytes)).max(1)
+    }
+}
+
+/// Some rows, and which of them.
+pub(crate) type Chosen = (Rows, ScalarBuffer<u32>);
+
+/// Rows waiting to become columns, for each input that takes part.
+pub(crate) struct Selection {
+    inputs: Vec<Option<Chosen>>,
+    /// The value of the mark column.
+    matched: bool,
+    /// The part not built yet.
+    rest: Range<usize>,
+}
+
+impl Selection {
+    /// Every input that takes part has as many rows chosen.
+    pub fn new(inputs: Vec<Option<Chosen>>) -> Self {
+        let len = inputs.iter().flatten().next().map_or(0, |(_, chosen)| chosen.len());
+        Self { inputs, matched: true, rest: 0..len }
+    }
+
+    pub fn pairs(rows: Both<&Rows>, chosen: Both<Vec<u32>>) -> Self {
+        let sides = rows.0.into_iter().zip(chosen.0);
+        Self::new(sides.map(|(rows, chosen)| Some((rows.clone(), chosen.into()))).collect())
+    }
+
+    pub fn alone(side: Side, rows: &Rows, chosen: Vec<u32>, matched: bool) -> Self {
+        let sides = Both::with(side, Some((rows.clone(), chosen.into())), None);
+        Self { matched, ..Self::new(sides.0.into()) }
+    }
+
+    pub fn is_empty(&self) -> bool {
+        self.rest.is_empty()
+    }
+}
+
+/// A list of columns to build: the output's, or those that the residual filter reads.
+#[derive(Debug)]
+pub(crate) struct Projection {
+    /// `Source::Input` holds a position in the stored rows here.
+    columns: Vec<(Source, DataType)>,
+}
+
+impl Projection {
+    pub fn new(columns: Vec<(Source, DataType)>) -> Self {
+        Self { columns }
+    }
+
+    /// Which rows of `selection` pass `residual`, whose columns these are.
+    pub fn test<I>(
+        &self,
+        residual: &Residual<I>,
+        mut selection: Selection,
+        limits: BatchLimits,
+    ) -> Result<BooleanBuffer> {
+        let mut passed = BooleanBufferBuilder::new(selection.rest.len());
+        while !selection.is_empty() {
+            let (columns, len) = self.next(&mut selection, limits)?;
+            passed.append_buffer(&residual.test(&columns, len)?);
+        }
+        Ok(passed.finish())
+    }
+
+    /// The next run of the first of `ready` as a batch. Nothing is ever held back to fill one.
+    pub fn next_batch(
+        &self,
+        ready: &mut VecDeque<Selection>,
+        schema: &SchemaRef,
+        limits: BatchLimits,
+    ) -> Result<Option<RecordBatch>> {
+        let Some(selection) = ready.front_mut() else { return Ok(None) };
+        let (columns, len) = self.next(selection, limits)?;
+        if selection.is_empty() {
+            ready.pop_front();
+        }
+        let options = RecordBatchOptions::new().with_row_count(Some(len));
+        Ok(Some(RecordBatch::try_new_with_options(Arc::clone(schema), columns, &options)?))
+    }
+
+    /// Builds the next run of `selection`, which is not empty, and says how many rows it has.
+    fn next(
+        &self,
+        selection: &mut Selection,
+        limits: BatchLimits,
+    ) -> Result<(Vec<ArrayRef>, usize)> {
+        let mut len = self.fitting_rows(selection, limits);
+        loop {
+            match self.build(selection, len) {
+                // A narrow dictionary key or run end holds only so many values.
+                Err(
+                    ArrowError::DictionaryKeyOverflowError | ArrowError::RunEndIndexOverflowError,
+                ) if len > 1 => len /= 2,
+                built => {
+                    selection.rest.start += len;
+                    return Ok((built?, len));
+                }
+            }
+        }
+    }
+
+    fn fitting_rows(&self, selection: &Selection, limits: BatchLimits) -> usize {
+        let width = |data_type: &DataType| match data_type {
+            DataType::Utf8View | DataType::BinaryView => 16,
+            other => fixed_width(other).unwrap_or(4),
+        };
+        let fixed: usize = self.columns.iter().map(|(_, data_type)| width(data_type)).sum();
+        let len = selection.rest.len().min(limits.rows).min(limits.bytes / fixed.max(1)).max(1);
+
+        let mut sizes = Vec::new();
+        for (source, _) in self.columns.iter().filter(|(_, t)| fixed_width(t).is_none()) {
+            let Source::Input(side, index) = *source else { continue };
+            let Some((rows, chosen)) = &selection.inputs[side] else { continue };
+            let chosen = &chosen[selection.rest.start..][..len];
+            let ranges: Vec<_> = chosen.iter().map(|&row| row as usize..row as usize + 1).collect();
+            sizes.resize(len, fixed);
+            add_bytes(&rows.columns()[index], &ranges, &mut sizes);
+        }
+        let mut total = 0;
+        let over = sizes.iter().position(|size| {
+            total += size;
+            total > limits.bytes
+        });
+        over.map_or(len, |fitting| fitting.max(1))
+    }
+
+    fn build(&self, selection: &Selection, len: usize) -> Result<Vec<ArrayRef>, ArrowError> {
+        let picks = selection.inputs.iter().map(|input| {
+            let (rows, chosen) = input.as_ref()?;
+            let chosen = chosen.slice(selection.rest.start, len);
+            let whole = len == rows.len() && chosen.iter().zip(0..).all(|(&row, i)| row == i);
+            Some((rows, (!whole).then(|| UInt32Array::new(chosen, None))))
+        });
+        let picks: Vec<_> = picks.collect();
+        let column = |(source, data_type): &(Source, DataType)| {
+            let Source::Input(side, index) = *source else {
+                let marks = BooleanBuffer::collect_bool(len, |_| selection.matched);
+                return Ok(Arc::new(BooleanArray::new(marks, None)) as ArrayRef);
+            };
+            let Some((rows, chosen)) = &picks[side] else {
+                return Ok(new_null_array(data_type, len));
+            };
+            let column = &rows.columns()[index];
+            let column = match chosen {
+                None => Arc::clone(column),
+                Some(chosen) if column.data_type() == data_type => take(column, chosen, None)?,
+                Some(chosen) => gather(column, chosen)?,
+            };
+            match column.data_type() {
+                DataType::UInt64 if data_type.is_primitive() => retype(&column, data_type),
+                _ => convert(&column, data_type),
+            }
+        };
+        self.columns.iter().map(column).collect()
+    }
+}

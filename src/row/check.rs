@@ -1,0 +1,60 @@
+//! Checks that column types agree. Encodings, field names and nullability do not count.
+
+use arrow::array::RecordBatch;
+use arrow::datatypes::{DataType, Field, Schema};
+
+use crate::error::{Error, Result};
+use crate::kernel::stored::stored_type;
+use crate::spec::InputName;
+
+/// Fails unless two columns can be compared for equality.
+pub fn check_keys(left: &Field, right: &Field) -> Result<()> {
+    let (a, b) = (left.data_type(), right.data_type());
+    if agree(a, b) {
+        return Ok(());
+    }
+    let (left, right) = (left.name(), right.name());
+    Err(Error::Invalid(format!(
+        "key types differ: '{left}' is {a} and '{right}' is {b}; cast one to the other"
+    )))
+}
+
+/// Fails unless `batch` has the column types that were declared for `input`.
+pub fn check_batch(input: InputName, schema: &Schema, batch: &RecordBatch) -> Result<()> {
+    let (got, expected) = (batch.num_columns(), schema.fields().len());
+    if got != expected {
+        return Err(Error::Invalid(format!(
+            "a batch of {input} has {got} columns, not {expected}"
+        )));
+    }
+    for (field, column) in schema.fields().iter().zip(batch.columns()) {
+        let (name, expected, got) = (field.name(), field.data_type(), column.data_type());
+        if !agree(expected, got) {
+            return Err(Error::Invalid(format!(
+                "column '{name}' of {input} is {got}, not {expected}"
+            )));
+        }
+    }
+    Ok(())
+}
+
+fn agree(a: &DataType, b: &DataType) -> bool {
+    a == b || same_kind(&stored_type(a), &stored_type(b))
+}
+
+fn same_kind(a: &DataType, b: &DataType) -> bool {
+    use DataType::*;
+    match (a, b) {
+        (List(a), List(b)) | (LargeList(a), LargeList(b)) | (Map(a, _), Map(b, _)) => {
+            same_kind(a.data_type(), b.data_type())
+        }
+        (FixedSizeList(a, n), FixedSizeList(b, m)) => {
+            n == m && same_kind(a.data_type(), b.data_type())
+        }
+        (Struct(a), Struct(b)) => {
+            a.len() == b.len()
+                && a.iter().zip(b).all(|(a, b)| same_kind(a.data_type(), b.data_type()))
+        }
+        _ => a == b,
+    }
+}

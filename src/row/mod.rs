@@ -1,0 +1,15 @@
+//! How the rows of an input are keyed, ordered and held in memory.
+
+mod check;
+mod layout;
+mod order;
+mod parts;
+mod pending;
+mod rows;
+
+pub(crate) use check::{check_batch, check_keys};
+pub(crate) use layout::Layout;
+pub(crate) use order::{KeyRange, Order, SortKey};
+pub(crate) use parts::Parts;
+pub(crate) use pending::Pending;
+pub(crate) use rows::Rows;

@@ -1,0 +1,41 @@
+//! Rows that have arrived but are too few to store on their own.
+
+use super::rows::Rows;
+use crate::error::Result;
+
+/// It lives in a worker's workspace, so its owner empties it before it passes a morsel.
+#[derive(Default)]
+pub(crate) struct Pending {
+    parts: Vec<Rows>,
+    rows: usize,
+    bytes: usize,
+}
+
+impl Pending {
+    pub fn rows(&self) -> usize {
+        self.rows
+    }
+
+    pub fn bytes(&self) -> usize {
+        self.bytes
+    }
+
+    pub fn has_room_for(&self, rows: &Rows, morsel_bytes: usize) -> bool {
+        self.bytes + rows.bytes() <= morsel_bytes
+    }
+
+    /// Adds `rows`, as a copy if they would keep a much larger buffer alive.
+    pub fn push(&mut self, rows: Rows) -> Result<()> {
+        let bytes = rows.bytes();
+        self.rows += rows.len();
+        self.bytes += bytes;
+        self.parts.push(if rows.pinned_bytes() > 4 * bytes { rows.compact()? } else { rows });
+        Ok(())
+    }
+
+    /// Everything gathered so far, if anything.
+    pub fn take(&mut self) -> Result<Option<Rows>> {
+        let parts = std::mem::take(self).parts;
+        (!parts.is_empty()).then(|| Rows::concat(&parts)).transpose()
+    }
+}

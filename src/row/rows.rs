@@ -1,0 +1,169 @@
+//! Rows as a join holds them: a column of normalised keys, then the columns that the layout names.
+
+use std::ops::Range;
+use std::sync::Arc;
+
+use arrow::array::{ArrayRef, AsArray, UInt32Array, UInt64Array};
+use arrow::compute::interleave;
+use arrow::datatypes::UInt64Type;
+
+use crate::error::Result;
+use crate::kernel::concat::concat_ranges;
+use crate::kernel::gather::gather;
+use crate::kernel::measure::{fixed_width, range_bytes};
+use crate::kernel::partition::partition;
+
+/// What an array costs beside its values: its header, its buffers' headers and their padding.
+const COLUMN_OVERHEAD: usize = 256;
+
+/// Some rows of one input. Cloning shares the columns.
+#[derive(Debug, Clone)]
+pub struct Rows {
+    columns: Arc<[ArrayRef]>,
+    len: usize,
+    /// The bytes of a row, when all rows are alike.
+    width: Option<usize>,
+}
+
+impl Rows {
+    /// The first of `columns` is the `UInt64` column of normalised keys.
+    pub fn new(columns: Vec<ArrayRef>) -> Self {
+        let width = columns.iter().map(|column| fixed_width(column.data_type())).sum();
+        Self { len: columns[0].len(), columns: columns.into(), width }
+    }
+
+    pub fn len(&self) -> usize {
+        self.len
+    }
+
+    pub fn is_empty(&self) -> bool {
+        self.len == 0
+    }
+
+    pub fn columns(&self) -> &[ArrayRef] {
+        &self.columns
+    }
+
+    pub fn has_fixed_width(&self) -> bool {
+        self.width.is_some()
+    }
+
+    pub fn norm_keys(&self) -> &[u64] {
+        self.words(0)
+    }
+
+    /// The values of a `UInt64` column.
+    pub fn words(&self, column: usize) -> &[u64] {
+        self.columns[column].as_primitive::<UInt64Type>().values()
+    }
+
+    /// The values of the last column, which an algorithm has added.
+    pub fn last_words(&self) -> &[u64] {
+        self.words(self.columns.len() - 1)
+    }
+
+    pub fn without_last(&self) -> Self {
+        Self::new(self.columns[..self.columns.len() - 1].to_vec())
+    }
+
+    /// Consecutive ranges of at most `bytes` each, or of one row.
+    pub fn cut(&self, bytes: usize) -> Vec<Range<usize>> {
+        let usual = (bytes * self.len / self.range_bytes(0..self.len).max(1)).max(1);
+        let (mut ranges, mut start) = (Vec::new(), 0);
+        while start < self.len {
+            let mut len = usual.min(self.len - start);
+            while len > 1 && self.range_bytes(start..start + len) > bytes {
+                len -= len.div_ceil(8);
+            }
+            ranges.push(start..start + len);
+            start += len;
+        }
+        ranges
+    }
+
+    /// The rows at `places`, each a part and a row of it.
+    pub fn interleave(parts: &[Rows], places: &[(usize, usize)]) -> Result<Self> {
+        let column = |index: usize| {
+            interleave(
+                &parts.iter().map(|part| part.columns[index].as_ref()).collect::<Vec<_>>(),
+                places,
+            )
+        };
+        Ok(Self::new((0..parts[0].columns.len()).map(column).collect::<Result<_, _>>()?))
+    }
+
+    /// These rows with one more column.
+    pub fn with_words(&self, words: Vec<u64>) -> Self {
+        let words: ArrayRef = Arc::new(UInt64Array::from(words));
+        Self::new(self.columns.iter().cloned().chain([words]).collect())
+    }
+
+    /// The memory that these rows take when they share no buffer with others.
+    pub fn bytes(&self) -> usize {
+        self.range_bytes(0..self.len)
+            + self.len / 8 * self.nullable_columns()
+            + COLUMN_OVERHEAD * self.columns.len()
+    }
+
+    fn nullable_columns(&self) -> usize {
+        self.columns.iter().filter(|column| column.nulls().is_some()).count()
+    }
+
+    /// The bytes of the values in `range`.
+    pub fn range_bytes(&self, range: Range<usize>) -> usize {
+        match self.width {
+            Some(width) => width * range.len(),
+            None => range_bytes(&self.columns, range),
+        }
+    }
+
+    /// The memory that these rows keep alive: all of a buffer, even if they use a slice of it.
+    pub fn pinned_bytes(&self) -> usize {
+        self.columns.iter().map(|column| column.get_buffer_memory_size()).sum()
+    }
+
+    pub fn slice(&self, range: Range<usize>) -> Self {
+        Self::new(
+            self.columns.iter().map(|column| column.slice(range.start, range.len())).collect(),
+        )
+    }
+
+    /// A copy of the rows at `order`, in stored types.
+    pub fn gather(&self, order: Vec<u32>) -> Result<Self> {
+        let order = UInt32Array::from(order);
+        let columns = self.columns.iter().map(|column| gather(column, &order));
+        Ok(Self::new(columns.collect::<Result<_, _>>()?))
+    }
+
+    /// A copy in stored types that keeps no other buffer alive.
+    pub fn compact(&self) -> Result<Self> {
+        self.gather((0..self.len as u32).collect())
+    }
+
+    /// A copy grouped into `2^bits` partitions, and the row at which each starts.
+    pub fn partition(&self, seed: u64, bits: u32) -> Result<(Self, Vec<u32>)> {
+        let partitioning = partition(self.norm_keys(), seed, bits);
+        Ok((self.gather(partitioning.order)?, partitioning.offsets))
+    }
+
+    /// One or more ranges of rows, end to end.
+    pub fn concat_ranges(parts: &[(&Rows, Range<usize>)]) -> Result<Self> {
+        let column = |index: usize| {
+            let parts = parts.iter().map(|(rows, range)| (&rows.columns[index], range.clone()));
+            concat_ranges(&parts.collect::<Vec<_>>())
+        };
+        Ok(Self::new((0..parts[0].0.columns.len()).map(column).collect::<Result<_, _>>()?))
+    }
+
+    /// One or more sets of rows, end to end. Those with views may be mixed with stored ones.
+    pub fn concat(parts: &[Rows]) -> Result<Self> {
+        let types =
+            |rows: &Rows| rows.columns.iter().map(|c| c.data_type().clone()).collect::<Vec<_>>();
+        let first = types(&parts[0]);
+        if parts.iter().any(|rows| !rows.columns.iter().map(|c| c.data_type()).eq(&first)) {
+            let stored: Vec<_> = parts.iter().map(Rows::compact).collect::<Result<_>>()?;
+            return Self::concat_ranges(&stored.iter().map(|r| (r, 0..r.len)).collect::<Vec<_>>());
+        }
+        Self::concat_ranges(&parts.iter().map(|rows| (rows, 0..rows.len)).collect::<Vec<_>>())
+    }
+}

@@ -1,0 +1,13 @@
+//! Runs an operator. It cuts batches into morsels, notices stalls, and offers the push API and the
+//! stream.
+
+mod inputs;
+mod push;
+mod stream;
+mod worker;
+
+pub(crate) use inputs::{BoxError, boxed};
+pub use push::{PushJoin, Step};
+pub use stream::JoinStream;
+pub(crate) use stream::{spawn, spawn_one};
+pub(crate) use worker::Worker;

@@ -1,0 +1,167 @@
+//! Runs one operator: cuts arriving batches into morsels, feeds them when the operator welcomes them,
+//! and drains the output before every step, so that a step never adds to a backlog.
+
+use std::collections::VecDeque;
+use std::sync::Arc;
+use std::time::Instant;
+
+use arrow::array::RecordBatch;
+use arrow::datatypes::SchemaRef;
+
+use crate::error::{Error, Result};
+use crate::memory::{Reservation, size_text};
+use crate::metrics::Phase;
+use crate::operator::{Operator, Progress, Workspace};
+use crate::row::check_batch;
+
+/// The most rows fed at once.
+const MORSEL_ROWS: usize = 1 << 16;
+/// The largest row that 32-bit offsets can hold beside others.
+const GREATEST_ROW: usize = 512 << 20;
+/// How many copies of a row a worker may hold: gathered, indexed, probing and in the output.
+const ROW_COPIES: usize = 4;
+
+/// What one step of a worker gave: a batch, or else the state that its operator is in.
+pub(crate) enum Turn {
+    Output(RecordBatch),
+    NoOutput(Progress<usize>),
+}
+
+pub(crate) struct Worker {
+    workspace: Arc<Workspace>,
+    schemas: Vec<SchemaRef>,
+    operator: Box<dyn Operator>,
+    /// Batches not fed yet; `None` is the end of an input.
+    inbox: VecDeque<(usize, Option<RecordBatch>)>,
+    /// The input that the operator prefers, while it welcomes any.
+    welcome: Option<usize>,
+    pub ended: Vec<bool>,
+    pub stalled: bool,
+    /// Covers rows that are larger than a morsel, beyond the workspace.
+    large_rows: Reservation,
+}
+
+impl Worker {
+    pub fn new(
+        workspace: &Arc<Workspace>,
+        schemas: &[SchemaRef],
+        operator: impl Operator + 'static,
+    ) -> Self {
+        Self {
+            workspace: Arc::clone(workspace),
+            schemas: schemas.to_vec(),
+            operator: Box::new(operator),
+            inbox: VecDeque::new(),
+            welcome: None,
+            ended: vec![false; schemas.len()],
+            stalled: false,
+            large_rows: workspace.budget.reservation(),
+        }
+    }
+
+    /// Fails for a number that no input has.
+    pub fn check_input(&self, input: usize) -> Result<()> {
+        match self.schemas.len() {
+            count if input < count => Ok(()),
+            count => Err(Error::Invalid(format!("there are {count} inputs, so no input {input}"))),
+        }
+    }
+
+    pub fn push(&mut self, input: usize, batch: RecordBatch) -> Result<()> {
+        self.check_input(input)?;
+        let name = self.operator.input_name(input);
+        if self.ended[input] {
+            return Err(Error::Invalid(format!("a batch arrived after {name} had ended")));
+        }
+        check_batch(name, &self.schemas[input], &batch)?;
+        if batch.num_rows() > 0 {
+            self.stalled = false;
+            self.inbox.push_back((input, Some(batch)));
+        }
+        Ok(())
+    }
+
+    pub fn end(&mut self, input: usize) {
+        if !std::mem::replace(&mut self.ended[input], true) {
+            self.inbox.push_back((input, None));
+        }
+    }
+
+    /// The input to read, if a batch would be taken at once.
+    pub fn wants(&self) -> Option<usize> {
+        let preferred = self.welcome.filter(|_| self.inbox.is_empty())?;
+        (preferred..self.ended.len()).chain(0..preferred).find(|&input| !self.ended[input])
+    }
+
+    pub fn step(&mut self) -> Result<Turn> {
+        let began = Instant::now();
+        let turn = self.take_turn();
+        self.workspace.metrics.note_busy(began.elapsed());
+        turn
+    }
+
+    fn take_turn(&mut self) -> Result<Turn> {
+        if !self.operator.has_batch() {
+            if self.welcome.take().is_some()
+                && let Some((input, batch)) = self.inbox.pop_front()
+            {
+                match batch {
+                    Some(batch) => self.feed(input, batch)?,
+                    None => self.operator.end(input)?,
+                }
+            }
+            let progress = self.operator.step(self.stalled && self.inbox.is_empty())?;
+            if let Progress::AcceptsInput(input) | Progress::NeedsInput(input) = progress {
+                self.welcome = Some(input);
+            }
+            if !self.operator.has_batch() {
+                return Ok(Turn::NoOutput(match progress {
+                    Progress::NeedsInput(_) if self.inbox.is_empty() => {
+                        self.wants().map_or(Progress::Blocked, Progress::NeedsInput)
+                    }
+                    Progress::NeedsInput(_) => Progress::Busy,
+                    other => other,
+                }));
+            }
+        }
+        Ok(self.operator.next_batch()?.map_or(Turn::NoOutput(Progress::Busy), |batch| {
+            self.workspace.metrics.note_rows(self.phase(), batch.num_rows());
+            Turn::Output(batch)
+        }))
+    }
+
+    fn phase(&self) -> Phase {
+        match self.inbox.iter().any(|(_, batch)| batch.is_some()) {
+            false if !self.ended.contains(&false) => Phase::Finishing,
+            false if self.stalled => Phase::Stalled,
+            _ => Phase::Arriving,
+        }
+    }
+
+    /// Gives the operator the first morsel of `batch`, and keeps the rest for later.
+    fn feed(&mut self, input: usize, mut batch: RecordBatch) -> Result<()> {
+        let most = self.workspace.morsel_bytes / 2;
+        let mut len = batch.num_rows().min(MORSEL_ROWS);
+        let mut bytes = self.operator.admitted_bytes(input, &batch, len);
+        while bytes > most && len > 1 {
+            len = (len / bytes.div_ceil(most)).max(1);
+            bytes = self.operator.admitted_bytes(input, &batch, len);
+        }
+        if bytes > most {
+            let greatest = GREATEST_ROW.min(self.workspace.budget.limit() / ROW_COPIES);
+            if bytes > greatest {
+                let (name, bytes, greatest) =
+                    (self.operator.input_name(input), size_text(bytes), size_text(greatest));
+                return Err(Error::Memory(format!(
+                    "a row of {name} takes {bytes}, and this join has room for rows of {greatest}"
+                )));
+            }
+            self.large_rows.resize(self.large_rows.bytes().max(ROW_COPIES * (bytes - most)));
+        }
+        if len < batch.num_rows() {
+            self.inbox.push_front((input, Some(batch.slice(len, batch.num_rows() - len))));
+            batch = batch.slice(0, len);
+        }
+        self.operator.push(input, &batch)
+    }
+}

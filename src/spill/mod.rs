@@ -1,0 +1,14 @@
+//! Blocks of rows in Arrow IPC files, references to blocks in memory or on disk, and sorted runs.
+
+mod block_ref;
+mod disk;
+mod files;
+mod run;
+mod run_reader;
+
+pub(crate) use block_ref::{BlockList, BlockRef};
+pub(crate) use disk::{Block, Disk};
+pub(crate) use files::Folder;
+pub use files::{SpillFile, SpillStore};
+pub(crate) use run::{Run, Segment, take_smallest};
+pub(crate) use run_reader::{RunReader, next_frontier};
