@@ -53,7 +53,7 @@ pub use api::{
 };
 pub use arrow;
 pub use cost::{Cost, CostModel};
-pub use error::{Error, Result};
+pub use error::{Error, Problem, Result};
 pub use memory::MemoryPool;
 pub use metrics::{Metrics, Phase};
 pub use online::{Estimate, Estimates};

@@ -13,7 +13,7 @@ use arrow::array::{ArrayRef, AsArray, Int64Array, RecordBatch};
 use arrow::datatypes::Int64Type;
 
 use super::accumulator::Accumulator;
-use super::keys::Groups;
+use super::keys::{Groups, split_columns};
 use super::level::Level;
 use super::plan::GroupPlan;
 use super::{hashing, sorting};
@@ -53,11 +53,39 @@ struct Copies {
     next: usize,
 }
 
-/// A pass, and whether the inputs had ended when it began: the right one, and all.
+/// A pass over the overflow.
 #[derive(Clone, Copy)]
 struct Pass {
+    /// Whether the right input had ended when the pass began.
     right_ended: bool,
+    /// Whether all inputs had ended when the pass began.
     last: bool,
+}
+
+/// What is being done with the overflow.
+#[derive(Clone, Copy)]
+enum OverflowState {
+    Collecting,
+    Passing(Pass),
+    /// The last pass is over.
+    Finished,
+}
+
+/// A checked grouping or set operation.
+#[derive(Debug)]
+pub(crate) struct GrouperSpec {
+    pub plan: GroupPlan,
+    /// `None` for a grouping with aggregates.
+    pub set: Option<SetOperator>,
+    pub inputs: usize,
+    pub method: SpillMethod,
+}
+
+impl GrouperSpec {
+    /// The operator of its one worker.
+    pub fn operators(self, workspace: &Arc<Workspace>) -> Result<Vec<Grouper>> {
+        Ok(vec![Grouper::new(self, workspace)?])
+    }
 }
 
 pub(crate) struct Grouper {
@@ -71,9 +99,8 @@ pub(crate) struct Grouper {
     overflow: Box<dyn Overflow>,
     overflowed: bool,
     /// Whether the overflow may hold rows that have become certain since the last pass.
-    news: bool,
-    pass: Option<Pass>,
-    finished: bool,
+    has_certain_rows: bool,
+    state: OverflowState,
     arrived: Vec<u64>,
     ended: Vec<bool>,
     copies: VecDeque<Copies>,
@@ -81,13 +108,8 @@ pub(crate) struct Grouper {
 }
 
 impl Grouper {
-    pub fn new(
-        plan: GroupPlan,
-        set: Option<SetOperator>,
-        inputs: usize,
-        method: SpillMethod,
-        workspace: &Arc<Workspace>,
-    ) -> Result<Self> {
+    fn new(spec: GrouperSpec, workspace: &Arc<Workspace>) -> Result<Self> {
+        let GrouperSpec { plan, set, inputs, method } = spec;
         let states = if set.is_some() {
             vec![Accumulator::Count(Vec::new()); 3]
         } else {
@@ -101,7 +123,6 @@ impl Grouper {
         if set.is_none() {
             live.table = plan.new_table()?;
         }
-        let (sweep, overflowed, news, pass, finished, copies, ready) = Default::default();
         let (arrived, ended, workspace) =
             (vec![0; inputs], vec![false; inputs], Arc::clone(workspace));
         Ok(Self {
@@ -109,16 +130,15 @@ impl Grouper {
             set,
             workspace,
             live,
-            sweep,
+            sweep: None,
             overflow,
-            overflowed,
-            news,
-            pass,
-            finished,
+            overflowed: false,
+            has_certain_rows: false,
+            state: OverflowState::Collecting,
             arrived,
             ended,
-            copies,
-            ready,
+            copies: VecDeque::new(),
+            ready: VecDeque::new(),
         })
     }
 
@@ -132,7 +152,8 @@ impl Grouper {
 
     fn spill(&mut self, rows: Rows) -> Result<()> {
         self.overflowed = true;
-        self.news |= self.set.is_some_and(|set| !set.waits_for_right() || self.right_ended());
+        self.has_certain_rows |=
+            self.set.is_some_and(|set| !set.waits_for_right() || self.right_ended());
         self.overflow.add(rows)
     }
 
@@ -166,8 +187,11 @@ impl Grouper {
 
     fn return_passed(&mut self, groups: &Rows, pass: Pass) -> Result<()> {
         let Some(set) = self.set else { return self.enqueue(groups, vec![1; groups.len()]) };
-        let [left, right, out] =
-            [2, 3, 4].map(|column| groups.columns()[column].as_primitive::<Int64Type>().values());
+        let (keys, [left_copies, right_copies, returned]) = split_columns(groups) else {
+            unreachable!("a set operation has three counts")
+        };
+        let [left, right, out] = [left_copies, right_copies, returned]
+            .map(|counts| counts.as_primitive::<Int64Type>().values());
         let certain: Vec<_> = (0..groups.len())
             .map(|row| set.certain([left[row], right[row]], pass.right_ended))
             .collect();
@@ -179,7 +203,8 @@ impl Grouper {
             return Ok(());
         }
         let certain: ArrayRef = Arc::new(Int64Array::from(certain));
-        self.overflow.put_back(&Rows::new([&groups.columns()[..4], &[certain]].concat()))
+        let counts = [Arc::clone(left_copies), Arc::clone(right_copies), certain];
+        self.overflow.put_back(&Rows::new([keys, &counts].concat()))
     }
 
     fn preferred(&self) -> usize {
@@ -242,7 +267,7 @@ impl Operator for Grouper {
     fn end(&mut self, input: usize) -> Result<()> {
         self.ended[input] = true;
         if self.set.is_none_or(|set| set.waits_for_right() && input == 1) {
-            (self.sweep, self.news) = (Some(0), self.overflowed);
+            (self.sweep, self.has_certain_rows) = (Some(0), self.overflowed);
         }
         Ok(())
     }
@@ -254,24 +279,25 @@ impl Operator for Grouper {
             let groups = self.live.table.span(start, self.workspace.morsel_bytes / 2);
             self.sweep = (!groups.is_empty()).then_some(start + groups.len());
             self.return_live(&groups)?;
-        } else if let Some(pass) = self.pass {
+        } else if let OverflowState::Passing(pass) = self.state {
             match self.overflow.step()? {
                 Passed::Nothing => {}
                 Passed::Groups(groups) => self.return_passed(&groups, pass)?,
-                Passed::Over => self.pass = None,
+                Passed::Over if pass.last => self.state = OverflowState::Finished,
+                Passed::Over => self.state = OverflowState::Collecting,
             }
             if !self.all_ended() {
                 return Ok(Progress::AcceptsInput(self.preferred()));
             }
-        } else if self.finished {
+        } else if let OverflowState::Finished = self.state {
             return Ok(Progress::Done);
-        } else if self.all_ended() || (stalled && self.news) {
+        } else if self.all_ended() || (stalled && self.has_certain_rows) {
             let pass = Pass { right_ended: self.right_ended(), last: self.all_ended() };
             if pass.last {
                 self.live.clear();
             }
             self.overflow.start_pass()?;
-            (self.pass, self.news, self.finished) = (Some(pass), false, pass.last);
+            (self.state, self.has_certain_rows) = (OverflowState::Passing(pass), false);
         } else {
             return Ok(Progress::NeedsInput(self.preferred()));
         }

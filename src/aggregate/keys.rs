@@ -56,6 +56,11 @@ pub fn key_columns(keys: BinaryArray) -> Vec<ArrayRef> {
     vec![Arc::new(UInt64Array::new(key::hash(std::slice::from_ref(&keys), keys.len()), None)), keys]
 }
 
+/// The columns of partial groups that [`key_columns`] made, and those of their accumulators.
+pub fn split_columns(groups: &Rows) -> (&[ArrayRef], &[ArrayRef]) {
+    groups.columns().split_at(2)
+}
+
 pub fn keys_of(rows: &Rows) -> &BinaryArray {
     rows.columns()[1].as_binary()
 }

@@ -9,6 +9,6 @@ mod plan;
 mod sorting;
 mod table;
 
-pub(crate) use grouper::Grouper;
+pub(crate) use grouper::GrouperSpec;
 pub(crate) use plan::GroupPlan;
 pub(crate) use table::GroupTable;

@@ -12,7 +12,7 @@ use arrow::datatypes::{
 };
 
 use super::accumulator::Accumulator;
-use super::keys::{KeyCodec, key_columns, keys_of};
+use super::keys::{KeyCodec, key_columns, keys_of, split_columns};
 use super::table::GroupTable;
 use crate::error::{Error, Result};
 use crate::kernel::key::plain;
@@ -99,13 +99,7 @@ impl GroupPlan {
                     )
                 }
             };
-            let usual = || {
-                format!(
-                    "{}({})",
-                    format!("{function:?}").to_lowercase(),
-                    argument.map_or("*", |field| field.name())
-                )
-            };
+            let usual = || format!("{function}({})", argument.map_or("*", |field| field.name()));
             fields.push(Field::new(
                 name.clone().unwrap_or_else(usual),
                 data_type,
@@ -196,7 +190,7 @@ impl GroupPlan {
     pub fn finish(&self, groups: &Rows) -> Result<Rows> {
         let mut columns = vec![Arc::clone(&groups.columns()[0])];
         columns.extend(self.codec.decode(keys_of(groups).iter().flatten())?);
-        let mut states = groups.columns()[2..].iter();
+        let mut states = split_columns(groups).1.iter();
         let mut next = || states.next().expect("each aggregate has its states");
         for ((method, _), field) in
             self.aggregates.iter().zip(&self.schema.fields()[self.keys.len()..])

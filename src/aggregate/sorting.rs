@@ -5,7 +5,7 @@ use std::sync::Arc;
 
 use super::accumulator::Accumulator;
 use super::grouper::{Overflow, Passed};
-use super::keys::keys_of;
+use super::keys::{keys_of, split_columns};
 use crate::error::Result;
 use crate::operator::Workspace;
 use crate::row::{KeyRange, Order, Pending, Rows};
@@ -23,24 +23,29 @@ pub(super) struct Runs {
     /// The runs of the pass that no merge has taken yet, and after it the one that was put back.
     waiting: Vec<Run>,
     readers: Vec<RunReader>,
-    /// What the merge has written, and whether it is the last of the pass.
-    merge: Option<(Run, bool)>,
-    over: bool,
+    state: PassState,
+}
+
+enum PassState {
+    /// No pass is under way.
+    Over,
+    /// The pass needs another merge.
+    BetweenMerges,
+    /// The last merge of a pass gives out its groups, and the earlier ones only write them.
+    Merging { written: Run, last: bool },
 }
 
 impl Runs {
     pub fn new(workspace: &Arc<Workspace>, states: &[Accumulator]) -> Self {
-        let (pending, fresh, waiting, readers, merge) = Default::default();
         Self {
             workspace: Arc::clone(workspace),
             states: states.to_vec(),
             disk: workspace.new_disk(),
-            pending,
-            fresh,
-            waiting,
-            readers,
-            merge,
-            over: true,
+            pending: Pending::default(),
+            fresh: Vec::new(),
+            waiting: Vec::new(),
+            readers: Vec::new(),
+            state: PassState::Over,
         }
     }
 
@@ -60,8 +65,8 @@ impl Runs {
         }
         let all: Vec<_> = (0..firsts.len() as u32).collect();
         let mut columns =
-            Rows::new(rows.columns()[..2].to_vec()).gather(firsts)?.columns().to_vec();
-        for (mut state, column) in self.states.iter().cloned().zip(&rows.columns()[2..]) {
+            Rows::new(split_columns(&rows).0.to_vec()).gather(firsts)?.columns().to_vec();
+        for (mut state, column) in self.states.iter().cloned().zip(split_columns(&rows).1) {
             state.resize(all.len());
             state.merge(&groups, column)?;
             columns.push(state.column(&all));
@@ -110,30 +115,29 @@ impl Overflow for Runs {
 
     fn start_pass(&mut self) -> Result<()> {
         self.close_run()?;
-        self.over = self.fresh.is_empty();
+        self.state = if self.fresh.is_empty() { PassState::Over } else { PassState::BetweenMerges };
         self.waiting.append(&mut self.fresh);
         Ok(())
     }
 
     fn step(&mut self) -> Result<Passed> {
-        match self.merge {
-            None if self.over => return Ok(Passed::Over),
-            None => {
+        match &mut self.state {
+            PassState::Over => return Ok(Passed::Over),
+            PassState::BetweenMerges => {
                 let (runs, fan_in) = (self.waiting.len(), self.workspace.fan_in());
                 let count = if runs <= fan_in { runs } else { fan_in.min(runs - fan_in + 1) };
                 self.readers = take_smallest(&mut self.waiting, count)
                     .into_iter()
                     .map(|run| RunReader::new(run, 0))
                     .collect();
-                self.merge = Some((Run::default(), count == runs));
+                self.state = PassState::Merging { written: Run::default(), last: count == runs };
             }
-            Some((_, last)) if self.readers.is_empty() => {
-                self.waiting
-                    .extend(self.merge.take().map(|(run, _)| run).filter(|run| run.rows() > 0));
-                self.over = last;
+            PassState::Merging { written, last } if self.readers.is_empty() => {
+                self.waiting.extend(Some(std::mem::take(written)).filter(|run| run.rows() > 0));
+                self.state = if *last { PassState::Over } else { PassState::BetweenMerges };
             }
-            Some((_, true)) => return self.next_slab().map(Passed::Groups),
-            Some((_, false)) => {
+            PassState::Merging { last: true, .. } => return self.next_slab().map(Passed::Groups),
+            PassState::Merging { last: false, .. } => {
                 let slab = self.next_slab()?;
                 self.put_back(&slab)?;
             }
@@ -143,7 +147,7 @@ impl Overflow for Runs {
 
     fn put_back(&mut self, groups: &Rows) -> Result<()> {
         let written = self.write(groups)?;
-        if let Some((run, _)) = &mut self.merge {
+        if let PassState::Merging { written: run, .. } = &mut self.state {
             run.append(written);
         }
         Ok(())

@@ -1,7 +1,7 @@
 //! Groups in memory: their keys and their states.
 
 use super::accumulator::Accumulator;
-use super::keys::Groups;
+use super::keys::{Groups, split_columns};
 use crate::error::Result;
 use crate::row::Rows;
 
@@ -35,7 +35,7 @@ impl GroupTable {
     /// `insert` allows it, and is otherwise [`Groups::ABSENT`].
     pub fn merge(&mut self, rows: &Rows, insert: bool) -> Result<Vec<u32>> {
         let groups = self.groups.find(rows, insert);
-        for (state, column) in self.states.iter_mut().zip(&rows.columns()[2..]) {
+        for (state, column) in self.states.iter_mut().zip(split_columns(rows).1) {
             state.resize(self.groups.len());
             state.merge(&groups, column)?;
         }

@@ -10,7 +10,7 @@ use arrow::compute::take_record_batch;
 use arrow::datatypes::{DataType, Field, Schema, SchemaRef, UInt8Type};
 
 use super::join::Join;
-use crate::error::{Error, Result};
+use crate::error::{Error, ErrorStyle, Result};
 use crate::metrics::Metrics;
 use crate::online::{Estimates, Sample, Tally};
 use crate::row::{Layout, check_batch};
@@ -75,6 +75,10 @@ impl EstimatorBuilder {
 
     /// Checks the settings, and starts the join.
     pub fn build(self) -> Result<Estimator> {
+        self.join.launch.resources.errors.apply(self.start())
+    }
+
+    fn start(self) -> Result<Estimator> {
         let Self { mut join, map, keys, mut aggregates, confidence, samples } = self;
         let keeps_up = matches!(
             join.spec.algorithm,
@@ -112,7 +116,9 @@ impl EstimatorBuilder {
             let replicate = Arc::new(Field::new("replicate", DataType::UInt8, false));
             *schema = Arc::new(Schema::new([schema.fields().as_ref(), &[replicate]].concat()));
         }
+        join.launch.inputs = join.spec.schemas.0.to_vec();
         Ok(Estimator {
+            errors: join.launch.resources.errors,
             metrics: join.metrics(),
             join: join.start()?,
             map,
@@ -168,8 +174,9 @@ pub struct Estimator {
     join: PushJoin,
     map: Option<Map>,
     metrics: Metrics,
+    errors: ErrorStyle,
     schemas: Both<SchemaRef>,
-    /// Gives the codes of sampled keys.
+    /// Gives the normalised keys of sampled keys.
     layout: Layout,
     tally: Tally,
     samples: Both<Sample>,
@@ -213,13 +220,17 @@ impl Estimator {
     ) -> Result<()> {
         let replicate = self.samples[side].add_block(source_rows);
         // The totals would be wrong after half a block.
-        batches
-            .into_iter()
-            .try_for_each(|batch| self.push_batch(side, &batch, replicate))
-            .inspect_err(|error| self.join.fail(error.clone()))?;
+        let pushed =
+            batches.into_iter().try_for_each(|batch| self.push_batch(side, &batch, replicate));
+        self.fail_on_error(pushed)?;
         let has_pairs = self.samples.iter().all(|sample| sample.rows_read() > 0);
         self.checkpoint |= has_pairs && self.rows_read() as f64 >= GROWTH * self.reported as f64;
         Ok(())
+    }
+
+    /// Makes every later call return the error of `result`, if it has one.
+    fn fail_on_error(&mut self, result: Result<()>) -> Result<()> {
+        self.errors.apply(result).inspect_err(|error| self.join.fail(error.clone()))
     }
 
     fn push_batch(&mut self, side: Side, batch: &RecordBatch, replicate: usize) -> Result<()> {
@@ -289,10 +300,8 @@ impl Estimator {
         }
         match self.join.step()? {
             Step::Output(batch) => {
-                return self
-                    .add(batch)
-                    .inspect_err(|error| self.join.fail(error.clone()))
-                    .map(|()| Step::Working);
+                let added = self.add(batch);
+                return self.fail_on_error(added).map(|()| Step::Working);
             }
             Step::Working => return Ok(Step::Working),
             Step::Input(_) if self.checkpoint => {}

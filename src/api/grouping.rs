@@ -6,12 +6,12 @@ use arrow::array::RecordBatch;
 use arrow::datatypes::SchemaRef;
 use futures::Stream;
 
+use super::launch::{Launch, launch_accessors};
 use super::settings::resource_settings;
-use crate::aggregate::{GroupPlan, Grouper};
+use crate::aggregate::{GroupPlan, GrouperSpec};
 use crate::error::{Error, Result};
-use crate::metrics::Metrics;
-use crate::operator::{Resources, Workspace};
-use crate::runtime::{BoxError, JoinStream, PushJoin, Worker, boxed, spawn_one};
+use crate::operator::Resources;
+use crate::runtime::{BoxError, JoinStream, PushJoin, boxed};
 use crate::spec::{Aggregate, SetOperator, SpillMethod};
 
 /// The settings of a [`Grouping`].
@@ -45,15 +45,19 @@ impl GroupingBuilder {
     resource_settings!();
 
     /// Checks the settings.
-    pub fn build(mut self) -> Result<Grouping> {
+    pub fn build(self) -> Result<Grouping> {
+        self.resources.errors.apply(self.check())
+    }
+
+    fn check(self) -> Result<Grouping> {
         if self.keys.is_empty() && self.aggregates.is_empty() {
             return Err(Error::Invalid("a grouping needs a key or an aggregate".into()));
         }
-        self.resources = self.resources.checked()?;
-        Ok(Grouping {
-            plan: GroupPlan::new(&self.input, self.keys.clone(), &self.aggregates)?,
-            settings: self,
-        })
+        let plan = GroupPlan::new(&self.input, self.keys, &self.aggregates)?;
+        let launch = Launch::new(vec![self.input], Arc::clone(&plan.schema), self.resources)?;
+        // Without aggregates it eliminates duplicates, which is a union of one input.
+        let set = self.aggregates.is_empty().then_some(SetOperator::Union);
+        Ok(Grouping { spec: GrouperSpec { plan, set, inputs: 1, method: self.method }, launch })
     }
 }
 
@@ -78,8 +82,8 @@ impl GroupingBuilder {
 /// ```
 #[derive(Debug)]
 pub struct Grouping {
-    plan: GroupPlan,
-    settings: GroupingBuilder,
+    spec: GrouperSpec,
+    launch: Launch,
 }
 
 impl Grouping {
@@ -94,19 +98,11 @@ impl Grouping {
         }
     }
 
-    /// The schema of the output.
-    pub fn schema(&self) -> SchemaRef {
-        Arc::clone(&self.plan.schema)
-    }
-
-    /// The counters that it will update as it runs.
-    pub fn metrics(&self) -> Metrics {
-        self.settings.resources.metrics.clone()
-    }
+    launch_accessors!();
 
     /// Runs it on the caller's thread. Its input is number 0.
     pub fn start(self) -> Result<PushJoin<usize>> {
-        self.worker().map(PushJoin::new)
+        self.launch.start(|workspace| self.spec.operators(workspace))
     }
 
     /// Runs it over a stream, on the current Tokio runtime.
@@ -115,17 +111,7 @@ impl Grouping {
         S: Stream<Item = Result<RecordBatch, E>> + Send + 'static,
         E: Into<BoxError> + 'static,
     {
-        spawn_one(&self.schema(), self.worker()?, vec![boxed([input])])
-    }
-
-    fn worker(self) -> Result<Worker> {
-        let GroupingBuilder { input, aggregates, method, resources, .. } = self.settings;
-        let (workspace, distinct) =
-            (Workspace::new(resources, 1)?, aggregates.is_empty().then_some(SetOperator::Union));
-        Ok(Worker::new(
-            &workspace,
-            &[input],
-            Grouper::new(self.plan, distinct, 1, method, &workspace)?,
-        ))
+        let operators = |workspace: &_| self.spec.operators(workspace);
+        Ok(self.launch.stream(operators, vec![boxed([input])], 1)?.swap_remove(0))
     }
 }

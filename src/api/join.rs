@@ -6,15 +6,15 @@ use arrow::array::RecordBatch;
 use arrow::datatypes::SchemaRef;
 use futures::Stream;
 
+use super::launch::{Launch, launch_accessors};
 use super::settings::resource_settings;
 use crate::condition::Condition;
-use crate::error::{Error, Result};
+use crate::error::Result;
 use crate::join;
 use crate::join::shared::{BinaryJoin, JoinContext};
-use crate::metrics::Metrics;
 use crate::operator::{Resources, Workspace};
 use crate::output::JoinPlan;
-use crate::runtime::{BoxError, JoinStream, PushJoin, Worker, boxed, spawn};
+use crate::runtime::{BoxError, JoinStream, PushJoin, boxed};
 use crate::side::{Both, Side};
 use crate::spec::{Algorithm, JoinSpec, JoinType, PmsjOptions, Residual};
 
@@ -106,6 +106,10 @@ impl JoinBuilder {
 
     /// Checks the settings.
     pub fn build(self) -> Result<Join> {
+        self.resources.errors.apply(self.check())
+    }
+
+    fn check(self) -> Result<Join> {
         let Self { mut spec, algorithm, resources, threads } = self;
         let usual = if spec.conditions.is_empty() {
             Algorithm::ProgressiveHash
@@ -113,15 +117,11 @@ impl JoinBuilder {
             Algorithm::ProgressiveSweep
         };
         spec.algorithm = algorithm.unwrap_or(usual);
-        if threads == Some(0) {
-            return Err(Error::Invalid("the thread count must not be zero".into()));
-        }
-        Ok(Join {
-            schema: JoinPlan::new(&spec)?.schema,
-            spec,
-            resources: resources.checked()?,
-            threads,
-        })
+        let output = JoinPlan::new(&spec)?.schema;
+        let threads =
+            if spec.algorithm.is_parallel() { threads } else { Some(threads.unwrap_or(1).min(1)) };
+        let launch = Launch::new(spec.schemas.0.to_vec(), output, resources)?.parallel(threads)?;
+        Ok(Join { spec, launch })
     }
 }
 
@@ -145,9 +145,7 @@ impl JoinBuilder {
 #[derive(Debug)]
 pub struct Join {
     pub(super) spec: JoinSpec,
-    schema: SchemaRef,
-    resources: Resources,
-    threads: Option<usize>,
+    pub(super) launch: Launch,
 }
 
 impl Join {
@@ -161,10 +159,7 @@ impl Join {
         }
     }
 
-    /// The schema of the output.
-    pub fn schema(&self) -> SchemaRef {
-        Arc::clone(&self.schema)
-    }
+    launch_accessors!();
 
     /// Whether the rows will come in ascending order of their keys, with null keys first. That holds
     /// for an inner join on equal keys alone, by `sort-merge` or by `pmsj` with a sorted result.
@@ -172,14 +167,9 @@ impl Join {
         self.spec.is_sorted()
     }
 
-    /// The counters that the join will update as it runs.
-    pub fn metrics(&self) -> Metrics {
-        self.resources.metrics.clone()
-    }
-
     /// Runs the join on the caller's thread. See [`PushJoin`] for an example.
     pub fn start(self) -> Result<PushJoin> {
-        Ok(PushJoin::new(self.workers(1)?.swap_remove(0)))
+        self.launch.start(|workspace| operators(&self.spec, workspace))
     }
 
     /// Runs the join over two streams, on the current Tokio runtime. A stalled input never blocks
@@ -226,18 +216,13 @@ impl Join {
         E: Into<BoxError> + 'static,
         F: Into<BoxError> + 'static,
     {
-        let (schema, threads) = (self.schema(), self.threads);
-        let hire = |available| self.workers(threads.unwrap_or(available));
-        spawn(&schema, hire, vec![boxed(left), boxed(right)], outputs)
+        let inputs = vec![boxed(left), boxed(right)];
+        self.launch.stream(|workspace| operators(&self.spec, workspace), inputs, outputs)
     }
+}
 
-    fn workers(self, most: usize) -> Result<Vec<Worker>> {
-        let most = if self.spec.algorithm.is_parallel() { most } else { 1 };
-        let workspace = Workspace::new(self.resources, most)?;
-        let context = JoinContext::new(&self.spec, &workspace)?;
-        let worker = |algorithm| {
-            Worker::new(&workspace, &self.spec.schemas.0, BinaryJoin::new(&context, algorithm))
-        };
-        Ok(join::start(self.spec.algorithm, &context).into_iter().map(worker).collect())
-    }
+fn operators(spec: &JoinSpec, workspace: &Arc<Workspace>) -> Result<Vec<BinaryJoin>> {
+    let context = JoinContext::new(spec, workspace)?;
+    let algorithms = join::start(spec.algorithm, &context);
+    Ok(algorithms.into_iter().map(|algorithm| BinaryJoin::new(&context, algorithm)).collect())
 }

@@ -3,6 +3,7 @@
 mod estimator;
 mod grouping;
 mod join;
+mod launch;
 mod multi_join;
 mod set_operation;
 mod settings;

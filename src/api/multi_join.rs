@@ -6,12 +6,12 @@ use arrow::array::RecordBatch;
 use arrow::datatypes::SchemaRef;
 use futures::Stream;
 
+use super::launch::{Launch, launch_accessors};
 use super::settings::resource_settings;
 use crate::error::{Error, Result};
 use crate::join::classic::multiway::{Graph, Multiway, multiway_policy};
-use crate::metrics::Metrics;
 use crate::operator::{Resources, Workspace};
-use crate::runtime::{BoxError, JoinStream, PushJoin, Worker, boxed, spawn_one};
+use crate::runtime::{BoxError, JoinStream, PushJoin, boxed};
 use crate::spec::{Algorithm, MultiJoinSpec, Residual};
 
 /// The settings of a [`MultiJoin`]. A column is the number of an input and a position in it.
@@ -51,13 +51,19 @@ impl MultiJoinBuilder {
 
     /// Checks the settings.
     pub fn build(self) -> Result<MultiJoin> {
+        self.resources.errors.apply(self.check())
+    }
+
+    fn check(self) -> Result<MultiJoin> {
         let Self { spec, algorithm, resources } = self;
         if !matches!(algorithm, Algorithm::Mjoin | Algorithm::Miner) {
             return Err(Error::Invalid(format!(
                 "{algorithm} takes two inputs; use miner or mjoin"
             )));
         }
-        Ok(MultiJoin { graph: Graph::new(&spec)?, algorithm, resources: resources.checked()? })
+        let graph = Graph::new(&spec)?;
+        let launch = Launch::new(spec.schemas, Arc::clone(&graph.schema), resources)?;
+        Ok(MultiJoin { graph, algorithm, launch })
     }
 }
 
@@ -89,7 +95,7 @@ impl MultiJoinBuilder {
 pub struct MultiJoin {
     graph: Graph,
     algorithm: Algorithm,
-    resources: Resources,
+    launch: Launch,
 }
 
 impl MultiJoin {
@@ -104,19 +110,11 @@ impl MultiJoin {
         MultiJoinBuilder { spec, algorithm: Algorithm::Miner, resources: Resources::default() }
     }
 
-    /// The schema of the output.
-    pub fn schema(&self) -> SchemaRef {
-        Arc::clone(&self.graph.schema)
-    }
-
-    /// The counters that the join will update as it runs.
-    pub fn metrics(&self) -> Metrics {
-        self.resources.metrics.clone()
-    }
+    launch_accessors!();
 
     /// Runs the join on the caller's thread.
     pub fn start(self) -> Result<PushJoin<usize>> {
-        self.worker().map(PushJoin::new)
+        self.launch.start(|workspace| operators(self.graph, self.algorithm, workspace))
     }
 
     /// Runs the join over one stream for each input, on the current Tokio runtime.
@@ -126,18 +124,16 @@ impl MultiJoin {
         E: Into<BoxError> + 'static,
     {
         let inputs: Vec<_> = inputs.into_iter().map(|input| boxed([input])).collect();
-        let (got, expected) = (inputs.len(), self.graph.nodes.len());
-        if got != expected {
-            return Err(Error::Invalid(format!("there are {got} streams for {expected} inputs")));
-        }
-        spawn_one(&self.schema(), self.worker()?, inputs)
+        let operators = |workspace: &_| operators(self.graph, self.algorithm, workspace);
+        Ok(self.launch.stream(operators, inputs, 1)?.swap_remove(0))
     }
+}
 
-    fn worker(self) -> Result<Worker> {
-        let workspace = Workspace::new(self.resources, 1)?;
-        let schemas: Vec<_> =
-            self.graph.nodes.iter().map(|node| Arc::clone(&node.schema)).collect();
-        let policy = multiway_policy(self.algorithm, &self.graph);
-        Ok(Worker::new(&workspace, &schemas, Multiway::new(self.graph, &workspace, policy)))
-    }
+fn operators(
+    graph: Graph,
+    algorithm: Algorithm,
+    workspace: &Arc<Workspace>,
+) -> Result<Vec<Multiway>> {
+    let policy = multiway_policy(algorithm, &graph);
+    Ok(vec![Multiway::new(graph, workspace, policy)])
 }

@@ -6,13 +6,13 @@ use arrow::array::RecordBatch;
 use arrow::datatypes::{Schema, SchemaRef};
 use futures::Stream;
 
+use super::launch::{Launch, launch_accessors};
 use super::settings::resource_settings;
-use crate::aggregate::{GroupPlan, Grouper};
+use crate::aggregate::{GroupPlan, GrouperSpec};
 use crate::error::{Error, Result};
-use crate::metrics::Metrics;
-use crate::operator::{Resources, Workspace};
+use crate::operator::Resources;
 use crate::row::check_keys;
-use crate::runtime::{BoxError, JoinStream, PushJoin, Worker, boxed, spawn_one};
+use crate::runtime::{BoxError, JoinStream, PushJoin, boxed};
 use crate::spec::{SetOperator, SpillMethod};
 
 /// The settings of a [`SetOperation`].
@@ -34,7 +34,11 @@ impl SetOperationBuilder {
     resource_settings!();
 
     /// Checks the settings.
-    pub fn build(mut self) -> Result<SetOperation> {
+    pub fn build(self) -> Result<SetOperation> {
+        self.resources.errors.apply(self.check())
+    }
+
+    fn check(self) -> Result<SetOperation> {
         let [left, right] = self.schemas.each_ref().map(|schema| schema.fields());
         if left.len() != right.len() {
             return Err(Error::Invalid(format!(
@@ -50,8 +54,9 @@ impl SetOperationBuilder {
             fields.push(left.as_ref().clone().with_nullable(nullable));
         }
         let plan = GroupPlan::new(&Schema::new(fields), (0..left.len()).collect(), &[])?;
-        self.resources = self.resources.checked()?;
-        Ok(SetOperation { plan, settings: self })
+        let launch = Launch::new(self.schemas.into(), Arc::clone(&plan.schema), self.resources)?;
+        let spec = GrouperSpec { plan, set: Some(self.operator), inputs: 2, method: self.method };
+        Ok(SetOperation { spec, launch })
     }
 }
 
@@ -75,8 +80,8 @@ impl SetOperationBuilder {
 /// ```
 #[derive(Debug)]
 pub struct SetOperation {
-    plan: GroupPlan,
-    settings: SetOperationBuilder,
+    spec: GrouperSpec,
+    launch: Launch,
 }
 
 impl SetOperation {
@@ -94,19 +99,11 @@ impl SetOperation {
         }
     }
 
-    /// The schema of the output.
-    pub fn schema(&self) -> SchemaRef {
-        Arc::clone(&self.plan.schema)
-    }
-
-    /// The counters that it will update as it runs.
-    pub fn metrics(&self) -> Metrics {
-        self.settings.resources.metrics.clone()
-    }
+    launch_accessors!();
 
     /// Runs it on the caller's thread.
     pub fn start(self) -> Result<PushJoin> {
-        self.worker().map(PushJoin::new)
+        self.launch.start(|workspace| self.spec.operators(workspace))
     }
 
     /// Runs it over two streams, on the current Tokio runtime.
@@ -117,16 +114,7 @@ impl SetOperation {
         E: Into<BoxError> + 'static,
         F: Into<BoxError> + 'static,
     {
-        spawn_one(&self.schema(), self.worker()?, vec![boxed([left]), boxed([right])])
-    }
-
-    fn worker(self) -> Result<Worker> {
-        let SetOperationBuilder { operator, schemas, method, resources } = self.settings;
-        let workspace = Workspace::new(resources, 1)?;
-        Ok(Worker::new(
-            &workspace,
-            &schemas,
-            Grouper::new(self.plan, Some(operator), 2, method, &workspace)?,
-        ))
+        let operators = |workspace: &_| self.spec.operators(workspace);
+        Ok(self.launch.stream(operators, vec![boxed([left]), boxed([right])], 1)?.swap_remove(0))
     }
 }

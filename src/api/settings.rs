@@ -37,6 +37,14 @@ macro_rules! resource_settings {
             self.resources.limits.bytes = bytes;
             self
         }
+
+        /// Whether failures that have facts, such as a column or a limit, come as
+        /// [`Error::Detailed`](crate::Error::Detailed). By default they have only their text.
+        pub fn detailed_errors(mut self, detailed: bool) -> Self {
+            use $crate::error::ErrorStyle;
+            self.resources.errors = if detailed { ErrorStyle::Detailed } else { ErrorStyle::Plain };
+            self
+        }
     };
 }
 

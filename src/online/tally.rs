@@ -10,7 +10,7 @@ use super::Estimates;
 use super::interval::{Margins, Scaling};
 use super::sample::Sample;
 use crate::aggregate::{GroupPlan, GroupTable};
-use crate::error::{Error, Result};
+use crate::error::{Error, Problem, Result};
 use crate::kernel::key::plain;
 use crate::output::{BatchLimits, Selection};
 use crate::row::Rows;
@@ -51,7 +51,7 @@ impl Tally {
         let groups = self.table.merge(&Rows::new(self.plan.admit(batch)?), true)?;
         let width = self.aggregates.len();
         if self.table.len() * width > MOST_VALUES {
-            return Err(Error::Memory(format!(
+            return Err(Problem::TooManyEstimates { limit: MOST_VALUES }.error(format!(
                 "an estimate keeps at most {MOST_VALUES} values, one for each group and aggregate"
             )));
         }

@@ -6,7 +6,7 @@
 
 use std::sync::Arc;
 
-use crate::error::{Error, Result};
+use crate::error::{Error, ErrorStyle, Problem, Result};
 use crate::memory::{Budget, FixedPool, MemoryPool, Reservation, size_text};
 use crate::metrics::Metrics;
 use crate::output::BatchLimits;
@@ -25,6 +25,7 @@ pub(crate) struct Resources {
     pub store: Arc<dyn SpillStore>,
     pub metrics: Metrics,
     pub limits: BatchLimits,
+    pub errors: ErrorStyle,
 }
 
 impl Default for Resources {
@@ -34,6 +35,7 @@ impl Default for Resources {
             store: Arc::new(Folder(std::env::temp_dir())),
             metrics: Metrics::default(),
             limits: BatchLimits { rows: 8192, bytes: 4 << 20 },
+            errors: ErrorStyle::default(),
         }
     }
 }
@@ -62,6 +64,7 @@ pub(crate) struct Workspace {
     /// The bytes of a block of input or of a block on disk, unless one row is larger.
     pub morsel_bytes: usize,
     pub limits: BatchLimits,
+    pub errors: ErrorStyle,
     store: Arc<dyn SpillStore>,
     _reserved: Reservation,
 }
@@ -69,14 +72,14 @@ pub(crate) struct Workspace {
 impl Workspace {
     /// Reserves workspace for up to `workers` workers.
     pub fn new(resources: Resources, workers: usize) -> Result<Arc<Self>> {
-        let Resources { pool, store, metrics, mut limits } = resources;
+        let Resources { pool, store, metrics, mut limits, errors } = resources;
         let budget = Budget::new(pool, metrics.clone());
         let limit = budget.limit();
         if limit < LEAST_BUDGET {
+            let problem = Problem::LimitTooSmall { limit, least: LEAST_BUDGET };
             let (limit, least) = (size_text(limit), size_text(LEAST_BUDGET));
-            return Err(Error::Memory(format!(
-                "a join needs at least {least}, but its limit is {limit}"
-            )));
+            let message = format!("a join needs at least {least}, but its limit is {limit}");
+            return errors.apply(Err(problem.error(message)));
         }
         // Past a few workers, more of them would only make every block too small to be efficient.
         let workers = workers.min(limit / LEAST_BUDGET).min((limit >> 24).max(4)).max(1);
@@ -93,14 +96,23 @@ impl Workspace {
         _reserved.resize(workers * WORKSPACE_MORSELS * morsel_bytes);
         limits.bytes = limits.bytes.min(morsel_bytes);
         metrics.note_start();
-        Ok(Arc::new(Self { budget, metrics, workers, morsel_bytes, limits, store, _reserved }))
+        Ok(Arc::new(Self {
+            budget,
+            metrics,
+            workers,
+            morsel_bytes,
+            limits,
+            errors,
+            store,
+            _reserved,
+        }))
     }
 
     pub fn is_limited(&self) -> bool {
         self.budget.limit() < usize::MAX
     }
 
-    /// Spill files for rows of one more shape on each side.
+    /// A new set of spill files, for rows whose columns differ from those of other sets.
     pub fn new_disk(&self) -> Disk {
         Disk::new(Arc::clone(&self.store), self.metrics.clone())
     }

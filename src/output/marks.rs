@@ -7,9 +7,9 @@ use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
 use parking_lot::{RwLock, RwLockReadGuard};
 
-use crate::error::{Error, Result};
+use crate::error::{Problem, Result};
 use crate::memory::{Reservation, size_text};
-use crate::row::Rows;
+use crate::row::{Annotation, Rows};
 
 /// One bit for each row id handed out.
 pub(crate) struct Marks(RwLock<Inner>);
@@ -32,7 +32,8 @@ impl Marks {
         let words = ids.end.div_ceil(64) as usize;
         if words > inner.bits.0.len() {
             if words * 8 > most {
-                return Err(Error::Memory(format!(
+                let problem = Problem::TooManyRowsToTrack { rows: ids.end, limit: most };
+                return Err(problem.error(format!(
                     "remembering which of {} rows have matched takes more than {}; raise the memory limit",
                     ids.end,
                     size_text(most)
@@ -45,7 +46,7 @@ impl Marks {
         }
         inner.len = ids.end;
         drop(inner);
-        Ok(rows.with_words(ids.collect()))
+        Ok(rows.annotate(Annotation::RowId, ids.collect()))
     }
 
     pub fn bits(&self) -> parking_lot::MappedRwLockReadGuard<'_, Bits> {

@@ -18,7 +18,7 @@ pub(crate) use projection::{BatchLimits, Chosen, Projection, Selection};
 
 use crate::error::Result;
 use crate::kernel::pairs::Pairs;
-use crate::row::Rows;
+use crate::row::{Annotation, Rows};
 use crate::side::{Both, Side};
 
 /// One worker's way out.
@@ -76,9 +76,8 @@ impl Output {
         rows: &Rows,
         read: impl FnOnce(RowMarks<'_>) -> T,
     ) -> T {
-        let width = self.plan.layout.width(side);
-        if rows.columns().len() > width {
-            read(RowMarks { bits: &self.marks[side].bits(), ids: Some(rows.words(width)) })
+        if let Some(ids) = rows.annotation(Annotation::RowId) {
+            read(RowMarks { bits: &self.marks[side].bits(), ids: Some(ids) })
         } else {
             read(RowMarks {
                 bits: self.passing.get_or_insert_with(|| Bits::new(rows.len())),
@@ -145,8 +144,7 @@ impl Output {
             let unmatched = self.unmatched(side, rows);
             self.enqueue(Selection::alone(side, rows, unmatched, false));
         }
-        if self.plan.join_type.tracks(side) && rows.columns().len() == self.plan.layout.width(side)
-        {
+        if self.plan.join_type.tracks(side) && rows.annotation(Annotation::RowId).is_none() {
             self.passing = None;
         }
     }

@@ -1,20 +1,21 @@
 //! Checks that column types agree. Encodings, field names and nullability do not count.
 
 use arrow::array::RecordBatch;
-use arrow::datatypes::{DataType, Field, Schema};
+use arrow::datatypes::{DataType, FieldRef, Schema};
 
-use crate::error::{Error, Result};
+use crate::error::{Problem, Result};
 use crate::kernel::stored::stored_type;
 use crate::spec::InputName;
 
 /// Fails unless two columns can be compared for equality.
-pub fn check_keys(left: &Field, right: &Field) -> Result<()> {
+pub fn check_keys(left: &FieldRef, right: &FieldRef) -> Result<()> {
     let (a, b) = (left.data_type(), right.data_type());
     if agree(a, b) {
         return Ok(());
     }
+    let problem = Problem::KeyTypesDiffer { left: left.clone(), right: right.clone() };
     let (left, right) = (left.name(), right.name());
-    Err(Error::Invalid(format!(
+    Err(problem.error(format!(
         "key types differ: '{left}' is {a} and '{right}' is {b}; cast one to the other"
     )))
 }
@@ -23,16 +24,21 @@ pub fn check_keys(left: &Field, right: &Field) -> Result<()> {
 pub fn check_batch(input: InputName, schema: &Schema, batch: &RecordBatch) -> Result<()> {
     let (got, expected) = (batch.num_columns(), schema.fields().len());
     if got != expected {
-        return Err(Error::Invalid(format!(
-            "a batch of {input} has {got} columns, not {expected}"
-        )));
+        let problem = Problem::WrongColumnCount { input: input.number(), got, expected };
+        return Err(problem.error(format!("a batch of {input} has {got} columns, not {expected}")));
     }
-    for (field, column) in schema.fields().iter().zip(batch.columns()) {
-        let (name, expected, got) = (field.name(), field.data_type(), column.data_type());
+    for (column, (field, values)) in schema.fields().iter().zip(batch.columns()).enumerate() {
+        let (name, expected, got) = (field.name(), field.data_type(), values.data_type());
         if !agree(expected, got) {
-            return Err(Error::Invalid(format!(
-                "column '{name}' of {input} is {got}, not {expected}"
-            )));
+            let problem = Problem::WrongColumnType {
+                input: input.number(),
+                column,
+                got: got.clone(),
+                expected: expected.clone(),
+            };
+            return Err(
+                problem.error(format!("column '{name}' of {input} is {got}, not {expected}"))
+            );
         }
     }
     Ok(())

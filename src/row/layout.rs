@@ -1,9 +1,13 @@
 //! Decides which columns of an input a join keeps, and turns its batches into [`Rows`].
 //!
-//! Only columns that the output or the residual filter reads are kept, each once. Rows hold, in
-//! order: the normalised key, the canonical keys unless the normalised key is exact, what sorting needs, and the
-//! payload. An algorithm that stores them may append a row id (see `output::Marks`) and then a
-//! stamp of its own.
+//! Only the columns that the output or a filter reads are kept, each of them once:
+//!
+//! ```text
+//! | normalised key | key columns | sort bytes | extents | payload |
+//! ```
+//!
+//! The key columns are there only when the normalised key is a hash, to confirm its matches. The
+//! sort bytes and the extents are there only for the algorithms that [sort](Order).
 
 use std::sync::Arc;
 
@@ -116,11 +120,6 @@ impl Layout {
 
     fn payload_start(&self) -> usize {
         self.order.extents + 2 * self.order.dimensions
-    }
-
-    /// How many columns the rows of `side` have before an algorithm adds its own.
-    pub fn width(&self, side: Side) -> usize {
-        self.payload_start() + self.inputs[side].payload.len()
     }
 
     /// Keeps input column `index`, and says at which column of the rows it will be.

@@ -1,5 +1,6 @@
 //! How the rows of an input are keyed, ordered and held in memory.
 
+mod annotation;
 mod check;
 mod layout;
 mod order;
@@ -7,9 +8,10 @@ mod parts;
 mod pending;
 mod rows;
 
+pub(crate) use annotation::{Annotation, Annotations};
 pub(crate) use check::{check_batch, check_keys};
 pub(crate) use layout::Layout;
 pub(crate) use order::{KeyRange, Order, SortKey};
-pub(crate) use parts::Parts;
+pub(crate) use parts::{Parts, should_merge};
 pub(crate) use pending::Pending;
 pub(crate) use rows::Rows;

@@ -5,6 +5,15 @@ use std::borrow::Cow;
 use super::rows::Rows;
 use crate::error::Result;
 
+/// Whether to merge a part with the `smaller` one after it.
+///
+/// Merging only parts of a like size keeps their number logarithmic, and copies each row a
+/// logarithmic number of times. No merged part exceeds `most_bytes`, so that the copy fits into a
+/// worker's workspace.
+pub(crate) fn should_merge(larger: &Rows, smaller: &Rows, most_bytes: usize) -> bool {
+    larger.len() <= 2 * smaller.len() && larger.bytes() + smaller.bytes() <= most_bytes
+}
+
 #[derive(Default)]
 pub(crate) struct Parts {
     parts: Vec<Rows>,
@@ -32,15 +41,14 @@ impl Parts {
         self.parts
     }
 
-    /// Parts of a like size merge up to `morsel_bytes` bytes, so that they stay few however small `rows` is.
+    /// Appends `rows`, and [merges](should_merge) the last parts.
     pub fn push(&mut self, rows: Rows, morsel_bytes: usize) -> Result<()> {
         self.starts.push(self.rows as u32);
         self.rows += rows.len();
         self.bytes += rows.bytes();
         self.parts.push(rows);
         while let [.., a, b] = &self.parts[..]
-            && a.len() <= 2 * b.len()
-            && a.bytes() + b.bytes() <= morsel_bytes
+            && should_merge(a, b, morsel_bytes)
         {
             let merged = Rows::concat(&[a.clone(), b.clone()])?;
             self.bytes = self.bytes + merged.bytes() - a.bytes() - b.bytes();

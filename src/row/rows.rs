@@ -1,4 +1,11 @@
-//! Rows as a join holds them: a column of normalised keys, then the columns that the layout names.
+//! Rows as a join holds them.
+//!
+//! ```text
+//! | normalised key | the columns that the layout names | annotations, if any |
+//! ```
+//!
+//! The first column is always the [normalised key](crate::kernel::key). The [layout](super::Layout)
+//! decides the columns after it, and an algorithm may append [annotations](Annotation).
 
 use std::ops::Range;
 use std::sync::Arc;
@@ -7,6 +14,7 @@ use arrow::array::{ArrayRef, AsArray, UInt32Array, UInt64Array};
 use arrow::compute::interleave;
 use arrow::datatypes::UInt64Type;
 
+use super::annotation::{Annotation, Annotations};
 use crate::error::Result;
 use crate::kernel::concat::concat_ranges;
 use crate::kernel::gather::gather;
@@ -23,13 +31,20 @@ pub struct Rows {
     len: usize,
     /// The bytes of a row, when all rows are alike.
     width: Option<usize>,
+    annotations: Annotations,
 }
 
 impl Rows {
     /// The first of `columns` is the `UInt64` column of normalised keys.
     pub fn new(columns: Vec<ArrayRef>) -> Self {
+        Self::annotated(columns, Annotations::default())
+    }
+
+    /// Rows whose last columns are `annotations`.
+    pub fn annotated(columns: Vec<ArrayRef>, annotations: Annotations) -> Self {
+        debug_assert!(columns.iter().all(|column| column.len() == columns[0].len()));
         let width = columns.iter().map(|column| fixed_width(column.data_type())).sum();
-        Self { len: columns[0].len(), columns: columns.into(), width }
+        Self { len: columns[0].len(), columns: columns.into(), width, annotations }
     }
 
     pub fn len(&self) -> usize {
@@ -57,13 +72,34 @@ impl Rows {
         self.columns[column].as_primitive::<UInt64Type>().values()
     }
 
-    /// The values of the last column, which an algorithm has added.
-    pub fn last_words(&self) -> &[u64] {
-        self.words(self.columns.len() - 1)
+    pub fn annotations(&self) -> Annotations {
+        self.annotations
     }
 
-    pub fn without_last(&self) -> Self {
-        Self::new(self.columns[..self.columns.len() - 1].to_vec())
+    /// The values of an annotation, if the rows have it.
+    pub fn annotation(&self, annotation: Annotation) -> Option<&[u64]> {
+        self.annotations.position(annotation, self.columns.len()).map(|column| self.words(column))
+    }
+
+    /// The values of an annotation that the caller has added.
+    pub fn expect_annotation(&self, annotation: Annotation) -> &[u64] {
+        self.annotation(annotation).unwrap_or_else(|| panic!("the rows have no {annotation:?}"))
+    }
+
+    /// These rows with one more annotation.
+    pub fn annotate(&self, annotation: Annotation, values: Vec<u64>) -> Self {
+        let values: ArrayRef = Arc::new(UInt64Array::from(values));
+        let columns = self.columns.iter().cloned().chain([values]).collect();
+        Self::annotated(columns, self.annotations.with(annotation))
+    }
+
+    /// These rows without an annotation, whether or not they had it.
+    pub fn without(&self, annotation: Annotation) -> Self {
+        let Some(position) = self.annotations.position(annotation, self.columns.len()) else {
+            return self.clone();
+        };
+        let columns = [&self.columns[..position], &self.columns[position + 1..]].concat();
+        Self::annotated(columns, self.annotations.without(annotation))
     }
 
     /// Consecutive ranges of at most `bytes` each, or of one row.
@@ -89,13 +125,8 @@ impl Rows {
                 places,
             )
         };
-        Ok(Self::new((0..parts[0].columns.len()).map(column).collect::<Result<_, _>>()?))
-    }
-
-    /// These rows with one more column.
-    pub fn with_words(&self, words: Vec<u64>) -> Self {
-        let words: ArrayRef = Arc::new(UInt64Array::from(words));
-        Self::new(self.columns.iter().cloned().chain([words]).collect())
+        let columns = (0..parts[0].columns.len()).map(column).collect::<Result<_, _>>()?;
+        Ok(Self::annotated(columns, parts[0].annotations))
     }
 
     /// The memory that these rows take when they share no buffer with others.
@@ -123,16 +154,15 @@ impl Rows {
     }
 
     pub fn slice(&self, range: Range<usize>) -> Self {
-        Self::new(
-            self.columns.iter().map(|column| column.slice(range.start, range.len())).collect(),
-        )
+        let columns = self.columns.iter().map(|column| column.slice(range.start, range.len()));
+        Self::annotated(columns.collect(), self.annotations)
     }
 
     /// A copy of the rows at `order`, in stored types.
     pub fn gather(&self, order: Vec<u32>) -> Result<Self> {
         let order = UInt32Array::from(order);
         let columns = self.columns.iter().map(|column| gather(column, &order));
-        Ok(Self::new(columns.collect::<Result<_, _>>()?))
+        Ok(Self::annotated(columns.collect::<Result<_, _>>()?, self.annotations))
     }
 
     /// A copy in stored types that keeps no other buffer alive.
@@ -152,7 +182,10 @@ impl Rows {
             let parts = parts.iter().map(|(rows, range)| (&rows.columns[index], range.clone()));
             concat_ranges(&parts.collect::<Vec<_>>())
         };
-        Ok(Self::new((0..parts[0].0.columns.len()).map(column).collect::<Result<_, _>>()?))
+        let first = parts[0].0;
+        debug_assert!(parts.iter().all(|(rows, _)| rows.annotations == first.annotations));
+        let columns = (0..first.columns.len()).map(column).collect::<Result<_, _>>()?;
+        Ok(Self::annotated(columns, first.annotations))
     }
 
     /// One or more sets of rows, end to end. Those with views may be mixed with stored ones.

@@ -6,8 +6,8 @@ mod push;
 mod stream;
 mod worker;
 
-pub(crate) use inputs::{BoxError, boxed};
+pub(crate) use inputs::{BoxError, InputStream, boxed};
 pub use push::{PushJoin, Step};
 pub use stream::JoinStream;
-pub(crate) use stream::{spawn, spawn_one};
+pub(crate) use stream::spawn;
 pub(crate) use worker::Worker;

@@ -71,26 +71,17 @@ impl Drop for Owner {
     }
 }
 
-/// Starts an operator with one worker and one output.
-pub(crate) fn spawn_one(
-    schema: &SchemaRef,
-    worker: Worker,
-    inputs: Vec<Vec<InputStream>>,
-) -> Result<JoinStream> {
-    Ok(spawn(schema, |_| Ok(vec![worker]), inputs, 1)?.swap_remove(0))
-}
-
-/// Starts the workers that `hire` gives for the threads of the current runtime.
+/// Starts the workers that `make_workers` gives for the threads of the current runtime.
 pub(crate) fn spawn(
     schema: &SchemaRef,
-    hire: impl FnOnce(usize) -> Result<Vec<Worker>>,
+    make_workers: impl FnOnce(usize) -> Result<Vec<Worker>>,
     inputs: Vec<Vec<InputStream>>,
     outputs: usize,
 ) -> Result<Vec<JoinStream>> {
     let no_runtime =
         |_| Error::Invalid("a streaming join must start inside a Tokio runtime".into());
     let runtime = Handle::try_current().map_err(no_runtime)?;
-    let workers = hire(runtime.metrics().num_workers())?;
+    let workers = make_workers(runtime.metrics().num_workers())?;
     let signal = Arc::new(Notify::new());
     let (sender, receiver) = async_channel::bounded(workers.len());
     let shared = Arc::new(Execution {

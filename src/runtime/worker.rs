@@ -1,4 +1,4 @@
-//! Runs one operator: cuts arriving batches into morsels, feeds them when the operator welcomes them,
+//! Runs one operator: cuts arriving batches into morsels, feeds them when the operator accepts them,
 //! and drains the output before every step, so that a step never adds to a backlog.
 
 use std::collections::VecDeque;
@@ -8,7 +8,7 @@ use std::time::Instant;
 use arrow::array::RecordBatch;
 use arrow::datatypes::SchemaRef;
 
-use crate::error::{Error, Result};
+use crate::error::{Error, Problem, Result};
 use crate::memory::{Reservation, size_text};
 use crate::metrics::Phase;
 use crate::operator::{Operator, Progress, Workspace};
@@ -27,14 +27,20 @@ pub(crate) enum Turn {
     NoOutput(Progress<usize>),
 }
 
+enum Delivery {
+    Batch(RecordBatch),
+    End,
+}
+
+/// One thread's share of a running operator.
 pub(crate) struct Worker {
     workspace: Arc<Workspace>,
     schemas: Vec<SchemaRef>,
     operator: Box<dyn Operator>,
-    /// Batches not fed yet; `None` is the end of an input.
-    inbox: VecDeque<(usize, Option<RecordBatch>)>,
-    /// The input that the operator prefers, while it welcomes any.
-    welcome: Option<usize>,
+    /// What has not been fed to the operator yet, each with the number of its input.
+    inbox: VecDeque<(usize, Delivery)>,
+    /// The input that the operator prefers, while it accepts any.
+    wanted: Option<usize>,
     pub ended: Vec<bool>,
     pub stalled: bool,
     /// Covers rows that are larger than a morsel, beyond the workspace.
@@ -52,7 +58,7 @@ impl Worker {
             schemas: schemas.to_vec(),
             operator: Box::new(operator),
             inbox: VecDeque::new(),
-            welcome: None,
+            wanted: None,
             ended: vec![false; schemas.len()],
             stalled: false,
             large_rows: workspace.budget.reservation(),
@@ -61,10 +67,7 @@ impl Worker {
 
     /// Fails for a number that no input has.
     pub fn check_input(&self, input: usize) -> Result<()> {
-        match self.schemas.len() {
-            count if input < count => Ok(()),
-            count => Err(Error::Invalid(format!("there are {count} inputs, so no input {input}"))),
-        }
+        self.workspace.errors.apply(Problem::check_input(input, self.schemas.len()))
     }
 
     pub fn push(&mut self, input: usize, batch: RecordBatch) -> Result<()> {
@@ -73,23 +76,23 @@ impl Worker {
         if self.ended[input] {
             return Err(Error::Invalid(format!("a batch arrived after {name} had ended")));
         }
-        check_batch(name, &self.schemas[input], &batch)?;
+        self.workspace.errors.apply(check_batch(name, &self.schemas[input], &batch))?;
         if batch.num_rows() > 0 {
             self.stalled = false;
-            self.inbox.push_back((input, Some(batch)));
+            self.inbox.push_back((input, Delivery::Batch(batch)));
         }
         Ok(())
     }
 
     pub fn end(&mut self, input: usize) {
         if !std::mem::replace(&mut self.ended[input], true) {
-            self.inbox.push_back((input, None));
+            self.inbox.push_back((input, Delivery::End));
         }
     }
 
     /// The input to read, if a batch would be taken at once.
     pub fn wants(&self) -> Option<usize> {
-        let preferred = self.welcome.filter(|_| self.inbox.is_empty())?;
+        let preferred = self.wanted.filter(|_| self.inbox.is_empty())?;
         (preferred..self.ended.len()).chain(0..preferred).find(|&input| !self.ended[input])
     }
 
@@ -97,22 +100,22 @@ impl Worker {
         let began = Instant::now();
         let turn = self.take_turn();
         self.workspace.metrics.note_busy(began.elapsed());
-        turn
+        self.workspace.errors.apply(turn)
     }
 
     fn take_turn(&mut self) -> Result<Turn> {
         if !self.operator.has_batch() {
-            if self.welcome.take().is_some()
-                && let Some((input, batch)) = self.inbox.pop_front()
+            if self.wanted.take().is_some()
+                && let Some((input, delivery)) = self.inbox.pop_front()
             {
-                match batch {
-                    Some(batch) => self.feed(input, batch)?,
-                    None => self.operator.end(input)?,
+                match delivery {
+                    Delivery::Batch(batch) => self.feed(input, batch)?,
+                    Delivery::End => self.operator.end(input)?,
                 }
             }
             let progress = self.operator.step(self.stalled && self.inbox.is_empty())?;
             if let Progress::AcceptsInput(input) | Progress::NeedsInput(input) = progress {
-                self.welcome = Some(input);
+                self.wanted = Some(input);
             }
             if !self.operator.has_batch() {
                 return Ok(Turn::NoOutput(match progress {
@@ -131,7 +134,7 @@ impl Worker {
     }
 
     fn phase(&self) -> Phase {
-        match self.inbox.iter().any(|(_, batch)| batch.is_some()) {
+        match self.inbox.iter().any(|(_, delivery)| matches!(delivery, Delivery::Batch(_))) {
             false if !self.ended.contains(&false) => Phase::Finishing,
             false if self.stalled => Phase::Stalled,
             _ => Phase::Arriving,
@@ -150,16 +153,18 @@ impl Worker {
         if bytes > most {
             let greatest = GREATEST_ROW.min(self.workspace.budget.limit() / ROW_COPIES);
             if bytes > greatest {
+                let problem = Problem::RowTooLarge { input, bytes, limit: greatest };
                 let (name, bytes, greatest) =
                     (self.operator.input_name(input), size_text(bytes), size_text(greatest));
-                return Err(Error::Memory(format!(
+                return Err(problem.error(format!(
                     "a row of {name} takes {bytes}, and this join has room for rows of {greatest}"
                 )));
             }
             self.large_rows.resize(self.large_rows.bytes().max(ROW_COPIES * (bytes - most)));
         }
         if len < batch.num_rows() {
-            self.inbox.push_front((input, Some(batch.slice(len, batch.num_rows() - len))));
+            let rest = batch.slice(len, batch.num_rows() - len);
+            self.inbox.push_front((input, Delivery::Batch(rest)));
             batch = batch.slice(0, len);
         }
         self.operator.push(input, &batch)

@@ -3,79 +3,71 @@
 use std::fmt;
 use std::str::FromStr;
 
+use strum::{IntoStaticStr, VariantArray};
+
 use crate::error::Error;
 
-macro_rules! algorithms {
-    ($($(#[$attribute:meta])* $variant:ident = $name:literal,)*) => {
-        /// How a join is carried out. All algorithms return the same rows; they differ in when.
-        ///
-        /// ```
-        /// use earlyjoin::Algorithm;
-        ///
-        /// assert_eq!("progressive-hash".parse::<Algorithm>()?, Algorithm::ProgressiveHash);
-        /// # Ok::<(), earlyjoin::Error>(())
-        /// ```
-        #[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Hash)]
-        #[non_exhaustive]
-        pub enum Algorithm {
-            $($(#[$attribute])* $variant,)*
-        }
-
-        impl Algorithm {
-            /// Every algorithm.
-            pub const ALL: &[Algorithm] = &[$(Self::$variant,)*];
-
-            /// The name that [`FromStr`] accepts.
-            pub fn name(self) -> &'static str {
-                match self {
-                    $(Self::$variant => $name,)*
-                }
-            }
-        }
-    };
-}
-
-algorithms! {
+/// How a join is carried out. All algorithms return the same rows; they differ in when.
+///
+/// ```
+/// use earlyjoin::Algorithm;
+///
+/// assert_eq!("progressive-hash".parse::<Algorithm>()?, Algorithm::ProgressiveHash);
+/// # Ok::<(), earlyjoin::Error>(())
+/// ```
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Hash, IntoStaticStr, VariantArray)]
+#[strum(serialize_all = "kebab-case")]
+#[non_exhaustive]
+pub enum Algorithm {
     /// Radix partitions joined in growing rounds, on all cores. Returns every match in a stall.
     #[default]
-    ProgressiveHash = "progressive-hash",
+    ProgressiveHash,
     /// Sorted runs joined in growing rounds, on all cores. Returns every match in a stall.
-    ProgressiveSweep = "progressive-sweep",
+    ProgressiveSweep,
     /// Insert and probe on arrival, all in memory. It fails when the budget is full.
-    SymmetricHash = "symmetric-hash",
+    SymmetricHash,
     /// The double pipelined hash join: symmetric in memory, with overflow joined at the end.
-    Dphj = "dphj",
+    Dphj,
     /// Symmetric in memory, and disk against memory in stalls.
-    XJoin = "xjoin",
+    #[strum(serialize = "xjoin")]
+    XJoin,
     /// Symmetric in memory, and a merge join of flushed runs in stalls.
-    HashMerge = "hash-merge",
+    HashMerge,
     /// The rate-based progressive join: statistics choose flushes and the work in stalls.
-    Rpj = "rpj",
+    Rpj,
     /// Partitions both inputs to disk before the first row.
-    Grace = "grace",
+    Grace,
     /// Reads one input first, and keeps as much of it in memory as fits.
-    HybridHash = "hybrid-hash",
+    HybridHash,
     /// Sorts both inputs before the first row. An inner equi-join comes out in key order.
-    SortMerge = "sort-merge",
+    SortMerge,
     /// The progressive merge join: joins each pair of runs as it is made.
-    Pmj = "pmj",
+    Pmj,
     /// The progressive mergesort join: joins a sample that keeps doubling.
-    Pmsj = "pmsj",
+    Pmsj,
     /// Keeps the values that give rows in memory, and joins flushed blocks in stalls.
-    Diner = "diner",
+    Diner,
     /// Tests every pair of rows, in a square of blocks that widens as they arrive. It needs no keys.
-    BlockNestedLoop = "block-nested-loop",
+    BlockNestedLoop,
     /// For a [`MultiJoin`](crate::MultiJoin): a fixed probe order, and flushes of like keys together.
-    Mjoin = "mjoin",
+    Mjoin,
     /// For a [`MultiJoin`](crate::MultiJoin): probe order and flushes follow what it measures.
-    Miner = "miner",
+    Miner,
     /// For `earlyjoin-datafusion`: looks keys up in the index of a Parquet table.
-    IndexNestedLoop = "index-nested-loop",
+    IndexNestedLoop,
     /// For `earlyjoin-datafusion`: two sorted Parquet tables skip ahead through their indexes.
-    ZigZag = "zig-zag",
+    ZigZag,
 }
 
 impl Algorithm {
+    /// Every algorithm.
+    pub const ALL: &[Algorithm] = Self::VARIANTS;
+
+    /// The name that [`FromStr`] accepts.
+    pub fn name(self) -> &'static str {
+        self.into()
+    }
+
     /// Whether it sweeps a [`Condition`](crate::condition::Condition). The others test conditions
     /// pair by pair.
     pub fn sorts(self) -> bool {

@@ -59,7 +59,8 @@ pub enum SpillMethod {
     Sorting,
 }
 
-#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+#[derive(Debug, Clone, Copy, PartialEq, Eq, strum::Display)]
+#[strum(serialize_all = "lowercase")]
 pub(crate) enum Function {
     Count,
     Sum,

@@ -4,7 +4,7 @@ use std::fmt;
 
 use arrow::datatypes::{FieldRef, Schema};
 
-use crate::error::{Error, Result};
+use crate::error::{Problem, Result};
 use crate::side::Side;
 
 /// Names an input: a [`Side`] where there are two, and otherwise a number from zero.
@@ -47,6 +47,15 @@ pub(crate) enum InputName {
     Number(usize),
 }
 
+impl InputName {
+    pub fn number(self) -> usize {
+        match self {
+            Self::Side(side) => side as usize,
+            Self::Number(number) => number,
+        }
+    }
+}
+
 impl fmt::Display for InputName {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         match self {
@@ -59,6 +68,9 @@ impl fmt::Display for InputName {
 /// The field at `index` of an input, or an error that says which index is wrong.
 pub(crate) fn field_at(schema: &Schema, input: InputName, index: usize) -> Result<&FieldRef> {
     let count = schema.fields().len();
-    let missing = || Error::Invalid(format!("{input} has {count} columns, so no column {index}"));
+    let missing = || {
+        Problem::NoSuchColumn { input: input.number(), column: index, columns: count }
+            .error(format!("{input} has {count} columns, so no column {index}"))
+    };
     schema.fields().get(index).ok_or_else(missing)
 }

@@ -4,7 +4,7 @@ use arrow::datatypes::{FieldRef, SchemaRef};
 
 use super::input::{InputName, field_at};
 use super::residual::Residual;
-use crate::error::{Error, Result};
+use crate::error::{Problem, Result};
 
 /// A column is the number of an input and a position in it.
 #[derive(Debug, Clone)]
@@ -17,9 +17,8 @@ pub(crate) struct MultiJoinSpec {
 
 impl MultiJoinSpec {
     pub fn field(&self, (input, index): (usize, usize)) -> Result<&FieldRef> {
-        let count = self.schemas.len();
-        let missing = || Error::Invalid(format!("there are {count} inputs, so no input {input}"));
-        field_at(self.schemas.get(input).ok_or_else(missing)?, InputName::Number(input), index)
+        Problem::check_input(input, self.schemas.len())?;
+        field_at(&self.schemas[input], InputName::Number(input), index)
     }
 
     pub fn output_columns(&self) -> Vec<(usize, usize)> {

@@ -1,8 +1,31 @@
-//! Writes rows to spill files as Arrow IPC streams, and reads single blocks back.
+//! Writes blocks of rows to spill files, and reads single blocks back.
 //!
-//! A file is one stream: a schema, then a record batch for each block. The position and checksum
-//! of each block stay in memory, so a damaged or shortened file is an error, never fewer rows. A
-//! file lives as long as any of its blocks, and few are open however much is spilled.
+//! A spill file is one Arrow IPC stream without its end marker: a schema, and then one record batch
+//! for each block. The file has no index. A [`Block`] in memory says where its message is:
+//!
+//! ```text
+//! on disk     0        200              4,296            9,400
+//!             | schema | batch of 250   | batch of 310   | ...
+//!                      ^                ^
+//! in memory            Block            Block
+//!                      offset   200     offset   4,296
+//!                      bytes    4,096   bytes    5,104
+//!                      rows     250     rows     310
+//!                      checksum         checksum
+//!
+//! one batch   | 0xFFFFFFFF | length of the header | header | column buffers, aligned to 16 |
+//! ```
+//!
+//! # Invariants
+//!
+//! - All blocks of a file have the same columns, because a file is written for one input and one
+//!   set of annotations.
+//! - The columns have [stored types](crate::kernel::stored). There are no dictionary messages, so
+//!   a block is decoded from its own bytes alone.
+//! - A block is checked against its CRC-32 before it is decoded. A damaged or shortened file is
+//!   therefore an error, and never gives fewer rows or other ones.
+//! - A file lives as long as any of its blocks. It is never read by another query, so the format
+//!   needs no version.
 
 use std::io;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
@@ -18,11 +41,12 @@ use parking_lot::Mutex;
 
 use super::files::{SpillFile, SpillStore};
 use crate::error::{Error, Result};
+use crate::kernel::stored::stored_type;
 use crate::metrics::Metrics;
-use crate::row::Rows;
-use crate::side::{Both, Side};
+use crate::row::{Annotations, Rows};
+use crate::side::Side;
 
-/// Files of one input that can be written at once. Writers of one file would wait for each other.
+/// How many files of one kind of rows can be written at once. With one, writers would wait in turn.
 const LANES: usize = 4;
 /// A file is closed to writes at this size, or at a quarter of all live files if that is more, so
 /// that the space of finished rows returns while the number of files stays logarithmic.
@@ -31,10 +55,17 @@ const FILE_BYTES: u64 = 256 << 20;
 /// The spill files of one join.
 pub(crate) struct Disk {
     shared: Arc<SpillAccount>,
-    /// An algorithm spills rows of one input in at most two shapes, which differ by one column.
-    lanes: Both<[Lanes; 2]>,
+    lanes: Mutex<Vec<(RowKind, Arc<Lanes>)>>,
 }
 
+/// Rows of one kind have the same columns, and so can share a file.
+#[derive(Clone, Copy, PartialEq, Eq)]
+struct RowKind {
+    side: Side,
+    annotations: Annotations,
+}
+
+/// What all files of a [`Disk`] share.
 struct SpillAccount {
     store: Arc<dyn SpillStore>,
     metrics: Metrics,
@@ -49,6 +80,7 @@ impl SpillAccount {
 
 type Lanes = [Mutex<Option<Lane>>; LANES];
 
+/// The file that one writer at a time appends to.
 struct Lane {
     file: Weak<IpcFile>,
     encoder: StreamWriter<Vec<u8>>,
@@ -58,6 +90,7 @@ struct IpcFile {
     shared: Arc<SpillAccount>,
     file: Box<dyn SpillFile>,
     schema: SchemaRef,
+    annotations: Annotations,
     len: AtomicU64,
 }
 
@@ -70,12 +103,22 @@ impl Drop for IpcFile {
 impl Disk {
     pub fn new(store: Arc<dyn SpillStore>, metrics: Metrics) -> Self {
         let shared = Arc::new(SpillAccount { store, metrics, live_bytes: AtomicU64::new(0) });
-        Self { shared, lanes: Both::default() }
+        Self { shared, lanes: Mutex::default() }
     }
 
-    /// Writes `rows`, which are in stored types.
+    fn lanes_for(&self, kind: RowKind) -> Arc<Lanes> {
+        let mut all = self.lanes.lock();
+        let index = all.iter().position(|(known, _)| *known == kind).unwrap_or_else(|| {
+            all.push((kind, Arc::default()));
+            all.len() - 1
+        });
+        Arc::clone(&all[index].1)
+    }
+
+    /// Writes `rows`, which are in stored types, as one block.
     pub fn write(&self, side: Side, rows: &Rows) -> Result<Block> {
-        let lanes = &self.lanes[side][rows.columns().len() % 2];
+        debug_assert!(rows.columns().iter().all(|c| *c.data_type() == stored_type(c.data_type())));
+        let lanes = self.lanes_for(RowKind { side, annotations: rows.annotations() });
         let mut lane = lanes.iter().find_map(Mutex::try_lock).unwrap_or_else(|| lanes[0].lock());
         let full = FILE_BYTES.max(self.shared.live_bytes.load(Relaxed) / 4);
         let open = lane.take().and_then(|lane| Some((lane.file.upgrade()?, lane.encoder)));
@@ -115,7 +158,8 @@ impl Disk {
         let file =
             self.shared.store.create().map_err(|cause| self.shared.error("create", cause))?;
         let shared = Arc::clone(&self.shared);
-        Ok((Arc::new(IpcFile { shared, file, schema, len: AtomicU64::new(0) }), encoder))
+        let (annotations, len) = (like.annotations(), AtomicU64::new(0));
+        Ok((Arc::new(IpcFile { shared, file, schema, annotations, len }), encoder))
     }
 }
 
@@ -158,6 +202,7 @@ impl Block {
         let decoder = unsafe { decoder.with_skip_validation(true) };
         let batch =
             decoder.read_record_batch(&place, &Buffer::from(buffer))?.ok_or_else(damaged)?;
-        Ok(Rows::new(batch.columns().to_vec()))
+        debug_assert_eq!(batch.num_rows(), self.len());
+        Ok(Rows::annotated(batch.columns().to_vec(), self.stream.annotations))
     }
 }

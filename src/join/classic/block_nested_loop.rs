@@ -36,17 +36,16 @@ struct NestedLoops {
 }
 
 pub(crate) fn start(context: &Arc<JoinContext>) -> Box<dyn JoinAlgorithm> {
-    let (pending, fresh, old, arrived, ended, finished) = Default::default();
     Box::new(NestedLoops {
         context: Arc::clone(context),
-        pending,
-        fresh,
-        old,
-        arrived,
-        ended,
+        pending: Both::default(),
+        fresh: Both::default(),
+        old: Both::default(),
+        arrived: Both::default(),
+        ended: Both::default(),
         filling: None,
         round: None,
-        finished,
+        finished: VecDeque::new(),
     })
 }
 

@@ -5,3 +5,4 @@ pub(crate) mod diner;
 pub(crate) mod hash;
 pub(crate) mod multiway;
 pub(crate) mod sort;
+mod stamps;

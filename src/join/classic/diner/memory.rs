@@ -7,7 +7,7 @@
 use crate::error::Result;
 use crate::join::shared::JoinContext;
 use crate::memory::Reservation;
-use crate::row::Rows;
+use crate::row::{Rows, should_merge};
 
 /// A flush takes at most this share of the rows in memory.
 const BLOCKS: usize = 8;
@@ -51,8 +51,7 @@ impl InputMemory {
         loop {
             self.parts.sort_by_key(|part| std::cmp::Reverse(part.rows.len()));
             let alike = |pair: &[SortedPart]| {
-                pair[0].rows.len() <= 2 * pair[1].rows.len()
-                    && pair[0].rows.bytes() + pair[1].rows.bytes() <= context.morsel_bytes
+                should_merge(&pair[0].rows, &pair[1].rows, context.morsel_bytes)
             };
             let Some(first) = self.parts.windows(2).rposition(alike) else { return Ok(()) };
             let (rows, hits): (Vec<_>, Vec<_>) =

@@ -14,11 +14,12 @@ use std::sync::Arc;
 use self::memory::InputMemory;
 use self::reactive::Reactive;
 use crate::error::Result;
+use crate::join::classic::stamps::{Clock, NEVER};
 use crate::join::shared::sorted::Sweep;
 use crate::join::shared::{JoinAlgorithm, JoinContext};
 use crate::operator::Progress;
 use crate::output::Output;
-use crate::row::Rows;
+use crate::row::{Annotation, Rows};
 use crate::side::{Both, Side};
 
 /// Sorted rows on their way past the parts of the other input's memory.
@@ -37,7 +38,7 @@ struct Diner {
     arrival: Option<SortedArrival>,
     arrived: Both<u64>,
     ended: Both<bool>,
-    clock: u64,
+    clock: Clock,
 }
 
 pub(crate) fn start(context: &Arc<JoinContext>) -> Box<dyn JoinAlgorithm> {
@@ -48,16 +49,11 @@ pub(crate) fn start(context: &Arc<JoinContext>) -> Box<dyn JoinAlgorithm> {
         arrival: None,
         arrived: Both::default(),
         ended: Both::default(),
-        clock: 0,
+        clock: Clock::default(),
     })
 }
 
 impl Diner {
-    fn stamp(&mut self, rows: &Rows) -> Rows {
-        self.clock += 1;
-        rows.with_words(vec![self.clock; rows.len()])
-    }
-
     fn step_arrival(&mut self, mut arrival: SortedArrival, out: &mut Output) -> Result<()> {
         let side = arrival.side;
         let Some(part) = self.memories[side.other()].parts.get_mut(arrival.part) else {
@@ -87,7 +83,7 @@ impl Diner {
         });
         let side = useless.unwrap_or(self.memories.least(InputMemory::bytes).other());
         let victims = self.memories[side].evict(&self.context)?;
-        let block = self.stamp(&victims);
+        let block = self.clock.stamp(&victims, Annotation::Departure);
         self.reactive.add(
             &self.context,
             side,
@@ -105,7 +101,7 @@ impl JoinAlgorithm for Diner {
         self.arrival = Some(SortedArrival {
             side,
             hits: vec![0; rows.len()],
-            rows: self.stamp(&sorted),
+            rows: self.clock.stamp(&sorted, Annotation::Arrival),
             part: 0,
             sweep: None,
         });
@@ -138,7 +134,7 @@ impl JoinAlgorithm for Diner {
         // What is still in memory joins the blocks, as rows that never depart.
         for side in Side::BOTH {
             if let Some(rows) = self.memories[side].pop() {
-                let block = rows.with_words(vec![u64::MAX; rows.len()]);
+                let block = rows.annotate(Annotation::Departure, vec![NEVER; rows.len()]);
                 let spilled = self.context.metrics.spill_bytes_written() > 0;
                 let block_ref = if spilled {
                     self.context.set_aside(side, &block)

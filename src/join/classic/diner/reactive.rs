@@ -5,11 +5,12 @@
 //! the inputs swap roles.
 
 use crate::error::Result;
+use crate::join::classic::stamps::{Moment, Stay};
 use crate::join::shared::JoinContext;
 use crate::join::shared::sorted::Sweep;
 use crate::memory::Reservation;
 use crate::output::Output;
-use crate::row::Rows;
+use crate::row::{Annotation, Rows};
 use crate::side::{Both, Side};
 use crate::spill::{BlockList, BlockRef, Segment};
 
@@ -19,8 +20,8 @@ const OUTER_MORSELS: usize = 6;
 /// A sorted block, with the earliest departure and the latest arrival among its rows.
 struct FlushedBlock {
     segment: Segment,
-    departed: u64,
-    latest_arrival: u64,
+    departed: Moment,
+    latest_arrival: Moment,
 }
 
 impl FlushedBlock {
@@ -61,25 +62,31 @@ impl Default for Reactive {
     }
 }
 
-/// The last two columns of a block.
-fn stamps(rows: &Rows) -> (&[u64], &[u64]) {
-    (rows.words(rows.columns().len() - 2), rows.last_words())
+/// The time that each of `rows` spent in memory, by row number.
+fn stays(rows: &Rows) -> impl Fn(usize) -> Stay {
+    let arrivals = rows.expect_annotation(Annotation::Arrival);
+    let departures = rows.expect_annotation(Annotation::Departure);
+    |row| Stay { arrived: arrivals[row], departed: departures[row] }
 }
 
 impl Reactive {
     pub fn add(&mut self, context: &JoinContext, side: Side, rows: &Rows, block_ref: BlockRef) {
-        let (arrivals, departures) = stamps(rows);
+        let stay = stays(rows);
         let segment = Segment::new(context.order(), rows, 0..rows.len(), block_ref);
-        let latest_arrival = arrivals.iter().copied().max().unwrap_or(0);
-        self.blocks[side].push(FlushedBlock { segment, departed: departures[0], latest_arrival });
+        let latest_arrival = (0..rows.len()).map(|row| stay(row).arrived).max().unwrap_or(0);
+        self.blocks[side].push(FlushedBlock {
+            segment,
+            departed: stay(0).departed,
+            latest_arrival,
+        });
     }
 
     /// Says whether there was anything to do.
     pub fn step(&mut self, context: &JoinContext, out: &mut Output) -> Result<bool> {
         if let Some(sweep) = &mut self.sweep {
             sweep.step(out, |rows, pairs| {
-                let [(left_in, left_out), (right_in, right_out)] = rows.0.map(stamps);
-                pairs.retain(|l, r| left_in[l] > right_out[r] || right_in[r] > left_out[l]);
+                let [left, right] = rows.0.map(stays);
+                pairs.retain(|l, r| !left(l).overlaps(right(r)));
             })?;
             self.sweep.take_if(|sweep| sweep.is_done());
             return Ok(true);

@@ -10,11 +10,12 @@ use std::sync::Arc;
 
 use super::bucket_half::BucketHalf;
 use crate::error::Result;
+use crate::join::classic::stamps::Clock;
 use crate::join::shared::{JoinAlgorithm, JoinContext, Operand, Probe, Task};
 use crate::kernel::partition::{partition, seed};
 use crate::operator::Progress;
 use crate::output::Output;
-use crate::row::Rows;
+use crate::row::{Annotation, Rows};
 use crate::side::{Both, Side};
 use crate::spill::BlockList;
 
@@ -50,7 +51,7 @@ pub(crate) struct Buckets {
     pub all: Vec<Bucket>,
     pub arrived: Both<u64>,
     pub ended: Both<bool>,
-    clock: u64,
+    pub clock: Clock,
 }
 
 impl Buckets {
@@ -62,20 +63,13 @@ impl Buckets {
             found: 0.0,
         };
         let count = 1 << (context.budget.limit() >> 18).clamp(4, 32).ilog2();
-        let (arrived, ended) = Default::default();
         Self {
             context: Arc::clone(context),
             all: (0..count).map(bucket).collect(),
-            arrived,
-            ended,
-            clock: 0,
+            arrived: Both::default(),
+            ended: Both::default(),
+            clock: Clock::default(),
         }
-    }
-
-    /// A moment later than all before it.
-    pub fn tick(&mut self) -> u64 {
-        self.clock += 1;
-        self.clock
     }
 
     /// Every half that holds memory, with its bucket and side.
@@ -111,7 +105,7 @@ impl Buckets {
 pub(crate) trait BucketPolicy: Send {
     type Task: Task;
 
-    /// Whether rows carry their time of arrival as a last column.
+    /// Whether rows are annotated with their time of arrival.
     const STAMPS: bool = false;
 
     /// Frees memory, at once or through a task. Some half holds rows, and no other task is running.
@@ -207,8 +201,7 @@ impl<P: BucketPolicy> BucketJoin<P> {
                 arrival.rows = self.buckets.context.assign_row_ids(side, arrival.rows)?;
             }
             if !passes && P::STAMPS {
-                arrival.rows =
-                    arrival.rows.with_words(vec![self.buckets.tick(); arrival.rows.len()]);
+                arrival.rows = self.buckets.clock.stamp(&arrival.rows, Annotation::Arrival);
             }
         }
 

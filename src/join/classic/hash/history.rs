@@ -9,31 +9,33 @@ use std::sync::Arc;
 
 use super::buckets::{Bucket, Buckets};
 use crate::error::Result;
+use crate::join::classic::stamps::{Moment, Stay, first_after};
 use crate::join::shared::{BlockJoin, Operand};
-use crate::row::Rows;
+use crate::row::{Annotation, Rows};
 use crate::side::{Both, Side};
 use crate::spill::BlockList;
 
 #[derive(Clone, Default)]
 pub(crate) struct BucketHistory {
-    departures: Both<Vec<u64>>,
+    departures: Both<Vec<Moment>>,
     /// The times of the disk-memory runs, by the side that was on disk.
-    disk_memory: Both<Vec<u64>>,
-    disk_disk: u64,
-    /// How many pairs have not met: by the side on disk when the other is in memory, and on disk.
-    pub owed_disk_memory: Both<f64>,
-    pub owed_disk_disk: f64,
+    disk_memory: Both<Vec<Moment>>,
+    disk_disk: Moment,
+    /// How many pairs of a row on disk and a row in memory have not met, by the side on disk.
+    pub unjoined_disk_memory: Both<f64>,
+    /// How many pairs of two rows on disk have not met.
+    pub unjoined_disk_disk: f64,
 }
 
 impl BucketHistory {
     pub fn stored(&mut self, bucket: &Bucket, side: Side, rows: usize) {
-        self.owed_disk_memory[side.other()] +=
+        self.unjoined_disk_memory[side.other()] +=
             rows as f64 * bucket.halves[side.other()].disk.rows() as f64;
     }
 
     pub fn flush(&mut self, buckets: &mut Buckets, index: usize, side: Side) -> Result<()> {
-        self.departures[side].push(buckets.tick());
-        self.owed_disk_disk += std::mem::take(&mut self.owed_disk_memory[side.other()]);
+        self.departures[side].push(buckets.clock.tick());
+        self.unjoined_disk_disk += std::mem::take(&mut self.unjoined_disk_memory[side.other()]);
         buckets.flush(index, side)
     }
 
@@ -45,8 +47,8 @@ impl BucketHistory {
             Both::with(side, halves[side].disk.clone(), halves[side.other()].snapshot()),
             false,
         );
-        self.disk_memory[side].push(buckets.tick());
-        self.owed_disk_memory[side] = 0.0;
+        self.disk_memory[side].push(buckets.clock.tick());
+        self.unjoined_disk_memory[side] = 0.0;
         join
     }
 
@@ -56,14 +58,14 @@ impl BucketHistory {
             Both::from_fn(|side| buckets.all[index].halves[side].disk.clone()),
             false,
         );
-        (self.disk_disk, self.owed_disk_disk) = (buckets.tick(), 0.0);
+        (self.disk_disk, self.unjoined_disk_disk) = (buckets.clock.tick(), 0.0);
         join
     }
 
     /// Joins all that has not met, and then emits the unmatched rows.
     pub fn remainder(&self, buckets: &Buckets, index: usize) -> BlockJoin {
         let bucket = &buckets.all[index];
-        if self.owed_disk_disk + self.owed_disk_memory.iter().sum::<f64>() == 0.0 {
+        if self.unjoined_disk_disk + self.unjoined_disk_memory.iter().sum::<f64>() == 0.0 {
             return BlockJoin::new(&buckets.context, bucket.last_operands(true));
         }
         self.join(buckets, Both::from_fn(|side| bucket.halves[side].everything()), true)
@@ -74,20 +76,21 @@ impl BucketHistory {
         let history = self.clone();
         BlockJoin::new(&buckets.context, operands).skipping(Arc::new(
             move |rows: Both<&Rows>, pairs| {
-                let [left, right] = rows.0.map(Rows::last_words);
+                let [left, right] = rows.0.map(|rows| rows.expect_annotation(Annotation::Arrival));
                 pairs.retain(|l, r| !history.have_met(Both([left[l], right[r]])));
             },
         ))
     }
 
-    fn have_met(&self, arrived: Both<u64>) -> bool {
-        let first_after = |times: &[u64], moment: u64| {
-            times.get(times.partition_point(|&time| time <= moment)).copied().unwrap_or(u64::MAX)
+    fn have_met(&self, arrived: Both<Moment>) -> bool {
+        let stay = |side: Side| Stay {
+            arrived: arrived[side],
+            departed: first_after(&self.departures[side], arrived[side]),
         };
-        let departed = Both::from_fn(|side| first_after(&self.departures[side], arrived[side]));
-        let (early, late) = (arrived.least(|&time| time), arrived.least(|&time| time).other());
-        departed[early] > arrived[late]
-            || first_after(&self.disk_memory[early], arrived[late]) < departed[late]
-            || self.disk_disk > departed[late]
+        let early = arrived.least(|&time| time);
+        let late = stay(early.other());
+        stay(early).overlaps(late)
+            || first_after(&self.disk_memory[early], late.arrived) < late.departed
+            || self.disk_disk > late.departed
     }
 }

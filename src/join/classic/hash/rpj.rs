@@ -71,16 +71,16 @@ impl BucketPolicy for Rpj {
                 let selectivity = (bucket.found + 1.0) / (bucket.compared + 1.0);
                 let on_disk = |side: Side| bucket.halves[side].disk.rows();
                 [Some(Side::Left), Some(Side::Right), None].map(|task| {
-                    let (owed, read) = match task {
+                    let (unjoined, read) = match task {
                         Some(side) => (
-                            history.owed_disk_memory[side],
+                            history.unjoined_disk_memory[side],
                             on_disk(side) + bucket.halves[side.other()].rows(),
                         ),
                         None => {
-                            (history.owed_disk_disk, on_disk(Side::Left) + on_disk(Side::Right))
+                            (history.unjoined_disk_disk, on_disk(Side::Left) + on_disk(Side::Right))
                         }
                     };
-                    (owed * selectivity / read.max(1) as f64, index, task)
+                    (unjoined * selectivity / read.max(1) as f64, index, task)
                 })
             },
         );

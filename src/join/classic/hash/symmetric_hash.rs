@@ -6,7 +6,7 @@
 use std::sync::Arc;
 
 use super::buckets::{BucketJoin, BucketPolicy, Buckets};
-use crate::error::{Error, Result};
+use crate::error::{Problem, Result};
 use crate::join::shared::{BlockJoin, JoinAlgorithm, JoinContext};
 use crate::memory::size_text;
 use crate::spec::Algorithm;
@@ -28,9 +28,10 @@ impl BucketPolicy for SymmetricHash {
         let others = Algorithm::ALL.iter().filter(|&&algorithm| {
             algorithm.runs_in_join() && algorithm != Algorithm::SymmetricHash
         });
-        Err(Error::Memory(format!(
+        let reserved = buckets.context.metrics.peak_memory_bytes() as usize;
+        Err(Problem::CannotSpill { reserved }.error(format!(
             "symmetric-hash keeps every row in memory, and got no more than {}; these algorithms spill: {}",
-            size_text(buckets.context.metrics.peak_memory_bytes() as usize),
+            size_text(reserved),
             others.map(|algorithm| algorithm.name()).collect::<Vec<_>>().join(", ")
         )))
     }

@@ -15,7 +15,7 @@ use crate::error::Result;
 use crate::join::shared::{BlockJoin, JoinContext, Operand, Task};
 use crate::operator::Workspace;
 use crate::output::Output;
-use crate::row::{Pending, Rows};
+use crate::row::{Annotation, Annotations, Pending, Rows};
 use crate::side::{Both, Side};
 use crate::spec::JoinSpec;
 use crate::spill::{BlockList, Disk};
@@ -40,7 +40,7 @@ fn inputs_after(graph: &Graph, stages: usize) -> impl Iterator<Item = usize> {
 fn no_rows(graph: &Graph, input: usize) -> Result<Vec<ArrayRef>> {
     let node = &graph.nodes[input];
     let rows = node.admit(&RecordBatch::new_empty(Arc::clone(&node.schema)), 0)?;
-    Ok(rows.with_words(Vec::new()).columns().to_vec())
+    Ok(rows.annotate(Annotation::Departure, Vec::new()).columns().to_vec())
 }
 
 impl Cascade {
@@ -133,7 +133,8 @@ impl Cascade {
     fn tuples(&self, graph: &Graph, batch: &RecordBatch, workspace: &Workspace) -> Result<Tuples> {
         let mut columns = batch.columns().iter().skip(usize::from(self.stage > 0)).cloned();
         let part = |input: usize| {
-            (input, Rows::new(columns.by_ref().take(graph.nodes[input].width() + 1).collect()))
+            let own = columns.by_ref().take(graph.nodes[input].width() + 1).collect();
+            (input, Rows::annotated(own, Annotations::default().with(Annotation::Departure)))
         };
         let mut tuples = Tuples::aligned(graph, inputs_after(graph, self.stage + 1).map(part));
         let hop = graph.tree[self.stage];

@@ -8,6 +8,7 @@ use std::collections::HashMap;
 
 use super::graph::Graph;
 use super::tuples::Tuples;
+use crate::row::Annotation;
 
 #[derive(Default)]
 pub(super) struct TupleHistory {
@@ -34,7 +35,7 @@ impl TupleHistory {
             for (stamps, arrived) in stamps.iter_mut().zip(tuples.words(input, node.arrival)) {
                 stamps.0 = arrived.max(stamps.0);
             }
-            if tuples.of(input).0.columns().len() == node.width() {
+            if tuples.of(input).0.annotation(Annotation::Departure).is_none() {
                 stamps.iter_mut().for_each(|stamps| stamps.3 = u64::MAX);
                 continue;
             }

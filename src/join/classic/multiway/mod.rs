@@ -80,20 +80,19 @@ pub(crate) struct Multiway {
 impl Multiway {
     pub fn new(graph: Graph, workspace: &Arc<Workspace>, policy: Box<dyn MultiwayPolicy>) -> Self {
         let stores = graph.nodes.iter().map(|node| Store::new(node, workspace)).collect();
-        let (history, clock, arrival, frames, flushes, cascade, turn, ready) = Default::default();
         Self {
             graph,
             workspace: Arc::clone(workspace),
             policy,
             stores,
-            history,
-            clock,
-            arrival,
-            frames,
-            flushes,
-            cascade,
-            turn,
-            ready,
+            history: TupleHistory::default(),
+            clock: 0,
+            arrival: None,
+            frames: Vec::new(),
+            flushes: Vec::new(),
+            cascade: None,
+            turn: (0, 0),
+            ready: VecDeque::new(),
         }
     }
 

@@ -5,7 +5,7 @@ use crate::error::Result;
 use crate::kernel::table::Table;
 use crate::memory::Reservation;
 use crate::operator::Workspace;
-use crate::row::{Parts, Pending, Rows};
+use crate::row::{Annotation, Parts, Pending, Rows};
 use crate::side::Side;
 use crate::spill::{Block, Disk};
 
@@ -84,7 +84,10 @@ impl InputStore {
         *clock += 1;
         self.blocks.push((
             *clock,
-            self.disk.write(Side::Left, &rows.with_words(vec![*clock; rows.len()]))?,
+            self.disk.write(
+                Side::Left,
+                &rows.annotate(Annotation::Departure, vec![*clock; rows.len()]),
+            )?,
         ));
         Ok(())
     }

@@ -27,16 +27,15 @@ pub(crate) struct Load {
 impl Load {
     pub fn new(context: &Arc<JoinContext>, progressive: bool) -> Self {
         let most = if progressive && !context.is_limited() { UNLIMITED_LOAD } else { usize::MAX };
-        let (pending, runs, bytes, unreserved, arrived, ended) = Default::default();
         Self {
             context: Arc::clone(context),
-            pending,
-            runs,
-            bytes,
+            pending: Both::default(),
+            runs: Both::default(),
+            bytes: Both::default(),
             most,
-            unreserved,
-            arrived,
-            ended,
+            unreserved: Vec::new(),
+            arrived: Both::default(),
+            ended: Both::default(),
         }
     }
 

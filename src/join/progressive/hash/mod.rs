@@ -163,7 +163,7 @@ impl ProgressiveHash {
         }
     }
 
-    fn welcome(&self) -> Progress {
+    fn input_status(&self) -> Progress {
         self.scheduler.lock().wanted().map_or(Progress::Busy, Progress::AcceptsInput)
     }
 
@@ -184,7 +184,7 @@ impl ProgressiveHash {
                 }
                 self.steps += 1;
                 let look = stalled || self.steps.is_multiple_of(STEPS_PER_LOOK);
-                Ok(if look { self.welcome() } else { Progress::Busy })
+                Ok(if look { self.input_status() } else { Progress::Busy })
             }
             Activity::Flush(mut flush) => {
                 flush.step(&self.context)?;
@@ -218,10 +218,10 @@ impl ProgressiveHash {
             self.publish(Side::Right, true)?;
             return Ok(Progress::Busy);
         }
-        let job = scheduler.next_job(stalled);
+        let job = scheduler.next_assignment(stalled);
         drop(scheduler);
         match job {
-            Assignment::None(progress) => return Ok(progress),
+            Assignment::Wait(progress) => return Ok(progress),
             Assignment::Round(round, operands) => {
                 let join = Box::new(BlockJoin::new(&self.context, operands));
                 self.task = Some(Activity::Round(round, join));

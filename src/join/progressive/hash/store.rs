@@ -128,7 +128,8 @@ impl ChunkLog {
         for partition in &mut self.partitions[partitions.clone()] {
             partition.joined = partition.rows;
             if last {
-                (partition.blocks, partition.adopted) = Default::default();
+                partition.blocks = Vec::new();
+                partition.adopted = BlockList::default();
             }
         }
     }

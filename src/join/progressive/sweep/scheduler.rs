@@ -1,6 +1,7 @@
 //! Runs one job at a time (a round, a merge of runs, or a search for unmatched rows) and hands out its
 //! shares. It runs under a lock, so it only moves references.
 
+use std::ops::{Index, IndexMut};
 use std::sync::Arc;
 
 use crate::join::progressive::round_policy::RoundPolicy;
@@ -35,14 +36,45 @@ impl RunSet {
     }
 }
 
-const OLD: usize = 0;
-const NEW: usize = 1;
+/// Whether a run has been in a round.
+#[derive(Clone, Copy)]
+enum Age {
+    Old,
+    New,
+}
+
+/// The runs of one input.
+#[derive(Default)]
+struct RunsByAge {
+    old: RunSet,
+    new: RunSet,
+}
+
+impl Index<Age> for RunsByAge {
+    type Output = RunSet;
+
+    fn index(&self, age: Age) -> &RunSet {
+        match age {
+            Age::Old => &self.old,
+            Age::New => &self.new,
+        }
+    }
+}
+
+impl IndexMut<Age> for RunsByAge {
+    fn index_mut(&mut self, age: Age) -> &mut RunSet {
+        match age {
+            Age::Old => &mut self.old,
+            Age::New => &mut self.new,
+        }
+    }
+}
 
 enum Purpose {
-    /// With the inputs whose rows are finished with afterwards.
+    /// It says of each input whether this is the last round for its rows.
     Round(Both<bool>),
-    /// The merged run goes to this set.
-    Merge(Side, usize),
+    /// The merged run is of this input and age.
+    Merge(Side, Age),
     EmitUnmatched,
 }
 
@@ -57,7 +89,7 @@ pub(super) struct SweepScheduler {
     context: Arc<JoinContext>,
     round_policy: RoundPolicy,
     ended: Both<usize>,
-    sets: Both<[RunSet; 2]>,
+    sets: Both<RunsByAge>,
     /// The rows ever stored, and how many those were at the last round.
     rows: Both<u64>,
     joined: Both<u64>,
@@ -72,15 +104,14 @@ fn total(runs: &[Run]) -> u64 {
 
 impl SweepScheduler {
     pub fn new(context: &Arc<JoinContext>) -> Self {
-        let (ended, sets, rows, joined, unreserved) = Default::default();
         Self {
             context: Arc::clone(context),
             round_policy: RoundPolicy::new(context),
-            ended,
-            sets,
-            rows,
-            joined,
-            unreserved,
+            ended: Both::default(),
+            sets: Both::default(),
+            rows: Both::default(),
+            joined: Both::default(),
+            unreserved: Vec::new(),
             job: None,
         }
     }
@@ -95,7 +126,7 @@ impl SweepScheduler {
         let (run, batch) = self.context.run_in_memory(sorted);
         self.rows[side] += run.rows();
         self.unreserved.push(Arc::downgrade(&batch));
-        run.add_to(&mut self.sets[side][NEW].memory);
+        run.add_to(&mut self.sets[side].new.memory);
         self.retry_reservations();
     }
 
@@ -149,10 +180,10 @@ impl SweepScheduler {
             return;
         };
         match job.purpose {
-            Purpose::Merge(side, set) => {
+            Purpose::Merge(side, age) => {
                 let mut run = Run::default();
                 job.merged.into_iter().for_each(|part| run.append(part));
-                let set = &mut self.sets[side][set];
+                let set = &mut self.sets[side][age];
                 self.round_policy.spilled |= run.is_on_disk();
                 if run.is_on_disk() { &mut set.disk } else { &mut set.memory }.push(run);
             }
@@ -164,7 +195,7 @@ impl SweepScheduler {
     fn next_job(&mut self, stalled: bool) -> Option<Job> {
         let last = Both::from_fn(|side| self.round_policy.complete[side.other()]);
         let holds_old =
-            |side: Side| self.sets[side][OLD].memory.len() + self.sets[side][OLD].disk.len() > 0;
+            |side: Side| self.sets[side].old.memory.len() + self.sets[side].old.disk.len() > 0;
         let unfinished = Side::BOTH.into_iter().filter(|&side| last[side] && holds_old(side));
         let has_work = self.rows != self.joined || unfinished.clone().next().is_some();
         let pressed = !self.unreserved.is_empty();
@@ -184,44 +215,44 @@ impl SweepScheduler {
         pressed.then(|| self.flush()).flatten()
     }
 
-    fn all_sets() -> impl Iterator<Item = (Side, usize)> {
-        Side::BOTH.into_iter().flat_map(|side| [(side, OLD), (side, NEW)])
+    fn all_sets() -> impl Iterator<Item = (Side, Age)> {
+        Side::BOTH.into_iter().flat_map(|side| [(side, Age::Old), (side, Age::New)])
     }
 
     /// Writes the set with the most rows in memory as one run, favouring the larger input.
     fn flush(&mut self) -> Option<Job> {
         let weight = |side| if side == self.round_policy.smaller() { 1 } else { 4 };
-        let (side, set) = Self::all_sets()
-            .max_by_key(|&(side, set)| weight(side) * total(&self.sets[side][set].memory))?;
-        let runs = std::mem::take(&mut self.sets[side][set].memory);
+        let (side, age) = Self::all_sets()
+            .max_by_key(|&(side, age)| weight(side) * total(&self.sets[side][age].memory))?;
+        let runs = std::mem::take(&mut self.sets[side][age].memory);
         // The chunk may only be waiting for a worker to let go of a finished share.
-        (!runs.is_empty()).then(|| self.merge(side, set, runs))
+        (!runs.is_empty()).then(|| self.merge(side, age, runs))
     }
 
     /// Merges runs while there are more than one round can read at once.
     fn shorten(&mut self) -> Option<Job> {
         let fan_in = self.context.fan_in();
         let on_disk: usize =
-            Self::all_sets().map(|(side, set)| self.sets[side][set].disk.len()).sum();
-        let (side, set, runs) = if on_disk > fan_in {
-            let (side, set) =
-                Self::all_sets().max_by_key(|&(side, set)| self.sets[side][set].disk.len())?;
+            Self::all_sets().map(|(side, age)| self.sets[side][age].disk.len()).sum();
+        let (side, age, runs) = if on_disk > fan_in {
+            let (side, age) =
+                Self::all_sets().max_by_key(|&(side, age)| self.sets[side][age].disk.len())?;
             (
                 side,
-                set,
-                take_smallest(&mut self.sets[side][set].disk, fan_in.min(on_disk - fan_in + 1)),
+                age,
+                take_smallest(&mut self.sets[side][age].disk, fan_in.min(on_disk - fan_in + 1)),
             )
         } else {
-            let (side, set) = Self::all_sets()
-                .find(|&(side, set)| self.sets[side][set].memory.len() > MOST_RUNS)?;
-            (side, set, take_smallest(&mut self.sets[side][set].memory, MOST_RUNS / 2))
+            let (side, age) = Self::all_sets()
+                .find(|&(side, age)| self.sets[side][age].memory.len() > MOST_RUNS)?;
+            (side, age, take_smallest(&mut self.sets[side][age].memory, MOST_RUNS / 2))
         };
-        Some(self.merge(side, set, runs))
+        Some(self.merge(side, age, runs))
     }
 
-    fn merge(&self, side: Side, set: usize, runs: Vec<Run>) -> Job {
+    fn merge(&self, side: Side, age: Age, runs: Vec<Run>) -> Job {
         let share = |range| Merge::of_one(&self.context, side, runs.clone()).within(range);
-        Self::job(Purpose::Merge(side, set), self.ranges(&runs).into_iter().map(share).collect())
+        Self::job(Purpose::Merge(side, age), self.ranges(&runs).into_iter().map(share).collect())
     }
 
     fn job(purpose: Purpose, merges: Vec<Merge>) -> Job {
@@ -235,7 +266,8 @@ impl SweepScheduler {
     }
 
     fn round(&mut self, last: Both<bool>) -> Job {
-        let [old, new] = [OLD, NEW].map(|set| Both::from_fn(|side| self.sets[side][set].runs()));
+        let [old, new] =
+            [Age::Old, Age::New].map(|age| Both::from_fn(|side| self.sets[side][age].runs()));
         let all = Both::from_fn(|side| [old[side].clone(), new[side].clone()].concat());
         let pairs =
             |runs: &Both<Vec<Run>>| runs.iter().map(|runs| total(runs) as f64).product::<f64>();
@@ -255,7 +287,7 @@ impl SweepScheduler {
                 );
             }
         }
-        for [old, new] in &mut self.sets.0 {
+        for RunsByAge { old, new } in &mut self.sets.0 {
             old.memory.append(&mut new.memory);
             old.disk.append(&mut new.disk);
         }
@@ -267,7 +299,7 @@ impl SweepScheduler {
     fn emit_unmatched(&mut self, last: Both<bool>) -> Option<Job> {
         let mut waiting = Vec::new();
         for side in Side::BOTH.into_iter().filter(|&side| last[side]) {
-            let runs = std::mem::take(&mut self.sets[side][OLD]).runs();
+            let runs = std::mem::take(&mut self.sets[side].old).runs();
             if self.context.plan.join_type.returns_unmatched(side) {
                 waiting.extend(
                     runs.iter()

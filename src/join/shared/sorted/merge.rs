@@ -16,7 +16,7 @@ use crate::join::shared::algorithm::Task;
 use crate::join::shared::context::JoinContext;
 use crate::memory::ReservedBatch;
 use crate::output::Output;
-use crate::row::{KeyRange, Pending, Rows, SortKey};
+use crate::row::{Annotation, KeyRange, Pending, Rows, SortKey};
 use crate::side::{Both, Side};
 use crate::spill::{BlockRef, Run, RunReader, Segment, next_frontier, take_smallest};
 
@@ -40,7 +40,7 @@ pub(crate) struct Merge {
     readers: Both<Vec<RunReader>>,
     range: KeyRange,
     tags: u64,
-    /// Whether some runs have met, so that rows carry their run's tag as a last column.
+    /// Whether some runs have met, so that rows are annotated with the tag of their run.
     tagged: bool,
     joins: bool,
     emits_unmatched: bool,
@@ -129,7 +129,7 @@ impl Merge {
         }
         let mut words = Vec::with_capacity(rows.len());
         tags.for_each(|(len, tag)| words.resize(words.len() + len, tag));
-        rows.with_words(words)
+        rows.annotate(Annotation::RunTag, words)
     }
 
     fn emits_unmatched(&self, side: Side) -> bool {
@@ -191,7 +191,7 @@ impl Merge {
         let Some(written) = &mut self.written else { return Ok(()) };
         let (context, (run, pending)) = (&self.context, &mut written[side]);
         if let Some(slab) = slab {
-            pending.push(if self.tagged { slab.without_last() } else { slab.clone() })?;
+            pending.push(slab.without(Annotation::RunTag))?;
         }
         if !self.at_end && pending.bytes() < context.block_bytes() {
             return Ok(());
@@ -245,7 +245,8 @@ impl Task for Merge {
         if let Some(sweep) = &mut self.sweep {
             sweep.step(out, |rows, pairs| {
                 if self.tagged {
-                    let [left, right] = rows.0.map(Rows::last_words);
+                    let [left, right] =
+                        rows.0.map(|rows| rows.expect_annotation(Annotation::RunTag));
                     pairs.retain(|l, r| left[l] != right[r]);
                 }
             })?;

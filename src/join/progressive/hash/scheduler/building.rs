@@ -3,7 +3,7 @@
 
 use std::sync::Arc;
 
-use super::{Assignment, HashScheduler};
+use super::{Assignment, HashScheduler, Mode};
 use crate::join::progressive::hash::build::{BuiltTable, TableBuild};
 use crate::join::progressive::hash::policy;
 use crate::operator::Progress;
@@ -60,7 +60,7 @@ impl HashScheduler {
             return None;
         }
         if self.stores[side.other()].holds_rows() || self.any_busy() {
-            self.catch_up = Both::from_fn(|side| self.stores[side].end());
+            self.mode = Mode::CatchingUp(Both::from_fn(|side| self.stores[side].end()));
             return None;
         }
         self.building = BuildState::Declined;
@@ -73,10 +73,10 @@ impl HashScheduler {
     }
 
     /// What is left when both inputs have ended and all rounds are over.
-    pub(super) fn last_job(&mut self) -> Assignment {
+    pub(super) fn last_assignment(&mut self) -> Assignment {
         let join_type = self.context.plan.join_type;
         match &mut self.building {
-            BuildState::Building(_) => Assignment::None(Progress::Blocked),
+            BuildState::Building(_) => Assignment::Wait(Progress::Blocked),
             BuildState::Ready(built, finished)
                 if *finished < built.index.rows.len()
                     && join_type.returns_unmatched(built.index.side) =>
@@ -86,7 +86,7 @@ impl HashScheduler {
                     rows.len().min(start + UNMATCHED_ROWS.min(self.context.morsel_bytes / 4));
                 Assignment::EmitUnmatched(built.index.side, rows.slice(start..*finished))
             }
-            _ => Assignment::None(Progress::Done),
+            _ => Assignment::Wait(Progress::Done),
         }
     }
 }

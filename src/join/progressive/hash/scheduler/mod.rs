@@ -1,8 +1,22 @@
 //! Hands out work to the workers of one join. It runs under a lock, so it only moves references.
 //!
-//! A flush or an eviction starts only while no round runs, and no round starts during one. No input
-//! is welcome while a chunk lacks its memory, so each worker overdraws by at most what its
-//! workspace covers.
+//! Its [`Mode`] says what it is doing about memory:
+//!
+//! ```text
+//!            memory is full, or              every region has caught up,
+//!            a table is to be built          and memory is still full
+//! Filling ------------------------> CatchingUp --------------------------> Flushing
+//!   ^  |                                                                    ^   |
+//!   |  +------------- memory is full, and a round would not pay ------------+   |
+//!   +--------------------------- the blocks are written ------------------------+
+//! ```
+//!
+//! # Invariants
+//!
+//! - A flush or an eviction starts only while no round runs, and no round starts during one. So the
+//!   chunks that a round reads stay where they are.
+//! - No input is accepted while a chunk lacks its reservation. So a worker exceeds the budget by
+//!   no more than its workspace covers.
 
 mod building;
 mod pressure;
@@ -26,7 +40,8 @@ use crate::row::Rows;
 use crate::side::{Both, Side};
 
 pub(super) enum Assignment {
-    None(Progress),
+    /// There is nothing to do now, for this reason.
+    Wait(Progress),
     Round(Round, Both<Operand>),
     Flush(Flush),
     Evict(Eviction),
@@ -42,6 +57,16 @@ pub(super) enum Round {
     Residents,
 }
 
+/// What the scheduler is doing about memory.
+enum Mode {
+    /// Rounds start when the growth of the inputs, or a stall, makes them due.
+    Filling,
+    /// Every region must have joined this many chunks of each input before any is flushed.
+    CatchingUp(Both<usize>),
+    /// The workers are writing chunks to disk, and nothing else runs.
+    Flushing(Flushing),
+}
+
 pub(super) struct HashScheduler {
     context: Arc<JoinContext>,
     pub bits: u32,
@@ -52,9 +77,7 @@ pub(super) struct HashScheduler {
     regions: Vec<Region>,
     /// Where the search for a due region starts, so that regions take turns.
     turn: usize,
-    /// Every region must see this many chunks before anything is flushed.
-    catch_up: Both<usize>,
-    flushing: Option<Flushing>,
+    mode: Mode,
     residents: Option<Residents>,
     building: BuildState,
 }
@@ -70,8 +93,7 @@ impl HashScheduler {
             stores: Both::from_fn(|_| ChunkLog::new(bits)),
             regions: vec![Region::whole(bits)],
             turn: 0,
-            catch_up: Both::default(),
-            flushing: None,
+            mode: Mode::Filling,
             residents: None,
             building: BuildState::Undecided,
         }
@@ -166,12 +188,14 @@ impl HashScheduler {
     }
 
     pub fn finish_flush(&mut self, share: Flush) {
-        if let Some(flushing) = &mut self.flushing {
-            flushing.finish_share(share);
-        }
-        if let Some(done) = self.flushing.take_if(|flushing| flushing.is_done()) {
-            self.stores[done.side].commit(done.end, done.written);
+        let Mode::Flushing(flushing) = &mut self.mode else {
+            unreachable!("a flush lasts until its last share is back")
+        };
+        flushing.finish_share(share);
+        if flushing.is_done() {
+            self.stores[flushing.side].commit(flushing.end, std::mem::take(&mut flushing.written));
             self.round_policy.spilled = true;
+            self.mode = Mode::Filling;
         }
     }
 
@@ -189,41 +213,41 @@ impl HashScheduler {
 
     /// Asks again for the memory that chunks were refused.
     pub fn retry_reservations(&mut self) {
-        if self.flushing.is_none() {
+        if !matches!(self.mode, Mode::Flushing(_)) {
             self.stores.0.iter_mut().for_each(|store| store.retry_reservations(&self.context));
             self.residents.iter().for_each(|residents| residents.retry_reservations(&self.context));
         }
     }
 
-    pub fn next_job(&mut self, stalled: bool) -> Assignment {
+    pub fn next_assignment(&mut self, stalled: bool) -> Assignment {
         if self.round_policy.nothing_can_come_out(self.context.plan.join_type) {
-            return Assignment::None(Progress::Done);
+            return Assignment::Wait(Progress::Done);
         }
-        if self.flushing.is_none() {
+        if !matches!(self.mode, Mode::Flushing(_)) {
             if let Some(build) = self.try_build() {
                 return Assignment::TableBuild(build);
             }
             self.relieve_pressure();
         }
-        if let Some(flushing) = &mut self.flushing {
+        if let Mode::Flushing(flushing) = &mut self.mode {
             return flushing
                 .next_share()
-                .map_or(Assignment::None(Progress::Blocked), Assignment::Flush);
+                .map_or(Assignment::Wait(Progress::Blocked), Assignment::Flush);
         }
-        if let Some(job) = self.resident_job(stalled) {
+        if let Some(job) = self.resident_assignment(stalled) {
             return job;
         }
 
-        if let Some(job) = self.region_job(stalled) {
+        if let Some(job) = self.region_assignment(stalled) {
             return job;
         }
         if let Some(side) = self.wanted() {
-            return Assignment::None(Progress::NeedsInput(side));
+            return Assignment::Wait(Progress::NeedsInput(side));
         }
         if !self.round_policy.all_complete() || self.any_busy() {
-            return Assignment::None(Progress::Blocked);
+            return Assignment::Wait(Progress::Blocked);
         }
-        self.last_job()
+        self.last_assignment()
     }
 
     fn any_busy(&self) -> bool {

@@ -1,6 +1,6 @@
 //! What to do when memory is full: join what is there, keep some values resident, or flush.
 
-use super::{Assignment, HashScheduler, Round};
+use super::{Assignment, HashScheduler, Mode, Round};
 use crate::join::progressive::hash::flush::Flushing;
 use crate::join::progressive::hash::resident::Residents;
 use crate::join::progressive::hash::store::ChunkLog;
@@ -47,13 +47,13 @@ impl HashScheduler {
                 && held[side] > 0
                 && held[side] as u64 * 4 >= self.stores[side.other()].bytes
         };
-        let last_chance = !self.round_policy.spilled && self.catch_up == Both::default();
+        let last_chance = !self.round_policy.spilled && matches!(self.mode, Mode::Filling);
         let ends = Both::from_fn(|side| self.stores[side].end());
         let favours = !self.round_policy.spilled && self.has_favourite_values();
         if (last_chance || favours || Side::BOTH.iter().any(drains))
             && self.regions.iter().any(|r| r.seen != ends)
         {
-            self.catch_up = ends;
+            self.mode = Mode::CatchingUp(ends);
             return;
         }
         if favours {
@@ -79,7 +79,8 @@ impl HashScheduler {
         };
         let (chunks, workers) =
             (self.stores[side].chunks().cloned().collect(), self.context.workers);
-        self.flushing = Some(Flushing::new(side, chunks, ends[side], self.bits, workers));
+        debug_assert!(!self.any_busy(), "a round is reading the chunks");
+        self.mode = Mode::Flushing(Flushing::new(side, chunks, ends[side], self.bits, workers));
     }
 
     /// Whether, at the first flush, to keep some values in memory rather than the smaller input.
@@ -94,7 +95,7 @@ impl HashScheduler {
     }
 
     /// Work on the residents, or the wait for such work to end.
-    pub(super) fn resident_job(&mut self, stalled: bool) -> Option<Assignment> {
+    pub(super) fn resident_assignment(&mut self, stalled: bool) -> Option<Assignment> {
         let (closing, busy) = (self.is_closing(), self.any_busy());
         let residents = self.residents.as_mut()?;
         if (stalled || closing) && !residents.is_busy() {
@@ -106,6 +107,6 @@ impl HashScheduler {
         let share =
             residents.next_share().map(|operands| Assignment::Round(Round::Residents, operands));
         let job = share.or_else(|| residents.next_eviction().map(Assignment::Evict));
-        job.or((closing || residents.is_evicting()).then_some(Assignment::None(Progress::Blocked)))
+        job.or((closing || residents.is_evicting()).then_some(Assignment::Wait(Progress::Blocked)))
     }
 }

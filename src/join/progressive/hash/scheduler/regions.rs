@@ -3,7 +3,7 @@
 use std::ops::Range;
 
 use super::building::BuildState;
-use super::{Assignment, HashScheduler, Round};
+use super::{Assignment, HashScheduler, Mode, Round};
 use crate::join::progressive::hash::policy;
 use crate::join::shared::Operand;
 use crate::side::{Both, Side};
@@ -22,14 +22,19 @@ pub(super) struct Region {
 
 impl Region {
     pub fn whole(bits: u32) -> Self {
-        let (seen, rows, finished) = Default::default();
-        Self { partitions: 0..1 << bits, seen, rows, finished, busy: false }
+        Self {
+            partitions: 0..1 << bits,
+            seen: Both::default(),
+            rows: Both::default(),
+            finished: Both::default(),
+            busy: false,
+        }
     }
 }
 
 impl HashScheduler {
     /// Starts the round of the next region that is due.
-    pub(super) fn region_job(&mut self, stalled: bool) -> Option<Assignment> {
+    pub(super) fn region_assignment(&mut self, stalled: bool) -> Option<Assignment> {
         let count = self.regions.len();
         let mut turns = (0..count).map(|i| (self.turn + i) % count);
         let index = turns.find(|&i| self.is_due(&self.regions[i], stalled))?;
@@ -43,7 +48,8 @@ impl HashScheduler {
     }
 
     pub(super) fn is_behind(&self, region: &Region) -> bool {
-        Side::BOTH.iter().any(|&side| region.seen[side] < self.catch_up[side])
+        let Mode::CatchingUp(target) = self.mode else { return false };
+        Side::BOTH.iter().any(|&side| region.seen[side] < target[side])
     }
 
     /// Whether a round of `region` would do anything.
@@ -85,7 +91,10 @@ impl HashScheduler {
         }
     }
 
+    /// Splits the region at `index` until it fits the cache, and starts the round of its first part.
     fn start_round(&mut self, index: usize) -> Assignment {
+        debug_assert!(!self.regions[index].busy, "a region has one round at a time");
+        debug_assert!(!matches!(self.mode, Mode::Flushing(_)), "chunks are leaving memory");
         loop {
             let Range { start, end } = self.regions[index].partitions;
             let rows = Both::from_fn(|side| self.stores[side].rows_in(&(start..end)));
@@ -97,6 +106,10 @@ impl HashScheduler {
             let upper = Region { partitions: middle..end, ..self.regions[index].clone() };
             self.regions.insert(index + 1, upper);
         }
+        debug_assert!(
+            self.regions.windows(2).all(|pair| pair[0].partitions.end == pair[1].partitions.start),
+            "each partition is in exactly one region"
+        );
         self.turn = index + 1;
 
         let last = Both::from_fn(|side| self.is_last_round(side));
@@ -111,6 +124,7 @@ impl HashScheduler {
             }
         });
         for side in Side::BOTH {
+            debug_assert!(region.seen[side] <= stores[side].end(), "rectangles only grow");
             stores[side].note_round(&region.partitions, last[side]);
             (region.seen[side], region.rows[side]) = (stores[side].end(), stores[side].rows);
         }
