@@ -1,6 +1,9 @@
-//! The kernels, each beside its plain twin. They are private to the crate, so they are compiled here.
+//! Times each kernel beside the plain loop that one would write in its place. The compiler is free
+//! to vectorise the plain loops for the default target.
+//!
+//! The kernels are private to the crate, so their files are compiled into this benchmark.
 
-#![allow(dead_code)]
+#![allow(dead_code, unused_imports)]
 
 #[path = "../src/kernel/hash.rs"]
 mod hash;
@@ -24,57 +27,65 @@ const ROWS: usize = 1 << 16;
 
 fn kernels(criterion: &mut Criterion) {
     let mut rng = rand::rngs::StdRng::seed_from_u64(1);
-    let codes: Vec<u64> = (0..ROWS).map(|_| rng.random()).collect();
-    let mut probes = codes.clone();
+    let keys: Vec<u64> = (0..ROWS).map(|_| rng.random()).collect();
+    let mut probes = keys.clone();
     probes.shuffle(&mut rng);
     let mut group = criterion.benchmark_group("kernel");
     group.throughput(Throughput::Elements(ROWS as u64));
     let (mut homes, mut packed) = (vec![0_u32; ROWS], vec![0_u64; ROWS]);
-    // `black_box` on each row keeps the compiler from vectorising a twin.
-    let home = |code: u64| black_box((hash::mix(code, 7) >> 56) as u32);
+    let home = |key: u64| (hash::mix(key, 7) >> 56) as u32;
 
-    group.bench_function("hash/vector", |b| {
-        b.iter(|| hash::hash_keys(&codes, 7, 8, black_box(&mut homes)))
+    group.bench_function("hash/ours", |b| {
+        b.iter(|| hash::hash_keys(black_box(&keys), 7, 8, black_box(&mut homes)))
     });
-    group.bench_function("hash/scalar", |b| {
-        b.iter(|| homes.iter_mut().zip(&codes).for_each(|(out, &code)| *out = home(code)))
-    });
-
-    group.bench_function("partition/vector", |b| b.iter(|| partition::partition(&codes, 7, 8)));
-    group.bench_function("partition/scalar", |b| {
+    group.bench_function("hash/plain", |b| {
         b.iter(|| {
-            let mut parts = vec![Vec::new(); 256];
-            codes.iter().zip(0_u32..).for_each(|(&code, row)| parts[home(code) as usize].push(row));
+            for (out, &key) in black_box(&mut homes).iter_mut().zip(black_box(&keys)) {
+                *out = home(key);
+            }
+        })
+    });
+
+    group.bench_function("partition/ours", |b| {
+        b.iter(|| partition::partition(black_box(&keys), 7, 8))
+    });
+    group.bench_function("partition/plain", |b| {
+        b.iter(|| {
+            // A quarter more than the mean is enough that hardly any list has to grow.
+            let mut parts: Vec<_> =
+                (0..256).map(|_| Vec::with_capacity(ROWS / 256 * 5 / 4)).collect();
+            for (&key, row) in black_box(&keys).iter().zip(0_u32..) {
+                parts[home(key) as usize].push(row);
+            }
             parts
         });
     });
 
-    group.bench_function("sort-keys/vector", |b| {
-        b.iter(|| sort::pack_words(&codes, 0, 0, 16, 16, black_box(&mut packed)))
+    group.bench_function("sort-keys/ours", |b| {
+        b.iter(|| sort::pack_words(black_box(&keys), 0, 0, 16, 16, black_box(&mut packed)))
     });
-    group.bench_function("sort-keys/scalar", |b| {
+    group.bench_function("sort-keys/plain", |b| {
         b.iter(|| {
-            packed
-                .iter_mut()
-                .zip(&codes)
-                .zip(0..)
-                .for_each(|((out, code), row)| *out = black_box(code >> 16 << 16 | row))
+            let rows = black_box(&mut packed).iter_mut().zip(black_box(&keys)).enumerate();
+            for (row, (out, key)) in rows {
+                *out = key >> 16 << 16 | row as u64;
+            }
         });
     });
-    group.bench_function("sort/packed", |b| {
-        b.iter(|| sort::sort_by_words(&codes, 0, None::<fn(usize, usize) -> std::cmp::Ordering>))
+    group.bench_function("sort/ours", |b| {
+        b.iter(|| sort::sort_by_words(&keys, 0, None::<fn(usize, usize) -> std::cmp::Ordering>))
     });
-    group.bench_function("sort/by-row-number", |b| {
+    group.bench_function("sort/plain", |b| {
         b.iter(|| {
-            let mut order: Vec<u32> = (0..ROWS as u32).collect();
-            order.sort_unstable_by_key(|&row| codes[row as usize]);
-            order
+            let mut pairs: Vec<(u64, u32)> = keys.iter().copied().zip(0..).collect();
+            pairs.sort_unstable_by_key(|&(key, _)| key);
+            pairs.into_iter().map(|(_, row)| row).collect::<Vec<_>>()
         });
     });
 
     group.bench_function("build-and-probe/ours", |b| {
         b.iter(|| {
-            let (table, mut cursor) = (table::Table::hashed(&codes), table::Cursor::new(0));
+            let (table, mut cursor) = (table::Table::hashed(&keys), table::Cursor::new(0));
             let (mut found, mut probing) = (Vec::with_capacity(ROWS), Vec::with_capacity(ROWS));
             while !cursor.is_done(ROWS) {
                 table.probe(&probes, &mut cursor, usize::MAX, &mut found, &mut probing);
@@ -85,13 +96,13 @@ fn kernels(criterion: &mut Criterion) {
     group.bench_function("build-and-probe/hashbrown", |b| {
         b.iter(|| {
             let (mut table, hash) =
-                (HashTable::with_capacity(ROWS), |code| hash::mix(code, 7).rotate_left(7));
-            for (&code, row) in codes.iter().zip(0_u32..) {
-                table.insert_unique(hash(code), (code, row), |entry| hash(entry.0));
+                (HashTable::with_capacity(ROWS), |key| hash::mix(key, 7).rotate_left(7));
+            for (&key, row) in keys.iter().zip(0_u32..) {
+                table.insert_unique(hash(key), (key, row), |entry| hash(entry.0));
             }
             let (mut found, mut probing) = (Vec::with_capacity(ROWS), Vec::with_capacity(ROWS));
-            for (&code, row) in probes.iter().zip(0_u32..) {
-                for entry in table.iter_hash(hash(code)).filter(|entry| entry.0 == code) {
+            for (&key, row) in probes.iter().zip(0_u32..) {
+                for entry in table.iter_hash(hash(key)).filter(|entry| entry.0 == key) {
                     found.push(entry.1);
                     probing.push(row);
                 }

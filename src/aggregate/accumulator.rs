@@ -1,5 +1,6 @@
-//! What an aggregate remembers of each group. A state is a column, and states of one group merge in
-//! any order, so an input row and a spilled group are the same kind of thing.
+//! What an aggregate remembers of each group, which is called its state. States are exchanged as
+//! columns, and the states of one group can be merged in any order. An input row is treated as a
+//! group of one row, so that input rows and spilled groups take the same path.
 
 use std::sync::Arc;
 
@@ -18,7 +19,8 @@ pub enum Accumulator {
     /// A sum of integers or decimals.
     Exact(Vec<i128>),
     Float(Vec<f64>),
-    /// Values in the row format; none is empty, so an empty one means no value.
+    /// Minima or maxima in Arrow's row format. No encoded value is empty, so an empty one stands
+    /// for a group that has no value yet.
     Extreme {
         greatest: bool,
         values: Vec<Box<[u8]>>,
@@ -50,7 +52,7 @@ impl Accumulator {
         if let Self::Extreme { values, .. } = self { values[group].len() } else { 0 }
     }
 
-    /// Merges each state in `column` into the group beside it, unless that is absent.
+    /// Merges the state in row `i` of `column` into group `groups[i]`, unless that is absent.
     pub fn merge(&mut self, groups: &[u32], column: &dyn Array) -> Result<()> {
         let present = groups.iter().enumerate().filter(|(_, group)| **group != Groups::ABSENT);
         let present = present.map(|(row, &group)| (row, group as usize));

@@ -1,10 +1,13 @@
 //! Set operations, duplicate elimination and grouping: one pass if the groups fit, and otherwise as
 //! many as needed.
 //!
-//! A table takes new keys until memory is full, and after that only rows of its own keys; the rest
-//! [overflows](Overflow). So all that is known of a key is either in the table or outside it. A set
-//! operation counts with each key how many copies are out, and returns more whenever it sees the
-//! whole of a key: at once in the table, and for the overflow in a pass, during a stall or at the end.
+//! A hash table takes new keys until memory is full. After that it takes only rows whose keys it
+//! already has, and the other rows go to the [overflow](Overflow). So the rows of one key are
+//! either all in the table or all outside it.
+//!
+//! A set operation counts, for each key, how many copies it has returned. It returns more whenever
+//! it can see all rows of the key so far. For a key in the table that is at once. For a key in the
+//! overflow it is during a *pass*, which reads the overflow back in a stall or at the end.
 
 use std::collections::VecDeque;
 use std::sync::Arc;
@@ -27,7 +30,7 @@ use crate::spec::{InputName, SetOperator, SpillMethod};
 /// What one step of a pass gave.
 pub(super) enum Passed {
     Nothing,
-    /// Groups with all that had overflowed of them when the pass began.
+    /// Some groups, each merged from all its rows that had overflowed when the pass began.
     Groups(Rows),
     Over,
 }
@@ -164,7 +167,7 @@ impl Grouper {
         Ok(())
     }
 
-    /// Returns what has become certain of some groups of the table.
+    /// Returns the rows that have become certain for these groups of the table.
     fn return_live(&mut self, groups: &[u32]) -> Result<()> {
         let right_ended = self.right_ended();
         let (
@@ -250,7 +253,8 @@ impl Operator for Grouper {
                 .map(|one| count(one.into())),
         );
         let rows = Rows::new(columns);
-        // A key that the whole of the other input lacks may be of no use.
+        // Once the other input has ended, a key that it lacks cannot come out, and so gets no
+        // group.
         let hopeless = self.set.is_some_and(|set| set.needs(1 - input) && self.ended[1 - input])
             && !self.overflowed;
         let (groups, rest) = if hopeless {

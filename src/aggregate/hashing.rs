@@ -1,5 +1,5 @@
-//! Overflow in hash partitions. A pass takes each through a table of its own, and what that has no
-//! room for is partitioned again with a fresh hash.
+//! Keeps the overflow in hash partitions. A pass reads each partition into a table of its own, and
+//! the rows for which that table has no room are partitioned again with a fresh hash.
 
 use std::sync::Arc;
 
@@ -13,7 +13,7 @@ use crate::row::{Pending, Rows};
 use crate::side::Side;
 use crate::spill::{Block, Disk};
 
-/// Rows on their way into the partitions of one hash.
+/// Collects rows, and writes them to the partitions of one hash function.
 struct Splitter {
     depth: u32,
     pending: Pending,
@@ -45,7 +45,8 @@ impl Splitter {
     }
 }
 
-/// Blocks that hold all of their keys, and the first partition that those were in.
+/// Blocks that hold every overflowed row of their keys. `home` is the top-level partition that they
+/// came from.
 struct SpilledPartition {
     blocks: Vec<Block>,
     depth: u32,

@@ -1,4 +1,5 @@
-//! A table of groups that stays inside the budget. Once refused memory, it takes no new key.
+//! A table of groups that stays inside the budget. Once it has been refused memory, it takes no new
+//! key.
 
 use std::sync::Arc;
 
@@ -10,7 +11,7 @@ use crate::memory::Reservation;
 use crate::operator::Workspace;
 use crate::row::Rows;
 
-/// The morsels of the workspace that a table can count on.
+/// How many morsels of the workspace a table may use without a reservation of its own.
 const ASSURED_MORSELS: usize = 2;
 
 pub(super) struct Level {
@@ -41,7 +42,7 @@ impl Level {
         )
     }
 
-    /// Merges `rows`. Returns the group of each, and those that have none.
+    /// Merges `rows` into the table. Returns the group of each row, and the rows that got no group.
     pub fn absorb(&mut self, rows: &Rows) -> Result<(Vec<u32>, Option<Rows>)> {
         // The first rows always get in, so every level makes progress.
         self.full = self.full

@@ -146,7 +146,7 @@ impl GroupPlan {
             + (12 + 8 * columns.len() + 24.max(12 * self.states.len())) * rows
     }
 
-    /// The keys of the rows of `batch`, and then the states of a group of each row alone.
+    /// The keys of `batch`, followed by the states that each row would give a group of its own.
     pub fn admit(&self, batch: &RecordBatch) -> Result<Vec<ArrayRef>> {
         let rows = batch.num_rows();
         let keys: Vec<_> = self.keys.iter().map(|&key| batch.column(key)).collect();
@@ -186,7 +186,8 @@ impl GroupPlan {
         Ok(columns)
     }
 
-    /// The normalised keys of complete groups, their keys as columns, and the value of each aggregate.
+    /// The normalised keys of complete groups, their keys as columns, and the value of each
+    /// aggregate.
     pub fn finish(&self, groups: &Rows) -> Result<Rows> {
         let mut columns = vec![Arc::clone(&groups.columns()[0])];
         columns.extend(self.codec.decode(keys_of(groups).iter().flatten())?);

@@ -20,7 +20,8 @@ pub(super) struct Runs {
     disk: Disk,
     pending: Pending,
     fresh: Vec<Run>,
-    /// The runs of the pass that no merge has taken yet, and after it the one that was put back.
+    /// The runs that no merge of this pass has taken yet. Between passes it holds the run that was
+    /// put back.
     waiting: Vec<Run>,
     readers: Vec<RunReader>,
     state: PassState,
@@ -91,7 +92,8 @@ impl Runs {
         Ok(())
     }
 
-    /// The groups up to the least key at which some run has to read on. All their rows are there.
+    /// Merges the next groups. It stops at the first key for which some run would have to read
+    /// another block, so every group that it returns is complete.
     fn next_slab(&mut self) -> Result<Rows> {
         let readers = self.readers.iter_mut().collect();
         let frontier =

@@ -29,7 +29,8 @@ pub struct JoinBuilder {
 }
 
 impl JoinBuilder {
-    /// Requires left column `left` to equal right column `right`. Call it again for a composite key.
+    /// Requires left column `left` to equal right column `right`. Call it again for a composite
+    /// key.
     pub fn on(mut self, left: usize, right: usize) -> Self {
         self.spec.keys.push(Both([left, right]));
         self
@@ -72,13 +73,15 @@ impl JoinBuilder {
     }
 
     /// The output columns, as positions in the full output: the left columns and then the right
-    /// ones, or for a semi, anti or mark join those of its one side and then the mark. It may be empty.
+    /// ones, or for a semi, anti or mark join those of its one side and then the mark. It may be
+    /// empty.
     pub fn projection(mut self, columns: impl IntoIterator<Item = usize>) -> Self {
         self.spec.projection = Some(columns.into_iter().collect());
         self
     }
 
-    /// The algorithm. The default is `progressive-hash`, or `progressive-sweep` if there is a condition.
+    /// The algorithm. The default is `progressive-hash`, or `progressive-sweep` if there is a
+    /// condition.
     pub fn algorithm(mut self, algorithm: Algorithm) -> Self {
         self.algorithm = Some(algorithm);
         self
@@ -98,7 +101,8 @@ impl JoinBuilder {
         self
     }
 
-    /// The most tasks that a streaming join runs. The default is one for each thread of the runtime.
+    /// The most tasks that a streaming join runs. The default is one for each thread of the
+    /// runtime.
     pub fn threads(mut self, threads: usize) -> Self {
         self.threads = Some(threads);
         self
@@ -161,8 +165,9 @@ impl Join {
 
     launch_accessors!();
 
-    /// Whether the rows will come in ascending order of their keys, with null keys first. That holds
-    /// for an inner join on equal keys alone, by `sort-merge` or by `pmsj` with a sorted result.
+    /// Whether the rows will come in ascending order of their keys, with null keys first. That
+    /// holds for an inner join on equal keys alone, by `sort-merge` or by `pmsj` with a sorted
+    /// result.
     pub fn is_sorted(&self) -> bool {
         self.spec.is_sorted()
     }

@@ -60,8 +60,8 @@ impl SetOperationBuilder {
     }
 }
 
-/// A union, intersection or difference of sets or of bags. A row comes out as soon as it is certain,
-/// or if it is on disk, in the next stall. It runs on one thread.
+/// A union, intersection or difference of sets or of bags. A row comes out as soon as it is
+/// certain, or if it is on disk, in the next stall. It runs on one thread.
 ///
 /// ```
 /// use earlyjoin::arrow::{array::record_batch, datatypes as arrow_schema};

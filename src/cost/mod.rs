@@ -73,7 +73,8 @@ impl CostModel {
             // Its nested loop over flushed blocks merges a fifth of the memory at a time.
             Diner => (rewrites(fits, 1.0) + fits * 5.0 * smaller * larger / room, 3.0),
             SortMerge | Pmj | HashMerge | ProgressiveSweep => (rewrites(fits, merges), sorting),
-            // The joins along the spine of the merge tree read half of the input, a quarter, and so on.
+            // The joins along the spine of the merge tree read half of the input, a quarter, and so
+            // on.
             Pmsj => (rewrites(fits, merges + 0.5), sorting),
             IndexNestedLoop | ZigZag => {
                 let touched = lookups.map_or(1.0, |keys| 1.0 - (-keys / larger.max(1.0)).exp());
@@ -83,7 +84,8 @@ impl CostModel {
         Some(self.round(io, least_memory))
     }
 
-    /// The cost of sorting each input to disk and then merging them, which `sort-merge` improves on.
+    /// The cost of sorting each input to disk and then merging them, which `sort-merge` improves
+    /// on.
     pub fn sort_then_join(&self) -> Cost {
         let sorted = |size: f64| size * (3.0 + 2.0 * self.passes(size / self.memory));
         self.round(sorted(self.smaller) + sorted(self.larger), self.larger.sqrt() + 1.0)

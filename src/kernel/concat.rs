@@ -68,3 +68,25 @@ fn concat_nulls(parts: &[ColumnRange<'_>], rows: usize) -> Option<NullBuffer> {
     }
     builder.finish()
 }
+
+#[cfg(test)]
+mod tests {
+    use arrow::array::{BooleanArray, Int32Array, StringArray};
+
+    use super::*;
+
+    #[test]
+    fn it_equals_arrows_concatenation_of_the_slices() {
+        let columns: [ArrayRef; 3] = [
+            Arc::new(Int32Array::from(vec![Some(1), None, Some(3), Some(4)])),
+            Arc::new(StringArray::from(vec![Some("a"), None, Some(""), Some("déjà")])),
+            Arc::new(BooleanArray::from(vec![Some(true), None, Some(false), Some(true)])),
+        ];
+        for column in columns {
+            let tail = column.slice(1, 3);
+            let ours = concat_ranges(&[(&column, 2..4), (&column, 1..1), (&tail, 0..2)]).unwrap();
+            let arrows = arrow::compute::concat(&[&column.slice(2, 2), &column.slice(1, 2)]);
+            assert_eq!(&ours, &arrows.unwrap());
+        }
+    }
+}

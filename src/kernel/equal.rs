@@ -1,4 +1,4 @@
-//! Confirms that candidates with equal hashed normalised keys have equal keys.
+//! Confirms that candidates whose key hashes are equal also have equal keys.
 
 use arrow::array::{Array, AsArray};
 use arrow::datatypes::UInt64Type;
@@ -42,4 +42,31 @@ fn retain(
             (a, b) => a && b,
         }
     });
+}
+
+#[cfg(test)]
+mod tests {
+    use arrow::array::{StringArray, StringViewArray, UInt64Array};
+
+    use super::*;
+    use crate::side::Both;
+
+    fn equal_pairs(left: &dyn Array, right: &dyn Array) -> [Vec<u32>; 2] {
+        let mut pairs = Both([vec![0, 0, 1, 1, 2], vec![0, 1, 1, 2, 2]]);
+        retain_equal(left, right, &mut pairs);
+        pairs.0
+    }
+
+    #[test]
+    fn a_null_equals_only_a_null() {
+        let words = UInt64Array::from(vec![Some(0), None, Some(0)]);
+        assert_eq!(equal_pairs(&words, &words), [[0, 1, 2], [0, 1, 2]]);
+    }
+
+    #[test]
+    fn views_compare_with_packed_strings() {
+        let views = StringViewArray::from(vec!["longer than twelve bytes", "b", "c"]);
+        let packed = StringArray::from(vec!["longer than twelve bytes", "x", "b"]);
+        assert_eq!(equal_pairs(&views, &packed), [[0, 1], [0, 2]]);
+    }
 }

@@ -26,3 +26,19 @@ pub fn gather(column: &dyn Array, rows: &UInt32Array) -> Result<ArrayRef, ArrowE
         take(column, rows, None)
     )
 }
+
+#[cfg(test)]
+mod tests {
+    use arrow::array::{AsArray, StringArray, StringViewArray};
+
+    use super::*;
+
+    #[test]
+    fn views_come_out_packed_with_only_their_own_bytes() {
+        let long = "x".repeat(1000);
+        let views = StringViewArray::from(vec![Some(long.as_str()), None, Some("ab")]);
+        let gathered = gather(&views, &UInt32Array::from(vec![2, 1, 2])).unwrap();
+        assert_eq!(gathered.as_string(), &StringArray::from(vec![Some("ab"), None, Some("ab")]));
+        assert_eq!(gathered.as_string::<i32>().value_data(), b"abab");
+    }
+}

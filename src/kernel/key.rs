@@ -1,8 +1,9 @@
-//! Turns key columns of any type into one 64-bit normalised key a row.
+//! Turns key columns of any type into one 64-bit *normalised key* for each row.
 //!
-//! Equal keys always get equal normalised keys. Keys that pack into 64 bits are their own normalised key, so equal
-//! normalised keys prove a match. Other keys are hashed, and their columns are kept in a canonical form
-//! (64-bit words, or bytes) for [`super::equal`] to confirm candidates.
+//! Equal keys always get equal normalised keys. If the key columns fit into 64 bits together, the
+//! normalised key is their bits. It is then called *exact*, because equal ones prove a match.
+//! Otherwise it is a hash of the key, and the columns are kept in a canonical form (64-bit words,
+//! or bytes) in which [`super::equal`] confirms the candidates.
 
 use std::hash::{BuildHasher, Hasher};
 use std::sync::Arc;
@@ -62,7 +63,7 @@ impl Form {
     }
 }
 
-/// `column` in its stored type, with one zero.
+/// `column` in its stored type, with `-0.0` replaced by `0.0`.
 pub fn plain(column: &ArrayRef) -> Result<ArrayRef> {
     merge_zeros(convert(column, &stored_type(column.data_type()))?)
 }
@@ -169,4 +170,47 @@ pub fn hash(columns: &[ArrayRef], rows: usize) -> ScalarBuffer<u64> {
 
 fn blank_nulls(words: &[u64], nulls: &NullBuffer) -> Vec<u64> {
     words.iter().zip(nulls).map(|(&word, valid)| if valid { word } else { u64::MAX }).collect()
+}
+
+#[cfg(test)]
+mod tests {
+    use arrow::array::{Float64Array, Int8Array, Int32Array, StringArray, StringViewArray};
+
+    use super::*;
+
+    fn canonical(column: impl Array + 'static) -> ArrayRef {
+        Form::of(column.data_type()).canonical(&(Arc::new(column) as ArrayRef)).unwrap()
+    }
+
+    #[test]
+    fn narrow_keys_pack_without_collisions() {
+        let forms = [Form::Word(8), Form::Word(32)];
+        assert!(
+            packs(&forms) && !packs(&[Form::Word(64), Form::Word(1)]) && !packs(&[Form::Bytes])
+        );
+        let a = canonical(Int8Array::from(vec![0, 1, -1]));
+        let b = canonical(Int32Array::from(vec![-1, -1, 0]));
+        assert_eq!(pack(&[a, b], &forms, 3), [0xFFFF_FFFF, 0x1_FFFF_FFFF, 0xFF_0000_0000]);
+    }
+
+    #[test]
+    fn the_two_zeros_are_one_key() {
+        let floats = canonical(Float64Array::from(vec![0.0, -0.0, 1.0]));
+        let keys = pack(&[floats], &[Form::Word(64)], 3);
+        assert!(keys[0] == keys[1] && keys[0] != keys[2]);
+    }
+
+    #[test]
+    fn a_string_hashes_alike_in_every_encoding() {
+        let values = vec![Some("longer than twelve bytes"), Some(""), None];
+        let keys = hash(&[canonical(StringArray::from(values.clone()))], 3);
+        assert_eq!(keys, hash(&[canonical(StringViewArray::from(values))], 3));
+        assert!(keys[0] != keys[1] && keys[1] != keys[2]);
+    }
+
+    #[test]
+    fn sort_bytes_ascend_with_nulls_first() {
+        let column: ArrayRef = Arc::new(Int32Array::from(vec![None, Some(-5), Some(0), Some(300)]));
+        assert!(sort_bytes(&[&column]).unwrap().iter().is_sorted_by(|a, b| a < b));
+    }
 }

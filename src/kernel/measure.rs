@@ -142,3 +142,33 @@ fn add_indirect(
         *bytes += sizes.by_ref().take(range.len()).sum::<usize>();
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use std::sync::Arc;
+
+    use arrow::array::{DictionaryArray, Int64Array, ListArray, StringArray, StringViewArray};
+    use arrow::datatypes::{Int8Type, Int32Type};
+
+    use super::*;
+
+    fn bytes(column: impl Array + 'static, rows: Range<usize>) -> usize {
+        range_bytes(&[Arc::new(column)], rows)
+    }
+
+    #[test]
+    fn only_the_rows_in_the_range_count() {
+        assert_eq!(bytes(Int64Array::from(vec![1, 2, 3]), 1..3), 16);
+        assert_eq!(bytes(StringArray::from(vec!["abc", "de", "f"]), 1..3), 2 * 4 + 3);
+        assert_eq!(bytes(StringViewArray::from(vec!["abc", "de", "f"]), 1..3), 2 * 4 + 3);
+        let lists = [Some(vec![Some(1)]), Some(vec![Some(2), Some(3)])];
+        assert_eq!(bytes(ListArray::from_iter_primitive::<Int32Type, _, _>(lists), 1..2), 4 + 8);
+    }
+
+    #[test]
+    fn a_dictionary_value_counts_for_each_row_that_uses_it() {
+        let long = "x".repeat(100);
+        let column: DictionaryArray<Int8Type> = [long.as_str(); 10].into_iter().collect();
+        assert!(bytes(column, 0..10) >= 1000);
+    }
+}

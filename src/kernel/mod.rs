@@ -1,4 +1,5 @@
-//! Pure, vectorised building blocks. Each matches on a column's type once a batch, outside its loop.
+//! Pure, vectorised building blocks. Each matches on a column's type once a batch, outside its
+//! loop.
 
 pub mod concat;
 pub mod equal;

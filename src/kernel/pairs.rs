@@ -24,3 +24,20 @@ impl Pairs {
         right.truncate(kept);
     }
 }
+
+#[cfg(test)]
+mod tests {
+
+    use super::*;
+
+    #[test]
+    fn retain_asks_once_for_each_pair_in_order() {
+        let (mut pairs, mut asked) = (Both([vec![0, 1, 2], vec![5, 6, 7]]), Vec::new());
+        pairs.retain(|left, right| {
+            asked.push((left, right));
+            left != 1
+        });
+        assert_eq!(asked, [(0, 5), (1, 6), (2, 7)]);
+        assert_eq!(pairs, Both([vec![0, 2], vec![5, 7]]));
+    }
+}

@@ -37,3 +37,32 @@ pub fn partition(norm_keys: &[u64], seed: u64, bits: u32) -> Partitioning {
     }
     Partitioning { order, offsets }
 }
+
+#[cfg(test)]
+mod tests {
+
+    use super::*;
+
+    #[test]
+    fn equal_keys_share_a_partition_and_keep_their_order() {
+        let keys: Vec<u64> = (0..1000).map(|row| row % 97).collect();
+        let Partitioning { order, offsets } = partition(&keys, seed(0), 3);
+        assert_eq!((offsets.len(), offsets[0], offsets[8]), (9, 0, 1000));
+        let mut homes = [None; 97];
+        for (home, range) in offsets.windows(2).enumerate() {
+            let rows = &order[range[0] as usize..range[1] as usize];
+            assert!(rows.is_sorted_by(|a, b| a < b));
+            for &row in rows {
+                assert_eq!(*homes[keys[row as usize] as usize].get_or_insert(home), home);
+            }
+        }
+    }
+
+    #[test]
+    fn the_next_pass_splits_a_partition_again() {
+        let first = partition(&Vec::from_iter(0..4000), seed(0), 2);
+        let rows = &first.order[..first.offsets[1] as usize];
+        let second = partition(&Vec::from_iter(rows.iter().map(|&row| row.into())), seed(1), 2);
+        assert!(second.offsets.windows(2).all(|range| range[1] - range[0] > 150));
+    }
+}

@@ -53,3 +53,21 @@ pub fn sort_by_words(
     }
     packed.into_iter().map(|packed| row(packed) as u32).collect()
 }
+
+#[cfg(test)]
+mod tests {
+
+    use super::*;
+
+    #[test]
+    fn it_sorts_as_a_comparison_sort_does() {
+        // Wide words lose their low bits in packing, and narrow ones do not.
+        let narrow: Vec<u64> = (0..500).map(|n| n * 37 % 101).collect();
+        let wide: Vec<u64> = narrow.iter().map(|n| (n % 4) << 62 | n).collect();
+        for (words, flip) in [(&narrow, 0), (&wide, 0), (&wide, 1 << 63), (&Vec::new(), 0)] {
+            let mut expected: Vec<u32> = (0..words.len() as u32).rev().collect();
+            expected.sort_by_key(|&row| words[row as usize] ^ flip);
+            assert_eq!(sort_by_words(words, flip, Some(|a: usize, b: usize| b.cmp(&a))), expected);
+        }
+    }
+}

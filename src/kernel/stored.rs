@@ -126,3 +126,37 @@ fn convert_children(column: &ArrayRef, to: &DataType, fields: &[&FieldRef]) -> R
         .collect::<Result<_>>()?;
     Ok(make_array(data.into_builder().data_type(to.clone()).child_data(children).build()?))
 }
+
+#[cfg(test)]
+mod tests {
+    use arrow::array::{DictionaryArray, RunArray, StringArray, StringViewArray};
+    use arrow::datatypes::{Int8Type, Int16Type};
+
+    use super::*;
+
+    #[test]
+    fn encodings_of_strings_are_stored_alike_and_come_back() {
+        let values = [Some("a"), Some("a"), None, Some("b")];
+        let plain: ArrayRef = Arc::new(StringArray::from(values[1..].to_vec()));
+        let columns: [ArrayRef; 3] = [
+            Arc::new(StringViewArray::from_iter(values)),
+            Arc::new(DictionaryArray::<Int8Type>::from_iter(values)),
+            Arc::new(RunArray::<Int16Type>::from_iter(values)),
+        ];
+        for column in columns {
+            assert_eq!(stored_type(column.data_type()), DataType::Utf8);
+            assert_eq!(&convert(&column.slice(1, 3), &DataType::Utf8).unwrap(), &plain);
+            let back = convert(&plain, column.data_type()).unwrap();
+            assert_eq!(back.data_type(), column.data_type());
+            assert_eq!(&convert(&back, &DataType::Utf8).unwrap(), &plain);
+        }
+    }
+
+    #[test]
+    fn a_full_dictionary_says_so() {
+        let many: ArrayRef =
+            Arc::new(StringArray::from_iter_values((0..200).map(|n| n.to_string())));
+        let narrow = DataType::Dictionary(DataType::Int8.into(), DataType::Utf8.into());
+        assert!(matches!(convert(&many, &narrow), Err(ArrowError::DictionaryKeyOverflowError)));
+    }
+}

@@ -114,3 +114,32 @@ impl Packer {
         }
     }
 }
+
+#[cfg(test)]
+mod tests {
+
+    use super::*;
+
+    #[test]
+    fn values_and_ranges_are_packed_end_to_end() {
+        let source = StringArray::from(vec!["skipped", "ab", "", "é"]).slice(1, 3);
+        let mut packer = Packer::new(&DataType::Utf8, 3, 3).unwrap();
+        packer.extend([b"x".as_slice()].into_iter());
+        packer.extend_range(Packed::of(&source).unwrap(), 1..3);
+        let packed = packer.finish(None);
+        packed.to_data().validate_full().unwrap();
+        assert_eq!(packed.as_string(), &StringArray::from(vec!["x", "", "é"]));
+    }
+
+    #[test]
+    fn more_bytes_than_offsets_can_address_are_refused() {
+        assert!(Packer::new(&DataType::Binary, 1, 1 << 31).is_err());
+    }
+
+    #[test]
+    fn prefixes_never_reverse_the_order_of_their_strings() {
+        let strings = ["", "a", "ab", "abcdefgh", "abcdefghz", "b"];
+        assert!(strings.map(|text| prefix(text.as_bytes())).is_sorted());
+        assert!(prefix(b"a") < prefix(b"ab"));
+    }
+}

@@ -1,8 +1,9 @@
 //! A plane sweep over two sorted blocks, by forward scans.
 //!
-//! Of two rows that may match, one starts first; it scans the other block from the sweep line for
-//! as long as those rows start within its extent. So each pair is met once, in order of the group,
-//! and the work is the rows plus the pairs. An inverted extent needs no special case.
+//! Of two rows that may match, one starts first. That row scans the other block from the sweep
+//! line, for as long as the rows there start within its extent. So each pair is found once, in
+//! order of the groups, and the work is linear in the rows plus the pairs. An extent whose high is
+//! below its low needs no special case.
 
 use super::pairs::Pairs;
 use crate::side::{Both, Side};
@@ -31,7 +32,8 @@ pub struct SweepCursor {
 }
 
 impl SweepCursor {
-    /// A sweep in linear time that gives most rows of `tested` some of their pairs, not all.
+    /// A *skim*, which takes linear time and finds some pairs for most rows of `tested`, but not
+    /// all pairs.
     pub fn skimming(tested: Side) -> Self {
         Self { skim: Some((tested, 0)), ..Self::default() }
     }
@@ -148,4 +150,57 @@ fn gallop(groups: &[u64], mut from: usize, target: i64) -> usize {
     from + 1
         + groups[from + 1..groups.len().min(from + step)]
             .partition_point(|&group| (group as i64) < target)
+}
+
+#[cfg(test)]
+mod tests {
+
+    use super::*;
+
+    #[test]
+    fn it_finds_each_overlap_once_whatever_the_limit() {
+        let block = |step: u64| {
+            let row = |n: u64| (n % 3, 2 + n * step % 40, n * step % 40 + n % 9);
+            let mut rows: Vec<_> = (0..90).map(row).collect();
+            rows.sort_unstable();
+            rows.into_iter().collect::<(Vec<_>, Vec<_>, Vec<_>)>()
+        };
+        let blocks = Both([block(7), block(11)]);
+        let lines = Both::from_fn(|side| {
+            let (groups, lows, highs) = &blocks[side];
+            Line { groups, lows, highs }
+        });
+        let [a, b] = lines.0;
+        let overlap = |&(l, r): &(usize, usize)| {
+            a.groups[l] == b.groups[r] && a.lows[l] <= b.highs[r] && b.lows[r] <= a.highs[l]
+        };
+        let all = (0..90).flat_map(|l| (0..90).map(move |r| (l, r)));
+        let expected: Vec<_> = all.filter(overlap).collect();
+        assert!(expected.len() > 100);
+        for limit in [1, 7, usize::MAX] {
+            let (mut cursor, mut found) = (SweepCursor::default(), Vec::new());
+            while !cursor.is_done(Both([90, 90])) {
+                let mut pairs = Pairs::default();
+                cursor.advance(lines, limit, &mut pairs, |_, _| true);
+                let [left, right] = pairs.0;
+                assert!(left.len() <= limit);
+                found.extend(left.into_iter().zip(right).map(|(l, r)| (l as usize, r as usize)));
+            }
+            // A row with an inverted extent may be a candidate without overlapping.
+            found
+                .retain(|pair| overlap(pair) || !is_inverted(a, pair.0) && !is_inverted(b, pair.1));
+            found.sort_unstable();
+            assert_eq!(found, expected);
+        }
+    }
+
+    fn is_inverted(line: Line<'_>, row: usize) -> bool {
+        line.highs[row] < line.lows[row]
+    }
+
+    #[test]
+    fn galloping_stops_at_the_first_row_of_a_group() {
+        let groups = [-3_i64 as u64, 0, 0, 2, 2, 2, 5, 9];
+        assert_eq!([0, 1, 2, 9, 10].map(|target| gallop(&groups, 0, target)), [1, 3, 3, 7, 8]);
+    }
 }

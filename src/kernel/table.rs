@@ -1,8 +1,37 @@
-//! A chained table from normalised keys to row numbers, probed a block of rows at a time.
+//! A chained hash table from normalised keys to row numbers, probed a block of rows at a time.
 //!
-//! A probe advances a whole block one link a pass, without branches on the data, so cache misses
-//! overlap. Chains run from the newest row to the oldest, so one comparison both ends a chain and
-//! skips the rows that an earlier round has covered.
+//! # Example
+//!
+//! Rows 0 to 3 have the keys 10, 25, 10 and 31. Say that 10 and 31 hash to slot 1, and 25 to slot
+//! 3. A *link* is a row number plus one, so that zero can end a chain.
+//!
+//! ```text
+//! heads                   entries
+//! slot  link              link  key  next
+//!   0    0                  0    -    -     (unused)
+//!   1    4 -----------+     1   10    0  <-----+     row 0
+//!   2    0            |     2   25    0        |     row 1
+//!   3    2            |     3   10    1  <--+ -+     row 2
+//!                     +-->  4   31    3  ---+        row 3
+//! ```
+//!
+//! A probe for 10 starts at link 4, where the key differs. It goes on to links 3 and 1, and so
+//! finds rows 2 and 0.
+//!
+//! A probe takes 1,024 rows together, and moves all of them one link down their chains in each
+//! pass. The loads of one pass do not depend on each other, so their cache misses overlap.
+//!
+//! If the keys lie close together, a *dense* table takes `key - least` as the slot, without
+//! hashing. If no key repeats either, it has no entries at all, because a head is then a match.
+//!
+//! # Invariants
+//!
+//! - Entry `n + 1` belongs to row `n`, since rows are only ever appended.
+//! - Links fall along every chain, since a new row goes in at the head. So the one comparison
+//!   `link > skip` both ends a chain and leaves out the first `skip` rows, which is how a round
+//!   avoids the pairs of two old rows.
+//! - A hashed table has at least two slots for each row, up to 2³¹ slots.
+//! - The last slot of a dense table is empty. Keys outside its range are sent there.
 
 use super::hash::{hash_keys, key_bounds};
 
@@ -37,7 +66,8 @@ enum Slots {
 pub struct Table {
     slots: Slots,
     heads: Vec<u32>,
-    /// Indexed by link. Empty when the slots are dense and no normalised key repeats: a head is then a match.
+    /// Indexed by link. Empty when the slots are dense and no normalised key repeats: a head is
+    /// then a match.
     entries: Vec<Entry>,
 }
 
@@ -56,7 +86,8 @@ impl Table {
         rows * size_of::<Entry>() + (4 << Self::bits_for(rows)) + 64
     }
 
-    /// The most memory that a dense table takes, if normalised keys in `range` are dense enough for one.
+    /// The most memory that a dense table takes, if normalised keys in `range` are dense enough for
+    /// one.
     pub fn dense_bytes_for(rows: usize, (least, greatest): (i64, i64)) -> Option<usize> {
         let span = greatest.abs_diff(least);
         (rows > 0 && span < DENSE_SPAN * rows as u64 && span < u64::from(u32::MAX) - 2)
@@ -74,7 +105,8 @@ impl Table {
         table
     }
 
-    /// A table indexed by normalised key, for normalised keys that [`Self::dense_bytes_for`] accepts.
+    /// A table indexed by normalised key, for normalised keys that [`Self::dense_bytes_for`]
+    /// accepts.
     pub fn dense(norm_keys: &[u64]) -> Self {
         let (least, greatest) = key_bounds(norm_keys);
         let mut heads = vec![0; greatest.abs_diff(least) as usize + 2];
@@ -85,6 +117,7 @@ impl Table {
             repeats |= *head;
             *head = row as u32 + 1;
         }
+        debug_assert_eq!(heads.last(), Some(&0), "keys out of range must find nothing");
         let mut table = Self { slots: Slots::Dense { least }, heads, entries: Vec::new() };
         if repeats != 0 {
             table.heads.fill(0);
@@ -97,6 +130,7 @@ impl Table {
 
     /// Adds rows to a hashed table, numbered after those that it holds.
     pub fn extend(&mut self, norm_keys: &[u64]) {
+        debug_assert!(matches!(self.slots, Slots::Hashed { .. }), "a dense table cannot grow");
         let bits = Self::bits_for(self.entries.len() - 1 + norm_keys.len());
         if self.heads.len() < 1 << bits {
             let old: Vec<u64> = self.entries.drain(1..).map(|entry| entry.norm_key).collect();
@@ -105,9 +139,14 @@ impl Table {
             self.insert(&old);
         }
         self.insert(norm_keys);
+        debug_assert!(self.heads.len() >= (2 * (self.entries.len() - 1)).min(1 << 31));
     }
 
     fn insert(&mut self, norm_keys: &[u64]) {
+        debug_assert!(
+            u32::try_from(self.entries.len() + norm_keys.len()).is_ok(),
+            "a link is 32 bits"
+        );
         if self.entries.spare_capacity_mut().len() < norm_keys.len() {
             self.entries.reserve_exact(norm_keys.len().max(self.entries.len() / 4));
         }
@@ -136,8 +175,8 @@ impl Table {
         }
     }
 
-    /// Appends pairs of rows with equal normalised keys to `found` (the table's) and `probing` (of `norm_keys`),
-    /// until there are about `limit` or the call has done its share of work.
+    /// Appends pairs of rows with equal normalised keys to `found` (the table's) and `probing` (of
+    /// `norm_keys`), until there are about `limit` or the call has done its share of work.
     pub fn probe(
         &self,
         norm_keys: &[u64],
@@ -193,13 +232,14 @@ impl Table {
             cursor.live = 0;
             return;
         }
-        // Loading apart from compacting keeps the misses independent of each other.
+        // The entries are loaded in a loop of their own, so that no cache miss waits for another.
         for (entry, &link) in lists.entries.iter_mut().zip(&lists.links[..count]) {
             *entry = self.entries[link as usize];
         }
         let (mut live, mut hits) = (0, 0);
         for i in 0..count {
             let (row, entry) = (lists.rows[i], lists.entries[i]);
+            debug_assert!(entry.next < lists.links[i], "links fall along a chain");
             lists.hit_rows[hits % BLOCK] = row;
             lists.hit_found[hits % BLOCK] = lists.links[i] - 1;
             hits += usize::from(entry.norm_key == norm_keys[row as usize]);
@@ -256,5 +296,59 @@ impl Cursor {
             live += usize::from(keep(row));
         }
         self.live = live;
+    }
+}
+
+#[cfg(test)]
+mod tests {
+
+    use super::*;
+
+    /// The sorted pairs of a table's row and a probing row.
+    fn pairs(table: &Table, probes: &[u64], skip: usize, limit: usize) -> Vec<(u32, u32)> {
+        let (mut cursor, mut all) = (Cursor::new(skip), Vec::new());
+        while !cursor.is_done(probes.len()) {
+            let (mut found, mut probing) = (Vec::new(), Vec::new());
+            table.probe(probes, &mut cursor, limit, &mut found, &mut probing);
+            assert!(found.len() <= limit.max(BLOCK));
+            all.extend(found.into_iter().zip(probing));
+        }
+        all.sort_unstable();
+        all
+    }
+
+    #[test]
+    fn the_example_finds_both_rows_of_a_key() {
+        let table = Table::hashed(&[10, 25, 10, 31]);
+        assert_eq!(pairs(&table, &[10, 7, 31], 0, 100), [(0, 0), (2, 0), (3, 2)]);
+        assert_eq!(pairs(&table, &[10, 7, 31], 1, 100), [(2, 0), (3, 2)]);
+    }
+
+    #[test]
+    fn every_kind_of_table_finds_what_nested_loops_find() {
+        let probes: Vec<u64> = (-1200_i64..2000).map(|key| key as u64).collect();
+        for distinct in [7, 900, 2500] {
+            let keys: Vec<u64> = (0..2500_i64).map(|n| (n * 13 % distinct - 700) as u64).collect();
+            let mut grown = Table::default();
+            keys.chunks(333).for_each(|keys| grown.extend(keys));
+            for (skip, limit) in [(0, usize::MAX), (1000, 50)] {
+                let rows = (0..).zip(&keys).skip(skip);
+                let equal = |(row, key)| {
+                    let matches = (0..).zip(&probes).filter(move |(_, probe)| *probe == key);
+                    matches.map(move |(probe, _)| (row, probe))
+                };
+                let expected: Vec<(u32, u32)> = rows.flat_map(equal).collect();
+                for table in [&Table::hashed(&keys), &Table::dense(&keys), &grown] {
+                    assert_eq!(pairs(table, &probes, skip, limit), expected);
+                }
+            }
+        }
+    }
+
+    #[test]
+    fn only_keys_that_lie_close_together_are_dense() {
+        assert!(Table::dense_bytes_for(100, (-50, 400)).is_some());
+        assert!(Table::dense_bytes_for(100, (0, 600)).is_none());
+        assert!(Table::dense_bytes_for(100, (i64::MIN, i64::MAX)).is_none());
     }
 }

@@ -5,7 +5,8 @@ use std::sync::{Arc, OnceLock};
 use super::budget::{Budget, Reservation};
 use crate::row::Rows;
 
-/// Rows in memory, with the reservation that pays for them until the last reader lets go.
+/// Rows in memory, with the reservation that covers them. Both are freed when the last reader is
+/// done.
 pub(crate) struct ReservedBatch {
     pub rows: Rows,
     /// Unset while the rows live in a worker's workspace or under another reservation.
@@ -21,7 +22,8 @@ impl ReservedBatch {
         self.reservation.get().is_some()
     }
 
-    /// Some of these `rows`, which take `bytes`, under the same reservation. No one else reads them.
+    /// Replaces the rows by a subset of them, `rows`, and shrinks the reservation to `bytes`. The
+    /// batch must have no other reader.
     pub fn narrow(self: Arc<Self>, rows: Rows, bytes: usize) -> Arc<Self> {
         let mut reservation = Arc::into_inner(self).map(|old| old.reservation).unwrap_or_default();
         if let Some(reservation) = reservation.get_mut() {
@@ -30,7 +32,8 @@ impl ReservedBatch {
         Arc::new(Self { rows, reservation })
     }
 
-    /// Reserves `bytes` for the rows unless that is done, and says whether they are paid for.
+    /// Reserves `bytes` for the rows unless they have a reservation, and says whether they have one
+    /// now.
     pub fn try_reserve(&self, budget: &Arc<Budget>, bytes: usize) -> bool {
         self.is_reserved()
             || budget

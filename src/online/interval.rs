@@ -1,9 +1,10 @@
-//! The ripple join's estimator, with blocks as the units of the sample (Haas and Hellerstein, 1999).
+//! The ripple join's estimator, with blocks as the units of the sample (Haas and Hellerstein,
+//! 1999).
 //!
 //! A total over the pairs so far is scaled by the inverse of both shares read. Its variance is the
-//! sum of what the spread among each input's replicates gives. Both terms count the chance of single
-//! pairs, which the paper's formula subtracts once; leaving it in keeps the sum from ever being
-//! negative, and errs on the wide side.
+//! sum of what the spread among each input's replicates gives. Both terms count the chance of
+//! single pairs, which the paper's formula subtracts once; leaving it in keeps the sum from ever
+//! being negative, and errs on the wide side.
 
 use statrs::distribution::{ContinuousCDF, StudentsT};
 

@@ -1,7 +1,7 @@
-//! How much of an input crowds onto a few keys.
+//! Measures key skew: how much of an input falls on a few keys.
 //!
-//! A frequent key whose one partner has not been read yet adds nothing to the sample, and so nothing
-//! to the spread among blocks. Only the keys themselves show that risk.
+//! A frequent key whose one partner has not been read yet adds nothing to the sample, and so
+//! nothing to the spread among blocks. Only the keys themselves show that risk.
 
 use std::collections::HashMap;
 
@@ -47,8 +47,8 @@ impl KeySample {
             .collect()
     }
 
-    /// The sum of the squared shares of the result that hang on single rows of `partners`, of which
-    /// `share` has been read.
+    /// The sum, over the rows of `partners`, of the squared share of the result that depends on
+    /// that one row. `share` is how much of `partners` has been read.
     pub(super) fn key_skew(&self, partners: &Self, share: f64) -> f64 {
         let (frequent, size) = (partners.frequent(), partners.rows as f64 / share);
         let per_row = |(norm_key, own): (u64, f64)| {

@@ -1,4 +1,4 @@
-//! What the drivers run: anything with numbered inputs that turns batches into batches in steps.
+//! What the runtime runs. An operator has numbered inputs, and turns batches into batches in steps.
 
 mod workspace;
 
@@ -12,13 +12,13 @@ use crate::spec::InputName;
 /// What an operator can do next.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub(crate) enum Progress<I = Side> {
-    /// More work, and no input until it is done.
+    /// It has more work, and accepts no input until that is done.
     Busy,
-    /// More work, but input is welcome first, from this one if there is a choice.
+    /// It has more work, but accepts input first, and prefers this one.
     AcceptsInput(I),
-    /// Nothing, until input arrives or stalls.
+    /// It can do nothing until input arrives or stalls, and prefers this input.
     NeedsInput(I),
-    /// Nothing, until another worker gets further.
+    /// It can do nothing until another worker gets further.
     Blocked,
     /// Every row has gone to the output.
     Done,
@@ -30,7 +30,8 @@ pub(crate) trait Operator: Send {
     /// About how many bytes the first `rows` of `batch` take once pushed.
     fn admitted_bytes(&self, input: usize, batch: &RecordBatch, rows: usize) -> usize;
 
-    /// Takes up to half a morsel of rows. Called only after a step that welcomed input, and once.
+    /// Takes up to half a morsel of rows. It is called at most once after each step that accepted
+    /// input.
     fn push(&mut self, input: usize, batch: &RecordBatch) -> Result<()>;
 
     /// Called once for each input, at the same moments as `push`.

@@ -1,8 +1,9 @@
 //! How the memory of a running operator is divided.
 //!
-//! Each worker has a fixed workspace of [`WORKSPACE_MORSELS`] morsels, reserved before the first row:
-//! input being gathered, a block being indexed, a block probing it, and an output batch. It can
-//! always make progress inside it. The rest of the budget keeps rows, and may be refused.
+//! Each worker has a fixed workspace of [`WORKSPACE_MORSELS`] morsels, which is reserved before the
+//! first row. It holds the input being gathered, a block being indexed, a block probing it, and an
+//! output batch, so a worker can always make progress inside it. The rest of the budget stores
+//! rows, and a request for it may be refused.
 
 use std::sync::Arc;
 
@@ -61,7 +62,8 @@ pub(crate) struct Workspace {
     pub budget: Arc<Budget>,
     pub metrics: Metrics,
     pub workers: usize,
-    /// The bytes of a block of input or of a block on disk, unless one row is larger.
+    /// The size of a morsel: the most bytes that a worker gathers, sorts or writes at once, unless
+    /// one row is larger.
     pub morsel_bytes: usize,
     pub limits: BatchLimits,
     pub errors: ErrorStyle,
@@ -84,8 +86,8 @@ impl Workspace {
         // Past a few workers, more of them would only make every block too small to be efficient.
         let workers = workers.min(limit / LEAST_BUDGET).min((limit >> 24).max(4)).max(1);
         let mut morsel_bytes = (limit / 4 / workers / WORKSPACE_MORSELS).min(GREATEST_MORSEL);
-        // The workspace shrinks to what the pool has free, but this much is taken even from a full
-        // one: those who fill it may be waiting for this operator.
+        // The workspace shrinks to what the pool has free. This much is taken even from a full
+        // pool, because whatever fills the pool may be waiting for this operator.
         let assured = (morsel_bytes / 4).clamp(LEAST_MORSEL, 32 << 10);
         let mut _reserved = budget.reservation();
         while morsel_bytes > assured

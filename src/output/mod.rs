@@ -1,7 +1,11 @@
-//! From candidate pairs to batches. Join types, residual filters and projections live here alone.
+//! Turns candidate pairs into batches. Join types, residual filters and projections are implemented
+//! here, once for all algorithms.
 //!
-//! An algorithm owes this layer two things: every pair of rows with equal normalised keys once, through
-//! [`Output::candidates`], and every row once through [`Output::emit_unmatched`], after all its pairs.
+//! An algorithm must do two things:
+//!
+//! - Pass every pair of rows with equal normalised keys to [`Output::candidates`], exactly once.
+//! - Pass every row to [`Output::emit_unmatched`] exactly once, after all its pairs.
+//!
 //! Semi, anti and mark joins tolerate repeated pairs, since a row's mark is set only once.
 
 mod marks;
@@ -21,12 +25,13 @@ use crate::kernel::pairs::Pairs;
 use crate::row::{Annotation, Rows};
 use crate::side::{Both, Side};
 
-/// One worker's way out.
+/// One worker's queue of result rows, which it turns into batches on request.
 pub(crate) struct Output {
     plan: Arc<JoinPlan>,
     marks: Arc<Both<Marks>>,
     limits: BatchLimits,
-    /// The marks of rows that only probe, and so were given no row id. One set is open at a time.
+    /// The marks of rows that only probe, and so have no row ids. A worker has one such batch at a
+    /// time.
     passing: Option<Bits>,
     ready: VecDeque<Selection>,
 }
@@ -138,7 +143,8 @@ impl Output {
         })
     }
 
-    /// Takes rows that will be in no more pairs.
+    /// Takes rows that will be in no more pairs, and returns those without a match if the join type
+    /// asks for them.
     pub fn emit_unmatched(&mut self, side: Side, rows: &Rows) {
         if self.plan.join_type.returns_unmatched(side) {
             let unmatched = self.unmatched(side, rows);

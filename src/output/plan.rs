@@ -55,7 +55,8 @@ impl JoinPlan {
         Ok(Self { join_type: spec.join_type, layout, schema, projection, filters })
     }
 
-    /// Whether all that matters of a row of `side` is that some row has its key.
+    /// Whether a row of `side` only asks if some row of the other input has its key, as in a semi
+    /// join without a filter.
     pub fn marks_by_key(&self, side: Side) -> bool {
         self.join_type.tested() == Some(side) && self.filters.is_empty()
     }

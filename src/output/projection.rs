@@ -1,4 +1,5 @@
-//! Builds columns from chosen rows of the inputs, in runs bounded by rows and bytes.
+//! Builds output columns from chosen rows of the inputs, in batches that are limited in rows and in
+//! bytes.
 
 use std::collections::VecDeque;
 use std::ops::Range;
@@ -36,7 +37,7 @@ impl BatchLimits {
     }
 }
 
-/// Some rows, and which of them.
+/// Some rows, and the numbers of those that are chosen.
 pub(crate) type Chosen = (Rows, ScalarBuffer<u32>);
 
 /// Rows waiting to become columns, for each input that takes part.
@@ -97,7 +98,7 @@ impl Projection {
         Ok(passed.finish())
     }
 
-    /// The next run of the first of `ready` as a batch. Nothing is ever held back to fill one.
+    /// Builds one batch from the first of `ready`. Rows are never held back to fill a batch.
     pub fn next_batch(
         &self,
         ready: &mut VecDeque<Selection>,
@@ -113,7 +114,8 @@ impl Projection {
         Ok(Some(RecordBatch::try_new_with_options(Arc::clone(schema), columns, &options)?))
     }
 
-    /// Builds the next run of `selection`, which is not empty, and says how many rows it has.
+    /// Builds columns for the next rows of `selection`, which is not empty, and says how many rows
+    /// they have.
     fn next(
         &self,
         selection: &mut Selection,

@@ -1,7 +1,8 @@
 //! The order of sorted runs: by group, and within a group by where each row's extent starts.
 //!
-//! Rows can match only within a group. The group is the normalised key, unless the result must be in key
-//! order and the normalised key does not give that; then it is the key's normalised bytes.
+//! Rows can match only within a group. The group is the normalised key, unless the result must be
+//! in key order and normalised keys do not sort that way. Then it is the key's *sort bytes*, in
+//! Arrow's row format.
 
 use std::cmp::Ordering;
 use std::ops::Range;
@@ -16,7 +17,7 @@ const SIGN: u64 = 1 << 63;
 /// Which columns of the rows give their order.
 #[derive(Debug, Clone, Copy, Default)]
 pub struct Order {
-    /// The column of normalised keys.
+    /// The column of sort bytes, if there is one.
     pub bytes: Option<usize>,
     /// The first column of the extents: a low and a high column for each of `dimensions`.
     pub extents: usize,

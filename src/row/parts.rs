@@ -66,8 +66,8 @@ impl Parts {
         self.widest_row
     }
 
-    /// Rows that hold those numbered in `found`. If they are a copy, `found` is renumbered to fit,
-    /// and the old number of each is returned too.
+    /// Returns rows that include those numbered in `found`. If they are a copy, `found` is
+    /// renumbered to fit it, and the original numbers are returned too.
     pub fn pick(&self, found: &mut Vec<u32>) -> Result<(Cow<'_, Rows>, Option<Vec<u32>>)> {
         if let [only] = &self.parts[..] {
             return Ok((Cow::Borrowed(only), None));

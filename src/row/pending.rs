@@ -3,7 +3,8 @@
 use super::rows::Rows;
 use crate::error::Result;
 
-/// It lives in a worker's workspace, so its owner empties it before it passes a morsel.
+/// These rows count against a worker's workspace, so their owner takes them out before they exceed
+/// a morsel.
 #[derive(Default)]
 pub(crate) struct Pending {
     parts: Vec<Rows>,

@@ -47,7 +47,7 @@ struct Slot {
 pub(crate) struct Inputs {
     slots: Vec<Vec<Slot>>,
     open: Vec<AtomicUsize>,
-    /// Batches with rows so far: it stands still in a stall.
+    /// How many batches with rows have arrived. In a stall this number stops changing.
     arrivals: AtomicU64,
 }
 

@@ -62,7 +62,7 @@ impl Execution {
     }
 }
 
-/// Shared by the outputs alone.
+/// Closes the execution when the last output is dropped. Only the outputs hold it.
 struct Owner(Arc<Execution>);
 
 impl Drop for Owner {
@@ -181,7 +181,8 @@ impl WorkerLoop {
         Ok(())
     }
 
-    /// Takes a batch if one is welcome and ready, and steps. `None` when the join was closed.
+    /// Polls for a batch if the worker accepts one, and takes a step. Returns `None` if the join
+    /// was closed.
     fn turn(&mut self) -> Result<Option<Turn>> {
         let Execution { inputs, workers, .. } = &*self.shared;
         let mut worker = workers[self.index].lock();

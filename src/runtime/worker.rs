@@ -1,5 +1,5 @@
-//! Runs one operator: cuts arriving batches into morsels, feeds them when the operator accepts them,
-//! and drains the output before every step, so that a step never adds to a backlog.
+//! Runs one operator: cuts arriving batches into morsels, feeds them when the operator accepts
+//! them, and drains the output before every step, so that a step never adds to a backlog.
 
 use std::collections::VecDeque;
 use std::sync::Arc;

@@ -47,9 +47,11 @@ pub enum Algorithm {
     Pmsj,
     /// Keeps the values that give rows in memory, and joins flushed blocks in stalls.
     Diner,
-    /// Tests every pair of rows, in a square of blocks that widens as they arrive. It needs no keys.
+    /// Tests every pair of rows, in a square of blocks that widens as they arrive. It needs no
+    /// keys.
     BlockNestedLoop,
-    /// For a [`MultiJoin`](crate::MultiJoin): a fixed probe order, and flushes of like keys together.
+    /// For a [`MultiJoin`](crate::MultiJoin): a fixed probe order, and flushes of like keys
+    /// together.
     Mjoin,
     /// For a [`MultiJoin`](crate::MultiJoin): probe order and flushes follow what it measures.
     Miner,

@@ -36,7 +36,8 @@ impl PmsjOptions {
     }
 
     /// Leaves out the joins between the last full level of the merge tree and its root. That saves
-    /// most of the extra I/O, and gives fewer early rows. It needs the expected rows of both inputs.
+    /// most of the extra I/O, and gives fewer early rows. It needs the expected rows of both
+    /// inputs.
     pub fn skip_top_nodes(self, skip: bool) -> Self {
         Self { skip_top_nodes: skip, ..self }
     }

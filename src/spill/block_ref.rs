@@ -1,4 +1,4 @@
-//! References to stored rows that read alike, whether the rows are in memory or on disk.
+//! References to blocks of stored rows, which are read in the same way from memory and from disk.
 
 use std::ops::Range;
 use std::sync::Arc;
@@ -116,7 +116,8 @@ impl BlockList {
         index.checked_sub(1).map_or((0, 0), |last| self.ends[last])
     }
 
-    /// The end of the longest run from `block_refs.start` whose rows and bytes `fit`: one block at least.
+    /// Takes blocks from the start of `block_refs` for as long as their total rows and bytes `fit`,
+    /// but one at least, and returns where it stopped.
     pub fn run_end(&self, block_refs: Range<usize>, fit: impl Fn(usize, usize) -> bool) -> usize {
         let (rows, bytes) = self.before(block_refs.start);
         let fitting =

@@ -41,7 +41,7 @@ pub(crate) struct Run {
 }
 
 impl Run {
-    /// A run of sorted `rows`, and their holder, for the caller to attach a reservation to.
+    /// A run of sorted `rows`, and their batch, for which the caller can reserve memory.
     pub fn in_memory(rows: Rows, order: Order, block_bytes: usize) -> (Self, Arc<ReservedBatch>) {
         let (mut run, batch) = (Self::default(), ReservedBatch::new(rows));
         for range in batch.rows.cut(block_bytes) {

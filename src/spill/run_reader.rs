@@ -21,7 +21,8 @@ pub(crate) struct RunReader {
     offered: usize,
 }
 
-/// Has `readers` offer about `bytes` in all, and returns the least key at which one has to read on.
+/// Has `readers` offer about `bytes` of rows in all. Returns the least key at which one of them
+/// would have to read more.
 pub(crate) fn next_frontier(
     mut readers: Vec<&mut RunReader>,
     order: Order,

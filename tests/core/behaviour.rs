@@ -69,7 +69,7 @@ fn rows_come_while_the_inputs_arrive() {
 
 #[test]
 fn large_joins_pair_each_key_once_on_every_path() {
-    // Dense and sparse keys; sealed, partitioned, spilled, and split again on disk.
+    // Dense and sparse keys; built into one table, partitioned, spilled, and split again on disk.
     for (step, budget) in [
         (1, None),
         (1 << 20, None),

@@ -2,9 +2,9 @@
 //!
 //! A block is *old* once it has met all old blocks of the other input. A round takes the fresh
 //! blocks of one input as a strip in memory, reads the other input's old blocks past it, and makes
-//! the strip old. So every pair comes out once. While all fits in memory a strip is one block; after
-//! that it fills the memory, which makes the fewest reads. After the block ripple join of Haas and
-//! Hellerstein (1999).
+//! the strip old. So every pair comes out once. While all fits in memory a strip is one block;
+//! after that it fills the memory, which makes the fewest reads. After the block ripple join of
+//! Haas and Hellerstein (1999).
 
 use std::collections::VecDeque;
 use std::sync::Arc;
@@ -52,7 +52,7 @@ pub(crate) fn start(context: &Arc<JoinContext>) -> Box<dyn JoinAlgorithm> {
 struct StripPass {
     side: Side,
     strip: Vec<Arc<ReservedBatch>>,
-    /// How many pairs of blocks have begun: for each old block, all of the strip.
+    /// How many pairs of an old block and a block of the strip have been started.
     begun: usize,
     passing: Option<Rows>,
     loops: Option<RowLoops>,
@@ -91,7 +91,8 @@ impl RowLoops {
             let ((row, start), norm_key) = (self.next, outer_keys[self.next.0]);
             let end = self.inner.len().min(start + limit);
             let some = &self.inner[start..end];
-            // A slice of normalised keys is searched with vector instructions, and most have no match.
+            // A slice of normalised keys is searched with vector instructions, and most have no
+            // match.
             if inner_keys[some[0] as usize..=some[some.len() - 1] as usize].contains(&norm_key) {
                 inner.extend(some.iter().filter(|&&other| inner_keys[other as usize] == norm_key));
                 outer.resize(inner.len(), row as u32);
@@ -134,7 +135,7 @@ impl NestedLoops {
         self.filling.unwrap_or(self.context.behind(self.arrived))
     }
 
-    /// Says whether there is more to do.
+    /// Does one step of `round`, and says whether there is more to do.
     fn widen(&self, round: &mut StripPass, out: &mut Output) -> Result<bool> {
         if let Some(loops) = round.loops.as_mut().filter(|loops| !loops.is_done()) {
             return loops.step(out).map(|()| true);
@@ -153,7 +154,7 @@ impl NestedLoops {
         Ok(true)
     }
 
-    /// Makes the blocks of a strip old. They stay in memory until it has been full once.
+    /// Makes the blocks of a strip old. Old blocks stay in memory until the budget first runs out.
     fn retire(&mut self, StripPass { side, strip, .. }: StripPass) -> Result<()> {
         let full = !strip.iter().all(|batch| batch.is_reserved());
         self.old[side].extend(strip.into_iter().map(BlockRef::from));

@@ -1,5 +1,5 @@
-//! The pace of the algorithms that join in rounds: which input to read, and when a round is worth
-//! its cost. It decides speed, never correctness.
+//! Decides, for the algorithms that join in rounds, which input to read and when a round is worth
+//! its cost. These choices affect speed, and never the result.
 
 use crate::join::shared::JoinContext;
 use crate::side::{Both, Side};
@@ -33,7 +33,8 @@ impl RoundPolicy {
         self.complete == Both([true; 2])
     }
 
-    /// One input has ended without a row, and the rows of the other only come out with a match.
+    /// Whether the result must be empty, because one input has ended without a row and the rows of
+    /// the other come out only with a match.
     pub fn nothing_can_come_out(&self, join_type: JoinType) -> bool {
         Side::BOTH.into_iter().any(|side| {
             self.complete[side]
@@ -60,7 +61,7 @@ impl RoundPolicy {
             .unwrap_or(self.arrived.least(|&rows| rows))
     }
 
-    /// How many times its rows so far `side` will have in the end, if that is known.
+    /// By what factor `side` will have grown when it ends, if that is known.
     pub fn growth(&self, side: Side) -> Option<f64> {
         Some(self.sizes()?[side] as f64 / self.arrived[side].max(1) as f64)
     }
@@ -108,7 +109,8 @@ impl RoundPolicy {
         }
     }
 
-    /// Whether `waiting` rows of the `open` input, which only probes now, pay for indexing the ended one again.
+    /// Whether enough rows of the `open` input are `waiting` to pay for another round. The other
+    /// input has ended, and each round indexes it again.
     pub fn wave_is_due(&self, open: Side, waiting: u64) -> bool {
         let (read, ended) = (self.arrived[open], self.arrived[open.other()]);
         let wave = if self.spilled { 4 * ended } else { ended / 3 };

@@ -1,8 +1,9 @@
-//! Joins two block lists of stored rows of any size inside the budget.
+//! Joins two lists of stored blocks, of any size, inside the budget.
 //!
-//! The smaller block list is indexed and the other streams past it. One that does not fit is split with
-//! a fresh hash; one that no hash can split, such as a single huge key, is joined in block nested
-//! loops. Every pair comes out once, except those of two old rows, which have met before.
+//! The smaller list is the build side, and the other one probes it. If the build side does not fit,
+//! both are split with a fresh hash. If no hash can split it, as with a single huge key, they are
+//! joined by block nested loops. Every pair comes out once, except the pairs of two old rows, which
+//! have met before.
 
 use std::sync::Arc;
 
@@ -21,7 +22,8 @@ use crate::spill::{BlockList, BlockRef};
 const GREATEST_BLOCK: usize = 64 << 20;
 /// Probing rows are loaded this many bytes at a time, to leave the cache to the index.
 const PROBE_BYTES: usize = 256 << 10;
-/// Splitting writes and reads both block lists once more, which only pays when it saves more passes.
+/// Splitting writes and reads both block lists once more, which only pays when it saves more
+/// passes.
 const PASSES_BEFORE_SPLIT: usize = 3;
 
 /// One input of a [`BlockJoin`].
@@ -44,7 +46,8 @@ impl Operand {
     }
 }
 
-/// Two operands, after `pass` splits. `None` when the last split left them nearly whole.
+/// Two operands that are still to be joined. `pass` counts the splits so far, and is `None` when
+/// the last split left them nearly whole, so that another would be of no use.
 struct PartitionPair {
     operands: Both<Operand>,
     pass: Option<u32>,
@@ -69,12 +72,13 @@ impl BlockJoin {
         Self { context: Arc::clone(context), filter: None, jobs, stage: BlockJoinState::Idle }
     }
 
-    /// The memory to load and index a block: its blocks and their copy, or the copy and its table.
+    /// The memory to load and index some rows. It covers the blocks and their joined copy, or else
+    /// that copy and its table.
     pub fn memory_for(rows: usize, bytes: usize) -> usize {
         bytes + bytes.max(Table::bytes_for(rows))
     }
 
-    /// The memory for a block that the workspace always has.
+    /// The memory that the workspace always has for the build side.
     pub fn assured_memory(context: &JoinContext) -> usize {
         3 * context.morsel_bytes
     }
@@ -188,7 +192,7 @@ struct BlockLoops {
     outer: OperandScan,
     capacity: usize,
     _extra: Reservation,
-    /// The blocks of the next block that have been read.
+    /// What has been read so far of the rows to index next.
     fetched: Vec<BlockRef>,
     /// The current block, and how many of its rows are old.
     block: Option<(Indexed, usize)>,
@@ -267,7 +271,8 @@ impl BlockLoops {
         Ok(true)
     }
 
-    /// Reads a morsel of the next block from disk, and indexes the block once it is all there.
+    /// Reads a morsel of the rows to index next, and builds their table once they are all in
+    /// memory.
     fn load_block(&mut self, context: &JoinContext) -> Result<()> {
         let (list, start) = (&self.inner.list, self.inner.next);
         let fits = |rows, bytes| BlockJoin::memory_for(rows, bytes) <= self.capacity;

@@ -17,10 +17,11 @@ pub(crate) type PairFilter = Arc<dyn Fn(Both<&Rows>, &mut Pairs) + Send + Sync>;
 pub(crate) trait Index {
     fn side(&self) -> Side;
     fn table(&self) -> &Table;
-    /// For a join that only asks whether these rows have a key match: those that a probe has reached.
+    /// One bit for each row, which is set when a probe reaches it. It exists only for a join that
+    /// merely asks whether these rows have a key match.
     fn reached(&self) -> Option<&Bits>;
-    /// Rows that hold those that the table `found`. If they are a copy, `found` is renumbered to
-    /// fit, and the table's numbers are returned too.
+    /// Returns rows that include those numbered in `found`. If they are a copy, `found` is
+    /// renumbered to fit it, and the original numbers are returned too.
     fn resolve(&self, found: &mut Vec<u32>) -> Result<(Cow<'_, Rows>, Option<Vec<u32>>)>;
     /// About how wide the rows are, if resolving copies them.
     fn widest_row(&self) -> Option<usize> {
@@ -64,7 +65,8 @@ impl Index for Indexed {
 pub(crate) struct Probe {
     pub rows: Rows,
     cursor: Cursor,
-    /// Probing rows that met a row which another had reached first.
+    /// Probing rows that can stop, because another probe with the same key reached their matches
+    /// first.
     overtaken: Option<Bits>,
 }
 

@@ -1,15 +1,16 @@
 //! The rows of one input that are in memory, and the choice of which to flush.
 //!
-//! Values fall into three regions: the lowest block of rows, the highest block, and the middle. The
-//! region whose rows have given the fewest recent pairs for their number loses a block. The middle
-//! picks its block as a clock does, passing over rows that have had a recent pair.
+//! The values fall into three regions: the block of rows with the lowest values, the block with the
+//! highest, and the middle. A flush takes a block from the region whose rows have recently given
+//! the fewest pairs each. In the middle region it picks rows as a clock cache does, passing over
+//! those that have given more pairs than the average.
 
 use crate::error::Result;
 use crate::join::shared::JoinContext;
 use crate::memory::Reservation;
 use crate::row::{Rows, should_merge};
 
-/// A flush takes at most this share of the rows in memory.
+/// A flush takes at most one in this many of the rows in memory.
 const BLOCKS: usize = 8;
 
 /// Sorted rows, and how many pairs each has given lately.
@@ -30,7 +31,7 @@ impl InputMemory {
         Self { parts: Vec::new(), reservation: context.budget.reservation(), hand: 0 }
     }
 
-    /// With its counters, and the flags that choosing a block needs.
+    /// The memory of the rows, with that of their counters and of the flags that an eviction needs.
     pub fn bytes(&self) -> usize {
         self.parts.iter().map(|part| part.rows.bytes() + 4 * part.hits.len()).sum()
     }
@@ -65,7 +66,7 @@ impl InputMemory {
         }
     }
 
-    /// Takes a sorted block out of the region with the least benefit. There are rows to take.
+    /// Takes a sorted block out of the region with the least benefit. The memory must not be empty.
     pub fn evict(&mut self, context: &JoinContext) -> Result<Rows> {
         let rows: usize = self.parts.iter().map(|part| part.rows.len()).sum();
         let block = (rows / BLOCKS).min(context.morsel_bytes * rows / self.bytes()).max(1);

@@ -22,7 +22,8 @@ use crate::output::Output;
 use crate::row::{Annotation, Rows};
 use crate::side::{Both, Side};
 
-/// Sorted rows on their way past the parts of the other input's memory.
+/// Sorted rows that have just arrived, and are being joined with each part of the other input's
+/// memory.
 struct SortedArrival {
     side: Side,
     rows: Rows,
@@ -75,8 +76,8 @@ impl Diner {
         Ok(())
     }
 
-    /// Flushes a block of the input with more rows in memory. Once an input has ended, the other
-    /// goes first, since no arrival can use it.
+    /// Flushes a block of the input that has more in memory. Once an input has ended, the other one
+    /// is flushed first, because no arriving row can match it any more.
     fn flush(&mut self) -> Result<()> {
         let useless = Side::BOTH.into_iter().find(|&side| {
             self.ended[side.other()] && self.memories[side].bytes() > self.context.morsel_bytes
@@ -131,7 +132,7 @@ impl JoinAlgorithm for Diner {
                 Progress::NeedsInput(side)
             });
         }
-        // What is still in memory joins the blocks, as rows that never depart.
+        // The rows that are still in memory become blocks too, marked as never having departed.
         for side in Side::BOTH {
             if let Some(rows) = self.memories[side].pop() {
                 let block = rows.annotate(Annotation::Departure, vec![NEVER; rows.len()]);

@@ -1,8 +1,8 @@
 //! The re-entrant nested loop over flushed blocks. It can stop after any step and go on later.
 //!
 //! The first `joined` blocks of each input have all met. The outer input's next few blocks are
-//! joined with that many inner blocks, and then count as joined. When the outer input has no new block,
-//! the inputs swap roles.
+//! joined with that many inner blocks, and then count as joined. When the outer input has no new
+//! block, the inputs swap roles.
 
 use crate::error::Result;
 use crate::join::classic::stamps::{Moment, Stay};
@@ -14,7 +14,7 @@ use crate::row::{Annotation, Rows};
 use crate::side::{Both, Side};
 use crate::spill::{BlockList, BlockRef, Segment};
 
-/// The size of the outer blocks together, where the budget allows.
+/// How many morsels of outer blocks are joined at once, if the budget allows.
 const OUTER_MORSELS: usize = 6;
 
 /// A sorted block, with the earliest departure and the latest arrival among its rows.
@@ -103,7 +103,8 @@ impl Reactive {
             blocks.iter().map(|block| block.segment.block_ref.clone()).collect::<BlockList>()
         };
         let loaded = self.loaded.get_or_insert_with(|| {
-            // Merging holds the rows three times over. Memory beyond the workspace is only free at the end.
+            // Merging holds the rows three times over. Memory beyond the workspace is only free at
+            // the end.
             let mut memory = context.budget.reservation();
             memory.try_resize(3 * OUTER_MORSELS * context.morsel_bytes);
             let (most, list) = (context.morsel_bytes.max(memory.bytes() / 3), list(waiting));

@@ -1,9 +1,9 @@
-//! The frame of the classic hash joins: hash buckets in which each arriving row probes the other
-//! input and is then inserted. A [`BucketPolicy`] says what happens when memory is full, in a stall, and
-//! at the end.
+//! The machinery of the classic hash joins. Rows are hashed into buckets, and each bucket has one
+//! *half* for each input. An arriving row probes the other input's half, and is then inserted into
+//! its own. A [`BucketPolicy`] says what happens when memory is full, in a stall, and at the end.
 //!
-//! Two rows meet here exactly when the earlier is still in an indexed half as the later arrives.
-//! The policy owes the output every other pair.
+//! Two rows meet here exactly when the earlier one is still in an indexed half as the later one
+//! arrives. The policy must find every other pair, once.
 
 use std::collections::VecDeque;
 use std::sync::Arc;
@@ -101,14 +101,15 @@ impl Buckets {
     }
 }
 
-/// What tells one classic hash join from another.
+/// The choices in which the classic hash joins differ.
 pub(crate) trait BucketPolicy: Send {
     type Task: Task;
 
     /// Whether rows are annotated with their time of arrival.
     const STAMPS: bool = false;
 
-    /// Frees memory, at once or through a task. Some half holds rows, and no other task is running.
+    /// Frees memory, at once or by returning a task. It is called only while no other task is
+    /// running.
     fn make_room(&mut self, buckets: &mut Buckets) -> Result<Option<Self::Task>>;
 
     /// The next work on a bucket once both inputs have ended, and whether it is the last. The last
@@ -135,7 +136,7 @@ pub(crate) trait BucketPolicy: Send {
     }
 }
 
-/// Rows of one bucket on their way in.
+/// Rows that have arrived for one bucket, and have yet to probe it and be inserted.
 struct BucketArrival {
     index: usize,
     side: Side,
@@ -226,7 +227,8 @@ impl<P: BucketPolicy> BucketJoin<P> {
         Ok(())
     }
 
-    /// Frees the rows of a bucket that have met all of an ended input, and emits the unmatched ones.
+    /// Frees the rows of a bucket that have met all of an ended input, and emits the unmatched
+    /// ones.
     fn retire(&mut self, out: &mut Output) {
         let bucket = &mut self.buckets.all[self.retired];
         if bucket.probes == Both([true; 2]) && !bucket.has_spilled() {
@@ -259,7 +261,7 @@ impl<P: BucketPolicy> BucketJoin<P> {
 impl<P: BucketPolicy> JoinAlgorithm for BucketJoin<P> {
     fn push(&mut self, side: Side, rows: Rows) -> Result<()> {
         self.buckets.arrived[side] += rows.len() as u64;
-        // A hash of its own, since a bucket may be split again at the end.
+        // This uses a seed of its own, because a bucket may be split again at the end.
         let split = partition(rows.norm_keys(), !seed(0), self.buckets.all.len().ilog2());
         for (index, range) in
             split.offsets.windows(2).enumerate().filter(|(_, range)| range[0] < range[1])

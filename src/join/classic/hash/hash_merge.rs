@@ -1,8 +1,8 @@
 //! `hash-merge`: a symmetric hash join in memory, and a merge join of flushed runs in stalls.
 //!
-//! A flush sorts both halves of a bucket into a pair of runs, whose rows have all met. A merge joins
-//! only rows of different pairs, and gives one pair again. So every pair of rows comes out once.
-//! After Mokbel, Lu and Aref (2004).
+//! A flush sorts both halves of a bucket into a pair of runs, whose rows have all met. A merge
+//! joins only rows of different pairs, and gives one pair again. So every pair of rows comes out
+//! once. After Mokbel, Lu and Aref (2004).
 
 use std::sync::Arc;
 

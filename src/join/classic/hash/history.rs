@@ -1,9 +1,12 @@
-//! Tells from time stamps which pairs of a bucket are already out.
+//! Tells from time [stamps](crate::join::classic::stamps) which pairs of a bucket have been
+//! returned.
 //!
-//! A row carries its arrival time. A flush takes a whole half, so a row's departure time is that of
-//! the first flush after its arrival. Two rows have met if they were in memory together, if a
-//! disk-memory run came while one was on disk and the other in memory, or if a disk-disk run came
-//! after both had left.
+//! A row carries its time of arrival. A flush takes a whole half, so a row's time of departure is
+//! that of the first flush after its arrival. Two rows have met in any of three cases:
+//!
+//! - They were in memory at the same time.
+//! - Disk was joined with memory while one of them was on disk and the other in memory.
+//! - Disk was joined with disk after both had left memory.
 
 use std::sync::Arc;
 

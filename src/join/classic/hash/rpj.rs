@@ -1,9 +1,11 @@
-//! `rpj`, the rate-based progressive join: statistics choose what to flush and what to do in a stall.
+//! `rpj`, the rate-based progressive join: statistics choose what to flush and what to do in a
+//! stall.
 //!
-//! A half in memory gives rows as fast as the other input arrives in its bucket, so the half with
-//! the slowest opposite goes to disk. A stall goes to the disk-memory or disk-disk task with the
-//! most expected rows for each row read. Stamps rule out repeats (see [`BucketHistory`]). After Tao, Yiu,
-//! Papadias, Hadjieleftheriou and Mamoulis (2005).
+//! The rows of one half of a bucket find matches as fast as the other input arrives in that bucket.
+//! So a flush takes the half whose opposite input arrives most slowly. In a stall it runs the task,
+//! disk with memory or disk with disk, that is expected to give the most rows for each row read.
+//! Stamps rule out repeats (see [`BucketHistory`]). After Tao, Yiu, Papadias, Hadjieleftheriou and
+//! Mamoulis (2005).
 
 use std::sync::Arc;
 

@@ -1,7 +1,7 @@
 //! Joins the blocks on disk of all inputs, one input after another along the graph's tree.
 //!
-//! The tuples of one stage go to disk as the left operand of the next: the normalised key of that stage's
-//! key, and then the stored columns of each input so far. Stamps travel with them.
+//! The tuples of one stage go to disk as the left operand of the next: the normalised key of that
+//! stage's key, and then the stored columns of each input so far. Stamps travel with them.
 
 use std::sync::Arc;
 
@@ -108,7 +108,8 @@ impl Cascade {
         Ok(())
     }
 
-    /// Both operands start with their normalised key, so their columns are already as a join stores them.
+    /// Both operands start with their normalised key, so their columns are already as a join stores
+    /// them.
     fn start_stage(&mut self, graph: &Graph, workspace: &Arc<Workspace>) -> Result<()> {
         let input = graph.tree[self.stage].to.input;
         let right = no_rows(graph, input)?;

@@ -1,8 +1,8 @@
 //! A checked multiway join: which inputs meet on which keys, and where each column is kept.
 //!
-//! Stored rows hold, in order: each key (its normalised key, then its canonical columns unless the normalised key is
-//! exact), the time of arrival, the payload, and on disk the time of departure. The first key is
-//! the one by which the input enters a [cascade](super::cascade).
+//! Stored rows hold, in order: each key (its normalised key, then its canonical columns unless the
+//! normalised key is exact), the time of arrival, the payload, and on disk the time of departure.
+//! The first key is the one by which the input enters a [cascade](super::cascade).
 
 use std::ops::Range;
 use std::sync::Arc;

@@ -85,7 +85,8 @@ impl MultiwayPolicy for Miner {
     }
 
     fn victims(&mut self, graph: &Graph, stores: &[InputStore]) -> Vec<Victim> {
-        // No tuple is complete without a row of each input, so none is flushed while it holds little.
+        // No tuple is complete without a row of each input, so none is flushed while it holds
+        // little.
         let held: usize = stores.iter().map(InputStore::memory).sum();
         let large = |&input: &usize| {
             stores[input].parts.rows() > 0 && stores[input].memory() * stores.len() >= held * 3 / 4

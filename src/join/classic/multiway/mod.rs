@@ -1,10 +1,10 @@
 //! The frame of the multiway joins: arriving rows search the memory of all other inputs, depth
-//! first, and are then inserted. No intermediate row is stored. A [`MultiwayPolicy`] says where a search
-//! goes next and what leaves memory.
+//! first, and are then inserted. No intermediate row is stored. A [`MultiwayPolicy`] says where a
+//! search goes next and what leaves memory.
 //!
 //! A stall sends blocks from disk through the same search, one at a time, and a [`Cascade`] joins
-//! disk with disk. Memory does not change during a search, so the [`TupleHistory`] can say exactly which
-//! tuples these two have to skip.
+//! disk with disk. Memory does not change during a search, so the [`TupleHistory`] can say exactly
+//! which tuples these two have to skip.
 
 mod cascade;
 mod graph;
@@ -227,7 +227,8 @@ impl Multiway {
         Ok(false)
     }
 
-    /// Works on a cascade, or starts one if blocks were written since the last. Says whether it did.
+    /// Works on a cascade, or starts one if blocks were written since the last. Says whether it
+    /// did.
     fn join_disk_with_disk(&mut self) -> Result<bool> {
         let Some(cascade) = &mut self.cascade else {
             let latest = self.stores.iter().map(|store| store.blocks.last().map(|(time, _)| *time));

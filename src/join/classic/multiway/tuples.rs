@@ -53,8 +53,8 @@ impl Tuples {
         }
     }
 
-    /// Applies the conditions that came into reach when the inputs in `added` were bound. The normalised keys
-    /// of the hop that was `taken` are equal already.
+    /// Applies the conditions that came into reach when the inputs in `added` were bound. The
+    /// normalised keys of the hop that was `taken` are equal already.
     pub fn check(
         &mut self,
         graph: &Graph,

@@ -14,7 +14,7 @@ pub(super) struct BuiltTable {
     _memory: Reservation,
 }
 
-/// The order to build a [`BuiltTable`].
+/// All that a worker needs to build a [`BuiltTable`] outside the scheduler's lock.
 pub(super) struct TableBuild {
     pub side: Side,
     pub chunks: Vec<Chunk>,
@@ -26,7 +26,7 @@ impl TableBuild {
     pub fn build(self, context: &JoinContext) -> Result<BuiltTable> {
         let parts: Vec<_> = self.chunks.iter().map(|chunk| chunk.batch.rows.clone()).collect();
         let rows = Rows::concat(&parts)?;
-        // The table can take the place of the chunks.
+        // The chunks are freed first, so that the table can take their memory.
         drop((parts, self.chunks));
         let table = if self.dense {
             Table::dense(rows.norm_keys())

@@ -1,4 +1,5 @@
-//! The morsel in which rows are stored in memory: immutable, and grouped by partition.
+//! A chunk is a batch of stored rows in memory. It is immutable, and its rows are grouped by
+//! partition.
 
 use std::ops::Range;
 use std::sync::Arc;
@@ -61,7 +62,7 @@ impl Chunk {
         self.batch.try_reserve(&context.budget, self.bytes)
     }
 
-    /// Keeps only `rows`, which ascend, and returns the memory of the others.
+    /// Keeps only `rows`, which ascend, and gives the memory of the others back to the budget.
     pub fn retain(self, rows: Vec<u32>) -> Result<Self> {
         if rows.len() == self.len() {
             return Ok(self);

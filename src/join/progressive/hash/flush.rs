@@ -57,9 +57,9 @@ pub(super) struct Flush {
     side: Side,
     chunks: Arc<[Chunk]>,
     partitions: Range<usize>,
-    /// Rows of other values than these are not written.
+    /// If this is set, only the rows of these departed values are written.
     only: Option<Arc<Departed>>,
-    /// What is left of the first of `partitions`.
+    /// The blocks of the first of `partitions`, and how many of them have been written.
     list: Option<(BlockList, usize)>,
     written: Written,
 }

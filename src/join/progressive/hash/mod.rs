@@ -1,16 +1,50 @@
 //! `progressive-hash`: radix partitions, joined in rounds that grow with the input.
 //!
-//! Workers sort arriving rows into immutable chunks and append them to a shared [`store`]. A
-//! *region* of partitions remembers how much of each input it has joined, and a *round* extends
-//! that rectangle to all that has arrived: new × all and old × new. Rectangles only grow and a
-//! region has one round at a time, so every pair comes out exactly once. The doubling of the joined
-//! sample follows Dittrich, Seeger, Taylor and Widmayer, "On Producing Join Results Early" (2003).
+//! Workers group arriving rows by partition into immutable chunks, and append those to a shared
+//! [`store`]. A *region* is a range of partitions. It remembers how many chunks of each input it
+//! has joined, and a *round* extends that rectangle to all that have arrived.
 //!
-//! When one input has ended and is small or dense, it is *built* into one table. Later rows of the
-//! other input probe it as they arrive and are never stored, so they are in no round.
+//! # Example
 //!
-//! When memory first runs out and some key values give far more pairs than others, those values stay
-//! [`resident`]: their rows go on meeting in memory while the others spill.
+//! A region has joined 2 left chunks with 3 right ones, and now there are 5 and 6. The next round
+//! joins the new left rows with all right rows (A), and the old left rows with the new right ones
+//! (B).
+//!
+//! ```text
+//!                     right chunks
+//!                     0   1   2   3   4   5
+//!                   +-----------+-----------+
+//! left chunks    0  |  joined   |     B     |
+//!                1  |  before   |           |
+//!                   +-----------+-----------+
+//!                2  |                       |
+//!                3  |           A           |
+//!                4  |                       |
+//!                   +-----------------------+
+//! ```
+//!
+//! A round reads all stored rows of its region, so rounds come when the inputs have about doubled,
+//! which keeps their total cost near twice that of the last. A stall starts one at once. The
+//! doubling follows Dittrich, Seeger, Taylor and Widmayer, "On Producing Join Results Early"
+//! (2003).
+//!
+//! # Invariants
+//!
+//! Together these make every pair come out exactly once.
+//!
+//! - Rows with equal keys are in one partition, and each partition is in exactly one region. When a
+//!   region grows too large for the cache it is halved, and both halves inherit its rectangle.
+//! - A rectangle only grows, and a flush does not change the order of the rows in a partition.
+//! - A region has one round at a time.
+//!
+//! # Two shortcuts
+//!
+//! When one input has ended and is small or dense, it is [built](build) into one table. Later rows
+//! of the other input probe that table as they arrive. They are never stored, so they are in no
+//! round.
+//!
+//! When memory first runs out and some key values give far more pairs than others, those values
+//! stay [`resident`]: their rows go on meeting in memory while the others spill.
 
 mod build;
 mod chunk;
@@ -39,7 +73,8 @@ use crate::output::Output;
 use crate::row::{Pending, Rows};
 use crate::side::{Both, Side};
 
-/// Steps of a round between two looks at the input. Decoding input evicts the round's table.
+/// How many steps a round takes before the worker accepts input again. Decoding input pushes the
+/// round's table out of the cache.
 const STEPS_PER_LOOK: u64 = 48;
 /// The most rows in a chunk: its partitioning should stay in the second-level cache.
 const CHUNK_ROWS: usize = 96 << 10;

@@ -1,9 +1,9 @@
 //! Keeps the rows of productive key values in memory after a join has begun to spill.
 //!
-//! A value is *resident* until it departs, and never returns. While it is resident all its rows are
-//! here, and meet in rounds of their own that read no disk. It departs only when they have all met.
-//! They then enter the stores as old rows, which is true: the stores hold no row that they could
-//! match. Its later rows enter the stores as new ones.
+//! A value is *resident* until it departs, and it never returns. While it is resident, all its rows
+//! are here, and they meet in rounds of their own that read no disk. It departs only when they have
+//! all met. They then enter the stores as old rows, which is correct because the stores hold no row
+//! that they could match. Rows of that value that arrive later enter the stores as new rows.
 
 use std::ops::Range;
 use std::sync::Arc;
@@ -125,7 +125,7 @@ impl Residents {
         }
     }
 
-    /// Makes the least useful values depart, or `all` of them. Every row has met the others.
+    /// Makes the least useful values depart, or `all` of them. All resident rows must have met.
     pub fn start_eviction(&mut self, all: bool) {
         let chunks = Side::BOTH.map(|side| self.chunks[side].iter().map(move |c| (side, c)));
         let survey = (!all).then(|| Survey::new(chunks.into_iter().flatten().collect()));

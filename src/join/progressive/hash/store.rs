@@ -123,9 +123,13 @@ impl ChunkLog {
         operand
     }
 
-    /// Records that a round covers all rows of `partitions`; `last` if no round will need them again.
+    /// Records that a round covers all rows of `partitions`; `last` if no round will need them
+    /// again.
     pub fn note_round(&mut self, partitions: &Range<usize>, last: bool) {
         for partition in &mut self.partitions[partitions.clone()] {
+            debug_assert!(
+                partition.joined <= partition.rows && partition.departed <= partition.rows
+            );
             partition.joined = partition.rows;
             if last {
                 partition.blocks = Vec::new();

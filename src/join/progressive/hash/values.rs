@@ -1,4 +1,4 @@
-//! Which key values are worth their memory, judged from a sample of the rows that hold it.
+//! Judges which key values are worth keeping in memory, from a sample of the rows that are there.
 //!
 //! The idea of flushing regions of values by their benefit is from Bornea, Vassalos, Kotidis and
 //! Deligiannakis, "Double Index NEsted-loop Reactive Join for Result Rate Optimization" (2009).
@@ -15,11 +15,12 @@ const LEAST_BAND_ROWS: usize = 32;
 const EVICTED_SHARE: f64 = 0.4;
 /// How far the best quarter of the bands must be above the mean. Chance alone gives about 1.1.
 const CONTRAST: f64 = 1.25;
-/// Partners that a band is credited with for each of its rows: where one input runs ahead of the
-/// other, they have not come yet.
+/// For each of its rows, a band is credited with this many partners that have not arrived yet. That
+/// matters where one input runs ahead of the other.
 const PARTNERS_TO_COME: f64 = 0.05;
 
-/// The normalised keys whose rows do not stay in memory: ascending, closed ranges with gaps between them.
+/// The normalised keys whose rows do not stay in memory: ascending, closed ranges with gaps between
+/// them.
 #[derive(Default)]
 pub(super) struct Departed(Vec<(i64, i64)>);
 

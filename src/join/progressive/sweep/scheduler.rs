@@ -1,5 +1,5 @@
-//! Runs one job at a time (a round, a merge of runs, or a search for unmatched rows) and hands out its
-//! shares. It runs under a lock, so it only moves references.
+//! Runs one job at a time (a round, a merge of runs, or a search for unmatched rows) and hands out
+//! its shares. It runs under a lock, so it only moves references.
 
 use std::ops::{Index, IndexMut};
 use std::sync::Arc;
@@ -93,7 +93,7 @@ pub(super) struct SweepScheduler {
     /// The rows ever stored, and how many those were at the last round.
     rows: Both<u64>,
     joined: Both<u64>,
-    /// Chunks without a reservation. No input is welcome while there are any.
+    /// Chunks without a reservation. No input is accepted while there are any.
     unreserved: Vec<std::sync::Weak<ReservedBatch>>,
     job: Option<Job>,
 }
@@ -142,7 +142,7 @@ impl SweepScheduler {
         self.round_policy.complete[side] = self.ended[side] == self.context.workers;
     }
 
-    /// The input to read next, if any is welcome.
+    /// The input to read next, if the join accepts input now.
     pub fn wanted(&self) -> Option<Side> {
         (self.unreserved.is_empty() && !self.round_policy.all_complete())
             .then(|| self.round_policy.preferred())
@@ -225,7 +225,8 @@ impl SweepScheduler {
         let (side, age) = Self::all_sets()
             .max_by_key(|&(side, age)| weight(side) * total(&self.sets[side][age].memory))?;
         let runs = std::mem::take(&mut self.sets[side][age].memory);
-        // The chunk may only be waiting for a worker to let go of a finished share.
+        // There may be nothing to flush: the memory can still be held by a worker that is about to
+        // drop a finished share.
         (!runs.is_empty()).then(|| self.merge(side, age, runs))
     }
 
@@ -295,7 +296,8 @@ impl SweepScheduler {
         Self::job(Purpose::Round(last), merges)
     }
 
-    /// Drops the old rows of the inputs whose last round has run, after emitting the unmatched ones.
+    /// Drops the old rows of the inputs whose last round has run, after emitting the unmatched
+    /// ones.
     fn emit_unmatched(&mut self, last: Both<bool>) -> Option<Job> {
         let mut waiting = Vec::new();
         for side in Side::BOTH.into_iter().filter(|&side| last[side]) {

@@ -28,7 +28,8 @@ impl Area {
         recent.chain(self.blocks.iter().map(|block| block.block_ref.clone()))
     }
 
-    /// Adds sorted rows that lie behind `frontier`, and returns all that cannot match from there on.
+    /// Adds sorted rows that lie behind `frontier`, and returns all that cannot match from there
+    /// on.
     pub fn advance(
         &mut self,
         context: &JoinContext,

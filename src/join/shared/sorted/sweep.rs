@@ -10,7 +10,7 @@ use crate::side::{Both, Side};
 
 pub(crate) struct Sweep {
     rows: Both<Rows>,
-    /// Stand in for the groups when those are bytes.
+    /// When the groups are byte strings, these numbers stand in for them.
     ranks: Option<Both<Vec<u64>>>,
     cursor: SweepCursor,
     /// A semi, anti or mark join first skims, and then sweeps only the rows still without a match.
@@ -32,8 +32,8 @@ impl Sweep {
         self.is_at_end() && self.skimming.is_none()
     }
 
-    /// Finds about one batch of pairs. `skip` drops those that are out already; it is not asked
-    /// where repeats do no harm.
+    /// Finds about one batch of pairs. `skip` drops those that have been returned before. It is not
+    /// called for a semi, anti or mark join, where a repeated pair does no harm.
     pub fn step(
         &mut self,
         out: &mut Output,

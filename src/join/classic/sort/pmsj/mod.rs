@@ -2,8 +2,8 @@
 //! join, and each takes twice the rows of the one before.
 //!
 //! The *spine* is one run of each input, whose rows have all met. No other run has met any. A
-//! join-during-merge node skips the pairs within the spine and makes a new spine of all its runs, so
-//! every pair comes out once. After Dittrich, Seeger, Taylor and Widmayer, "On Producing Join
+//! join-during-merge node skips the pairs within the spine and makes a new spine of all its runs,
+//! so every pair comes out once. After Dittrich, Seeger, Taylor and Widmayer, "On Producing Join
 //! Results Early" (2003).
 
 mod selection;
@@ -22,9 +22,11 @@ use crate::side::{Both, Side};
 use crate::spec::PmsjOptions;
 use crate::spill::Run;
 
-/// The first loads hold both inputs and join at once; two of them make a spine as long as a leaf.
+/// How many of the first loads hold both inputs and are joined at once. Two of them make a spine as
+/// long as a leaf.
 const JOINED_LEAVES: usize = 2;
-/// Runs that should be equal differ a little, since loads are measured in bytes.
+/// Loads are measured in bytes, so a run counts as being as long as another when it has this share
+/// of its rows.
 const NEARLY: f64 = 0.9;
 
 /// What a merge is for.
@@ -76,12 +78,14 @@ impl Pmsj {
         self.regular[side].iter().map(Run::rows).sum()
     }
 
-    /// How far the runs beside the spine are towards doubling it.
+    /// The rows of `side` outside the spine, as a share of those in it. At 1 a merge would double
+    /// the spine.
     fn growth(&self, side: Side) -> f64 {
         self.regular_rows(side) as f64 / self.spine[side].rows().max(1) as f64
     }
 
-    /// A leaf holds one input, so that it is as long as memory allows.
+    /// The input to read next. A leaf holds only one input, so that its run is as long as memory
+    /// allows.
     fn preferred(&self) -> Side {
         if self.spine_nodes < JOINED_LEAVES {
             return self.context.behind(self.load.arrived);

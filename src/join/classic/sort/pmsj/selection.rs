@@ -15,7 +15,7 @@ use crate::row::{KeyRange, Rows, SortKey};
 use crate::side::Side;
 use crate::spill::{BlockRef, Run};
 
-/// A stretch is about this share of the memory.
+/// A stretch is about one in this many of the rows in memory.
 const STRETCHES: usize = 8;
 /// Keys sampled from each segment to place the end of a stretch.
 const SAMPLES: usize = 8;

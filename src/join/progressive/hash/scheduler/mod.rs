@@ -114,8 +114,9 @@ impl HashScheduler {
         self.residents.as_ref().map(|residents| Arc::clone(&residents.departed))
     }
 
-    /// Stores rows that were sorted out by `departed`. It refuses them, and returns false, if other
-    /// values have departed or the table of the other input is being built.
+    /// Stores chunks that the caller has divided according to `departed`. It returns false, and
+    /// stores nothing, if more values have departed since then or the table of the other input is
+    /// being built.
     pub fn publish(
         &mut self,
         side: Side,
@@ -163,7 +164,7 @@ impl HashScheduler {
         self.building.side().is_some()
     }
 
-    /// The input to read next, if any is welcome.
+    /// The input to read next, if the join accepts input now.
     pub fn wanted(&self) -> Option<Side> {
         let building =
             matches!(self.building, BuildState::Planned { .. } | BuildState::Building(_));

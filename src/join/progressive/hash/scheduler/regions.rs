@@ -12,10 +12,11 @@ use crate::side::{Both, Side};
 #[derive(Clone)]
 pub(super) struct Region {
     pub partitions: Range<usize>,
-    /// The chunks, and the rows of the whole input, that were stored at its last round.
+    /// How many chunks of each input were stored at its last round. `rows` is how many rows those
+    /// had.
     pub seen: Both<usize>,
     rows: Both<u64>,
-    /// Whether the rows that it has seen are finished with.
+    /// Whether its last round was the final one for the rows that it has seen.
     finished: Both<bool>,
     pub busy: bool,
 }
@@ -72,7 +73,7 @@ impl HashScheduler {
                 && !region.finished[side]
                 && self.context.plan.join_type.returns_unmatched(side)
         };
-        // While no input is welcome, waiting for more would be waiting for good.
+        // While no input is accepted, a round that waited for more rows would wait for ever.
         stalled
             || self.wanted().is_none()
             || matches!(self.building, BuildState::Ready(..))
@@ -91,7 +92,8 @@ impl HashScheduler {
         }
     }
 
-    /// Splits the region at `index` until it fits the cache, and starts the round of its first part.
+    /// Splits the region at `index` until it fits the cache, and starts the round of its first
+    /// part.
     fn start_round(&mut self, index: usize) -> Assignment {
         debug_assert!(!self.regions[index].busy, "a region has one round at a time");
         debug_assert!(!matches!(self.mode, Mode::Flushing(_)), "chunks are leaving memory");
