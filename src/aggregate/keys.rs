@@ -11,7 +11,7 @@ use hashbrown::HashTable;
 use crate::error::Result;
 use crate::kernel::hash::mix;
 use crate::kernel::key;
-use crate::kernel::stored::stored_type;
+use crate::kernel::stored::{convert, stored_type};
 use crate::row::Rows;
 
 const SEED: u64 = 0xBE54_66CF_34E9_0C6C;
@@ -35,9 +35,7 @@ impl KeyCodec {
         if columns.is_empty() {
             return Ok(BinaryArray::from_iter_values(vec![[]; rows]));
         }
-        let plain = |(column, to): (&&ArrayRef, &DataType)| {
-            key::plain(&super::stored::convert(column, to)?)
-        };
+        let plain = |(column, to): (&&ArrayRef, &DataType)| key::plain(&convert(column, to)?);
         let columns: Vec<_> =
             columns.iter().zip(&self.types).map(plain).collect::<Result<_, _>>()?;
         Ok(self.converter.convert_columns(&columns)?.try_into_binary()?)

@@ -14,7 +14,6 @@ use self::classic::sort::{pmj, pmsj, sort_merge};
 use self::classic::{block_nested_loop, diner};
 use self::shared::{JoinAlgorithm, JoinContext};
 use crate::spec::Algorithm;
-use crate::spec::Algorithm;
 
 /// One instance of `algorithm` for each worker of `context`. Any batch may go to any of them.
 pub(crate) fn start(

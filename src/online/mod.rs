@@ -5,7 +5,6 @@ mod key_skew;
 mod sample;
 mod tally;
 
-use sample::REPLICATES;
 pub(crate) use sample::Sample;
 pub(crate) use tally::Tally;
 

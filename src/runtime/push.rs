@@ -64,11 +64,11 @@ enum Lifecycle {
 }
 
 impl<I: InputId> PushJoin<I> {
-    pub(super) fn new(worker: Worker) -> Self {
+    pub(crate) fn new(worker: Worker) -> Self {
         Self { state: Lifecycle::Running(Box::new(worker)), inputs: PhantomData }
     }
 
-    pub(super) fn fail(&mut self, error: Error) {
+    pub(crate) fn fail(&mut self, error: Error) {
         self.state = Lifecycle::Failed(error);
     }
 

@@ -20,10 +20,10 @@ use std::sync::Arc;
 use arrow::array::RecordBatch;
 
 use self::cascade::Cascade;
-pub(crate) use self::graph::{Graph, Set};
+pub(crate) use self::graph::{Graph, InputSet};
 use self::history::TupleHistory;
 use self::store::StoreFlush;
-pub(crate) use self::store::{Store, Victim};
+pub(crate) use self::store::{InputStore, Victim};
 use self::tuples::Tuples;
 use crate::error::Result;
 use crate::kernel::table::Cursor;
@@ -34,13 +34,13 @@ use crate::spec::{Algorithm, InputName};
 
 pub(crate) trait MultiwayPolicy: Send {
     /// The number of the hop by which tuples of the inputs in `bound` go on.
-    fn next_hop(&self, graph: &Graph, stores: &[Store], bound: Set) -> usize;
+    fn next_hop(&self, graph: &Graph, stores: &[InputStore], bound: InputSet) -> usize;
 
     /// A hop compared so many `pairs` of a tuple and a row in memory, and so many `passed`.
     fn probed(&mut self, _hop: usize, _pairs: f64, _passed: usize) {}
 
     /// What to flush: at least one row, of which memory has some.
-    fn victims(&mut self, graph: &Graph, stores: &[Store]) -> Vec<Victim>;
+    fn victims(&mut self, graph: &Graph, stores: &[InputStore]) -> Vec<Victim>;
 
     /// Whether a stall goes on to join disk with disk.
     fn cascades_in_stalls(&self) -> bool;
@@ -65,7 +65,7 @@ pub(crate) struct Multiway {
     graph: Graph,
     workspace: Arc<Workspace>,
     policy: Box<dyn MultiwayPolicy>,
-    stores: Vec<Store>,
+    stores: Vec<InputStore>,
     history: TupleHistory,
     clock: u64,
     arrival: Option<Arrival>,
@@ -79,7 +79,7 @@ pub(crate) struct Multiway {
 
 impl Multiway {
     pub fn new(graph: Graph, workspace: &Arc<Workspace>, policy: Box<dyn MultiwayPolicy>) -> Self {
-        let stores = graph.nodes.iter().map(|node| Store::new(node, workspace)).collect();
+        let stores = graph.nodes.iter().map(|node| InputStore::new(node, workspace)).collect();
         Self {
             graph,
             workspace: Arc::clone(workspace),
@@ -101,7 +101,7 @@ impl Multiway {
         self.clock
     }
 
-    fn others(&self, input: usize) -> impl Iterator<Item = &Store> {
+    fn others(&self, input: usize) -> impl Iterator<Item = &InputStore> {
         self.stores[..input].iter().chain(&self.stores[input + 1..])
     }
 
