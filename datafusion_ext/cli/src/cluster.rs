@@ -1,16 +1,16 @@
 //! `earlyjoin worker` and `--workers`, in a build with the feature `distributed`.
 
 #[cfg(not(feature = "distributed"))]
-pub use self::absent::{connect, with_metrics, work};
+pub use self::absent::{build_session, with_metrics, work};
 #[cfg(feature = "distributed")]
-pub use self::present::{connect, with_metrics, work};
+pub use self::present::{build_session, with_metrics, work};
 
 use std::sync::Arc;
 
 use datafusion::common::tree_node::TreeNode;
-use datafusion::execution::SessionStateBuilder;
 use datafusion::physical_plan::ExecutionPlan;
 use datafusion::physical_plan::streaming::StreamingTableExec;
+use earlyjoin_sources::{Session, SessionBuilder};
 use url::Url;
 
 use crate::args::Worker;
@@ -37,12 +37,11 @@ mod present {
 
     use super::*;
 
-    pub fn connect(builder: SessionStateBuilder, workers: &[Url]) -> Outcome<SessionStateBuilder> {
-        Ok(if workers.is_empty() {
-            builder
-        } else {
-            earlyjoin_distributed::with_workers(builder, workers.to_vec())
-        })
+    pub fn build_session(builder: SessionBuilder, workers: &[Url]) -> Outcome<Session> {
+        Ok(builder.build_with(|state| match workers {
+            [] => state,
+            _ => earlyjoin_distributed::with_workers(state, workers.to_vec()),
+        })?)
     }
 
     /// A finished plan, with the counters of the parts that ran elsewhere.
@@ -56,11 +55,11 @@ mod present {
         let address = port.map_or(worker.listen.clone(), |port| format!("127.0.0.1:{port}"));
         let cannot = |cause| Failure::during(format_args!("cannot listen on {address}"), cause);
         let listener = tokio::net::TcpListener::bind(&address).await.map_err(cannot)?;
-        let (runtime, local) =
-            (crate::session::runtime(&worker.resources)?, listener.local_addr().map_err(cannot)?);
+        let session = crate::session::start(&worker.resources, Default::default(), &[])?;
+        let local = listener.local_addr().map_err(cannot)?;
         crate::write::Destination::open(None, &[])?
             .finish_with(format!("listening on http://{local}\n").as_bytes())?;
-        Ok(earlyjoin_distributed::serve(listener, runtime).await?)
+        Ok(earlyjoin_distributed::serve(listener, session.context().runtime_env()).await?)
     }
 }
 
@@ -72,8 +71,8 @@ mod absent {
         Failure::Message("this build has no workers; install it with --features distributed".into())
     }
 
-    pub fn connect(builder: SessionStateBuilder, workers: &[Url]) -> Outcome<SessionStateBuilder> {
-        if workers.is_empty() { Ok(builder) } else { Err(refusal()) }
+    pub fn build_session(builder: SessionBuilder, workers: &[Url]) -> Outcome<Session> {
+        if workers.is_empty() { Ok(builder.build()?) } else { Err(refusal()) }
     }
 
     pub async fn with_metrics(plan: Plan) -> Outcome<Plan> {

@@ -7,8 +7,8 @@ use std::sync::Arc;
 use datafusion::arrow::array::{ArrayRef, RecordBatch, StringArray};
 use datafusion::error::DataFusionError;
 use datafusion::physical_plan::execute_stream;
-use datafusion::prelude::SessionContext;
 use earlyjoin_datafusion::Choice;
+use earlyjoin_sources::Session;
 use futures::TryStreamExt;
 use indicatif::{BinaryBytes, HumanCount};
 
@@ -18,18 +18,18 @@ use crate::progress::Progress;
 use crate::query::warn_of_other_joins;
 use crate::report::{Report, spilled_bytes};
 use crate::write::{Destination, tabulate};
-use crate::{plot, session, sql, tables};
+use crate::{plot, session};
 
 const HEADER: [&str; 7] = ["algorithm", "rows", "first row", "1%", "10%", "total", "spill"];
 
-async fn time(context: &SessionContext, sql: &str, algorithm: Choice) -> Outcome<(Report, usize)> {
+async fn time(session: &Session, sql: &str, algorithm: Choice) -> Outcome<(Report, usize)> {
     let mut report = Report::start();
-    let plan = tables::name_sources(sql::plan(context, sql).await?.create_physical_plan().await?)?;
+    let plan = session.physical_plan(session.sql(sql).await?).await?;
     warn_of_other_joins(&plan, algorithm)?;
     let progress = Progress::show(&plan);
-    let mut batches = execute_stream(Arc::clone(&plan), context.task_ctx())?;
+    let mut batches = execute_stream(Arc::clone(&plan), session.context().task_ctx())?;
     while let Some(batch) = batches.try_next().await? {
-        progress.make_way(batch.num_rows(), false, || report.note_rows(batch.num_rows()));
+        progress.count_and_write(batch.num_rows(), false, || report.note_rows(batch.num_rows()));
     }
     report.stop();
     Ok((report, spilled_bytes(&plan)))
@@ -55,7 +55,7 @@ pub async fn run(compare: &Compare) -> Outcome {
         path == "-"
             || PathBuf::from(path).metadata().is_ok_and(|kind| !kind.is_file() && !kind.is_dir())
     };
-    if let Some(table) = compare.tables.list.iter().find(|table| is_pipe(&table.path)) {
+    if let Some(table) = compare.tables.list.iter().find(|table| is_pipe(&table.location)) {
         return Err(Failure::Message(format!(
             "table '{}' is a pipe, which can be read only once",
             table.name
@@ -63,18 +63,17 @@ pub async fn run(compare: &Compare) -> Outcome {
     }
     let (mut lines, mut runs, mut picture) = (Vec::new(), Vec::new(), None);
     for &algorithm in &compare.algorithms {
-        let (context, sources) =
-            session::open(session::builder(&compare.resources, algorithm)?, &compare.tables)
-                .await?;
+        let session = session::start(&compare.resources, algorithm, &[])?;
+        let inputs = session::register(&session, &compare.tables).await?;
         if lines.is_empty() {
-            sql::plan(&context, &compare.sql).await?;
+            session.sql(&compare.sql).await?;
             picture = compare
                 .plot
                 .as_deref()
-                .map(|path| Destination::open(Some(path), &sources))
+                .map(|path| Destination::open(Some(path), &inputs.files))
                 .transpose()?;
         }
-        match time(&context, &compare.sql, algorithm).await {
+        match time(&session, &compare.sql, algorithm).await {
             Ok((report, spilled)) => {
                 lines.push(cells(algorithm, &report, spilled));
                 runs.push((algorithm.to_string(), report));

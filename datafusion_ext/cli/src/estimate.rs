@@ -15,19 +15,18 @@ use serde_json::{Map, Value, json};
 
 use crate::args::{Estimate, EstimateFormat};
 use crate::failure::{Failure, Outcome};
+use crate::session;
 use crate::write::{Destination, tabulate};
-use crate::{session, sql};
 
 /// While it refreshes, the table shows this many groups.
 const LIVE_GROUPS: usize = 16;
 
 pub async fn run(estimate: &Estimate) -> Outcome {
-    let (context, _) =
-        session::open(session::builder(&estimate.resources, Choice::Auto)?, &estimate.tables)
-            .await?;
+    let session = session::start(&estimate.resources, Choice::Auto, &[])?;
+    session::register(&session, &estimate.tables).await?;
     let (mut output, began) = (Destination::open(None, &[])?, Instant::now());
-    let mut builder = RunningEstimate::builder(sql::plan(&context, &estimate.sql).await?)
-        .confidence(estimate.confidence);
+    let mut builder =
+        RunningEstimate::builder(session.sql(&estimate.sql).await?).confidence(estimate.confidence);
     if let Some(share) = estimate.within {
         builder = builder.within(share);
     }

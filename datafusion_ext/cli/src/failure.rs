@@ -3,6 +3,7 @@
 use std::fmt::Display;
 
 use datafusion::error::DataFusionError;
+use earlyjoin_sources::Suggestion;
 
 pub type Outcome<T = ()> = Result<T, Failure>;
 
@@ -20,34 +21,23 @@ impl Failure {
     }
 }
 
+impl From<earlyjoin_sources::Error> for Failure {
+    fn from(error: earlyjoin_sources::Error) -> Self {
+        Self::Message(error.render(as_flag))
+    }
+}
+
 impl From<DataFusionError> for Failure {
     fn from(error: DataFusionError) -> Self {
-        Self::Message(describe(&error))
+        earlyjoin_sources::Error::from(error).into()
     }
 }
 
-impl From<&DataFusionError> for Failure {
-    fn from(error: &DataFusionError) -> Self {
-        Self::Message(describe(error))
-    }
-}
-
-/// The message of `error`, without the labels of the layers that passed it on.
-pub fn describe(error: &DataFusionError) -> String {
-    match error {
-        DataFusionError::Shared(inner) => describe(inner),
-        DataFusionError::Diagnostic(_, inner) => describe(inner),
-        // Planning adds the name of the optimizer rule that was running.
-        DataFusionError::Context(_, inner) => describe(inner),
-        DataFusionError::External(inner) => {
-            inner.downcast_ref().map_or_else(|| inner.to_string(), describe)
-        }
-        DataFusionError::Execution(message) | DataFusionError::Plan(message) => {
-            message.split(DataFusionError::BACK_TRACE_SEP).next().unwrap_or_default().into()
-        }
-        DataFusionError::ResourcesExhausted(message) => {
-            format!("out of memory under --memory-limit: {message}")
-        }
-        other => other.strip_backtrace(),
+/// An option of the library, as it is typed on the command line.
+fn as_flag(suggestion: &Suggestion) -> String {
+    let flag = suggestion.setting.name().replace('_', "-");
+    match &suggestion.value {
+        Some(value) => format!("--{flag} {value}"),
+        None => format!("--{flag}"),
     }
 }

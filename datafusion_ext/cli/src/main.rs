@@ -11,8 +11,6 @@ mod progress;
 mod query;
 mod report;
 mod session;
-mod sql;
-mod tables;
 mod write;
 
 use std::io::Write;

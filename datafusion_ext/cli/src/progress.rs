@@ -73,7 +73,7 @@ impl Progress {
     }
 
     /// Counts `rows`, and hides the bar while `write` runs if it `prints` to the same screen.
-    pub fn make_way<T>(&self, rows: usize, prints: bool, write: impl FnOnce() -> T) -> T {
+    pub fn count_and_write<T>(&self, rows: usize, prints: bool, write: impl FnOnce() -> T) -> T {
         self.rows.fetch_add(rows as u64, Relaxed);
         match &self.shown {
             Some((bar, _)) if prints => bar.suspend(write),

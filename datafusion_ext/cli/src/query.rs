@@ -13,37 +13,38 @@ use crate::failure::Outcome;
 use crate::progress::Progress;
 use crate::report::Report;
 use crate::write::{Destination, RowWriter};
-use crate::{cluster, session, sql, tables};
+use crate::{cluster, session};
 
 pub async fn run(query: &Query) -> Outcome {
-    let state =
-        cluster::connect(session::builder(&query.resources, query.algorithm)?, &query.workers)?;
-    let (context, sources) = session::open(state, &query.tables).await?;
-    let open = |path| Destination::open(path, &sources);
+    let session = session::start(&query.resources, query.algorithm, &query.workers)?;
+    let inputs = session::register(&session, &query.tables).await?;
+    let open = |path| Destination::open(path, &inputs.files);
     let output = open(query.output.as_deref())?;
     let report_file = query.report.as_deref().map(|path| open(Some(path))).transpose()?;
 
     let mut report = Report::start();
-    let frame = sql::plan(&context, &query.sql).await?;
+    let frame = session.sql(&query.sql).await?;
     let mut writer = RowWriter::new(query, frame.schema(), output)?;
     let plan = match query.workers.is_empty() {
-        true => tables::name_sources(frame.create_physical_plan().await?)?,
+        true => session.physical_plan(frame).await?,
         false => cluster::check_sources(frame.create_physical_plan().await?)?,
     };
     warn_of_other_joins(&plan, query.algorithm)?;
 
     let progress = Progress::show(&plan);
-    let mut batches = execute_stream(Arc::clone(&plan), context.task_ctx())?;
+    let mut batches = execute_stream(Arc::clone(&plan), session.context().task_ctx())?;
     while let Some(batch) = batches.try_next().await? {
-        progress
-            .make_way(batch.num_rows(), writer.prints_to_terminal(), || writer.write(&batch))?;
+        progress.count_and_write(batch.num_rows(), writer.prints_to_terminal(), || {
+            writer.write(&batch)
+        })?;
         report.note_rows(batch.num_rows());
     }
     drop((batches, progress));
     writer.finish()?;
     report.stop();
     let Some(file) = report_file else { return Ok(()) };
-    file.finish_with(report.to_json(&cluster::with_metrics(plan).await?).as_bytes())
+    let plan = cluster::with_metrics(plan).await?;
+    file.finish_with(report.to_json(&plan, inputs.first_pass).as_bytes())
 }
 
 pub fn warn_of_other_joins(plan: &Arc<dyn ExecutionPlan>, choice: Choice) -> Outcome {

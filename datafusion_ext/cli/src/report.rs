@@ -1,7 +1,7 @@
 //! When the rows of a query came, and the JSON object that `--report` writes.
 
 use std::sync::Arc;
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
 use datafusion::physical_plan::ExecutionPlan;
 use earlyjoin_datafusion::EarlyJoinExec;
@@ -45,13 +45,17 @@ impl Report {
             .map(|(seconds, _)| *seconds)
     }
 
-    pub fn to_json(&self, plan: &Arc<dyn ExecutionPlan>) -> String {
+    pub fn to_json(&self, plan: &Arc<dyn ExecutionPlan>, first_pass: Duration) -> String {
         let mut joins = Vec::new();
         collect_joins(plan, &mut joins);
-        format!(
-            "{}\n",
-            json!({"rows": self.rows, "seconds": self.seconds, "timeline": self.timeline, "joins": joins})
-        )
+        let report = json!({
+            "rows": self.rows,
+            "seconds": self.seconds,
+            "first_pass_seconds": first_pass.as_secs_f64(),
+            "timeline": self.timeline,
+            "joins": joins,
+        });
+        format!("{report}\n")
     }
 }
 

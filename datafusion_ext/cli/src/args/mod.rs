@@ -1,17 +1,16 @@
 //! The command line.
 
+mod tables;
 mod values;
 
 use std::path::PathBuf;
 
 use clap::{Args, Parser, Subcommand, ValueEnum};
 use earlyjoin_datafusion::Choice;
-use encoding_rs::Encoding;
 use url::Url;
 
-use self::values::{
-    choice, decimal, delimiter, encoding, line, scoped, share, shuffled, size, table, worker,
-};
+pub use self::tables::Tables;
+use self::values::{choice, share, shuffled, size, worker};
 
 const EXAMPLES: &str = "\
 Examples:
@@ -53,32 +52,9 @@ pub enum Command {
 }
 
 #[derive(Args)]
-#[command(next_help_heading = "Tables")]
-pub struct Tables {
-    /// A table: a Parquet, Arrow, CSV, TSV or JSON Lines file, a folder, a glob, an http(s):// or s3:// URL, or for an Arrow stream a named pipe or -
-    #[arg(long = "table", value_name = "NAME=PATH", value_parser = table)]
-    pub list: Vec<Table>,
-    /// The encoding of text that is not Unicode, such as windows-1252
-    #[arg(long, value_name = "[NAME=]ENCODING", value_parser = |text: &str| scoped(text, encoding))]
-    pub encoding: Vec<Scoped<&'static Encoding>>,
-    /// What separates the cells of a CSV file: one character, or tab [default: detected]
-    #[arg(long, value_name = "[NAME=]CHAR", value_parser = |text: &str| scoped(text, delimiter))]
-    pub delimiter: Vec<Scoped<u8>>,
-    /// The decimal mark of a CSV file: point or comma [default: detected]
-    #[arg(long, value_name = "[NAME=]MARK", value_parser = |text: &str| scoped(text, decimal))]
-    pub decimal: Vec<Scoped<u8>>,
-    /// The line of a CSV file that names the columns, or 0 for none [default: detected]
-    #[arg(long, value_name = "[NAME=]N", value_parser = |text: &str| scoped(text, line))]
-    pub header_line: Vec<Scoped<u64>>,
-}
-
-/// A setting for one table, or for all.
-pub type Scoped<T> = (Option<String>, T);
-
-#[derive(Args)]
 #[command(next_help_heading = "Resources")]
 pub struct Resources {
-    /// The most memory to work in, such as 128M or 2G [default: no limit]
+    /// The most memory to work in, such as 128M or 2G [default: spill past a safe share of the machine's or container's]
     #[arg(long, value_name = "SIZE", value_parser = size)]
     pub memory_limit: Option<usize>,
     /// Where spill files go [default: the system's temporary folder]
@@ -199,12 +175,6 @@ impl Query {
             _ => Format::Table,
         })
     }
-}
-
-#[derive(Clone)]
-pub struct Table {
-    pub name: String,
-    pub path: String,
 }
 
 #[derive(Clone, Copy, PartialEq, Eq, ValueEnum)]

@@ -3,15 +3,16 @@
 use clap::builder::{PossibleValuesParser, TypedValueParser};
 use earlyjoin_datafusion::Choice;
 use earlyjoin_datafusion::earlyjoin::Algorithm;
+use earlyjoin_sources::DecimalMark;
 use encoding_rs::Encoding;
 use url::Url;
 
-use super::{Scoped, Table};
+use super::tables::{NamedLocation, Scoped};
 
 pub fn scoped<T>(text: &str, parse: fn(&str) -> Result<T, String>) -> Result<Scoped<T>, String> {
     match text.split_once('=').filter(|(name, _)| !name.is_empty()) {
-        Some((name, value)) => Ok((Some(name.into()), parse(value)?)),
-        None => Ok((None, parse(text)?)),
+        Some((name, value)) => Ok(Scoped { table: Some(name.into()), value: parse(value)? }),
+        None => Ok(Scoped { table: None, value: parse(text)? }),
     }
 }
 
@@ -28,10 +29,10 @@ pub fn delimiter(text: &str) -> Result<u8, String> {
     }
 }
 
-pub fn decimal(text: &str) -> Result<u8, String> {
+pub fn decimal(text: &str) -> Result<DecimalMark, String> {
     match text {
-        "point" | "." => Ok(b'.'),
-        "comma" | "," => Ok(b','),
+        "point" | "." => Ok(DecimalMark::Point),
+        "comma" | "," => Ok(DecimalMark::Comma),
         _ => Err("expected point or comma".into()),
     }
 }
@@ -61,10 +62,10 @@ pub fn worker(text: &str) -> Result<Url, String> {
         .ok_or("expected a URL such as http://127.0.0.1:7070".into())
 }
 
-pub fn table(text: &str) -> Result<Table, String> {
+pub fn table(text: &str) -> Result<NamedLocation, String> {
     match text.split_once('=') {
         Some((name, path)) if !name.is_empty() && !path.is_empty() => {
-            Ok(Table { name: name.into(), path: path.into() })
+            Ok(NamedLocation { name: name.into(), location: path.into() })
         }
         _ => Err("expected NAME=PATH, such as orders=data/orders.parquet".into()),
     }
@@ -77,23 +78,17 @@ pub fn choice() -> impl TypedValueParser<Value = Choice> {
     PossibleValuesParser::new(names).try_map(|name| name.parse::<Choice>())
 }
 
+/// Every unit is a power of two, whether it is written `M`, `MB` or `MiB`.
 pub fn size(text: &str) -> Result<usize, String> {
-    let lower = text.trim().to_ascii_lowercase();
-    let (number, unit) =
-        lower.split_at(lower.find(|c: char| c.is_ascii_alphabetic()).unwrap_or(lower.len()));
-    let shift = match unit {
-        "" | "b" => Some(0),
-        "k" | "kb" | "kib" => Some(10),
-        "m" | "mb" | "mib" => Some(20),
-        "g" | "gb" | "gib" => Some(30),
-        "t" | "tb" | "tib" => Some(40),
-        _ => None,
-    };
-    match (number.trim().parse::<f64>(), shift) {
-        (Ok(number), Some(shift)) if number >= 0.0 => {
-            Ok((number * (1_u64 << shift) as f64) as usize)
-        }
-        _ => Err("expected a size such as 512K, 128M or 1.5G".into()),
+    let text = text.trim();
+    // The parser wants a digit first, which `+1G` and `.5G` lack.
+    let number = text.strip_prefix('+').unwrap_or(text);
+    let zero = if number.starts_with('.') { "0" } else { "" };
+    let bytes = parse_size::Config::new().with_binary().parse_size(format!("{zero}{number}"));
+    match bytes {
+        Ok(bytes) => Ok(bytes.try_into().unwrap_or(usize::MAX)),
+        Err(parse_size::Error::PosOverflow) => Ok(usize::MAX),
+        Err(_) => Err("expected a size such as 512K, 128M or 1.5G".into()),
     }
 }
 
@@ -106,6 +101,9 @@ mod tests {
         assert_eq!(size("128M"), Ok(128 << 20));
         assert_eq!(size("1.5 GiB"), Ok(3 << 29));
         assert_eq!(size("4096"), Ok(4096));
+        for half in [".5g", "+512mb", " 512 MiB ", "512.M", "524288kB", "536870912b"] {
+            assert_eq!(size(half), Ok(1 << 29), "{half}");
+        }
         for wrong in ["", "M", "-1M", "12Q", "1,5G"] {
             assert!(size(wrong).is_err(), "{wrong}");
         }

@@ -76,6 +76,41 @@ fn too_little_memory_or_disk() {
 }
 
 #[test]
+fn with_no_limit_a_join_spills_before_the_process_runs_out() {
+    let folder = Folder::new(1);
+    let wide = "(SELECT value AS k, repeat('x', 4000) AS text FROM range(150000))";
+    let sql = format!("SELECT * FROM {wide} a JOIN {wide} b ON a.k = b.k");
+    let options = "--threads 2 --spill-dir spill --format none --report /dev/stdout";
+    let mut command = folder.command("r.parquet", options, &sql);
+    let limit = libc::rlimit { rlim_cur: 1 << 30, rlim_max: 1 << 30 };
+    // SAFETY: `setrlimit` only reads `limit`, and is safe to call between fork and exec.
+    unsafe {
+        command.pre_exec(move || {
+            libc::setrlimit(libc::RLIMIT_DATA, &limit);
+            Ok(())
+        });
+    }
+    let report: serde_json::Value =
+        serde_json::from_str(&success(command.output().unwrap())).unwrap();
+    assert_eq!(report["rows"], 150_000);
+    assert!(report["joins"][0]["spill_bytes_written"].as_u64() > Some(0), "{}", report["joins"]);
+    folder.assert_no_spill_is_left();
+}
+
+#[test]
+fn with_no_limit_a_temporary_folder_is_not_needed() {
+    let folder = Folder::new(100);
+    let run = |options, temporary| {
+        let mut command = folder.command("r.parquet", options, COUNT);
+        command.env("TMPDIR", folder.path(temporary)).output().unwrap()
+    };
+    assert_eq!(success(run("--format csv", "gone")), counted(50..100));
+    assert_fails(run("--memory-limit 8M", "gone"), &["spill folder", "gone"]);
+    assert_eq!(success(run("--format csv", "spill")), counted(50..100));
+    folder.assert_no_spill_is_left();
+}
+
+#[test]
 fn a_failed_query_leaves_the_output_file_alone() {
     let folder = Folder::new(10);
     std::fs::write(folder.path("spill/out.csv"), "precious").unwrap();

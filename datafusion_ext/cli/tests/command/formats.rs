@@ -102,6 +102,17 @@ fn the_report_describes_a_spilling_join() {
 }
 
 #[test]
+fn the_report_times_the_first_pass_over_text() {
+    let folder = Folder::new(2);
+    std::fs::write(folder.path("r.csv"), "k\n1\n").unwrap();
+    let first_pass = |path| {
+        let report = success(folder.run(path, "--format none --report /dev/stdout", JOIN));
+        serde_json::from_str::<Value>(&report).unwrap()["first_pass_seconds"].as_f64().unwrap()
+    };
+    assert!(first_pass("r.csv") > 0.0 && first_pass("r.parquet") == 0.0);
+}
+
+#[test]
 fn a_join_that_the_algorithm_cannot_run_warns_once() {
     let sql = "SELECT count(*) AS n FROM r JOIN s ON r.k < s.k, r AS third";
     let output = Folder::new(4).run("r.parquet", "--algorithm xjoin --format csv", sql);

@@ -9,5 +9,6 @@ mod fixture;
 mod formats;
 mod network;
 mod pipes;
+mod released;
 mod text;
 mod watching;

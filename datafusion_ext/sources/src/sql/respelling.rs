@@ -11,7 +11,7 @@ use datafusion::sql::sqlparser::ast::{
     Expr, Ident, JoinConstraint, JoinOperator, ObjectNamePart, Select, SelectItem, VisitorMut,
 };
 
-use crate::failure::{Failure, Outcome};
+use crate::error::{Error, ErrorKind, Result};
 
 pub struct Respelling {
     missing: Column,
@@ -20,7 +20,7 @@ pub struct Respelling {
 }
 
 impl Respelling {
-    pub fn after(error: &DataFusionError) -> Outcome<Option<Self>> {
+    pub fn after(error: &DataFusionError) -> Result<Option<Self>> {
         let DataFusionError::SchemaError(error, _) = error.find_root() else { return Ok(None) };
         let SchemaError::FieldNotFound { field, valid_fields } = error.as_ref() else {
             return Ok(None);
@@ -42,11 +42,15 @@ impl Respelling {
                 name: name.into(),
                 changed: false,
             })),
-            _ => Err(Failure::Message(format!(
-                "'{}' could be \"{}\"; put the one that you mean in double quotes",
-                field.name,
-                names.join("\" or \"")
-            ))),
+            _ => Err(Error::new(
+                ErrorKind::Query,
+                format!(
+                    "'{}' could be \"{}\"; put the one that you mean in double quotes",
+                    field.name,
+                    names.join("\" or \"")
+                ),
+            )
+            .in_column(&field.name)),
         }
     }
 

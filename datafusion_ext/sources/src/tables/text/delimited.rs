@@ -12,6 +12,7 @@ use datafusion::arrow::error::ArrowError;
 use super::dialect::Records;
 use super::values::{Column, Numbers, grouping};
 use super::{BATCH_BYTES, BATCH_ROWS, Hints, for_each_file, problem};
+use crate::error::{Error, Setting};
 use crate::tables::threaded::{Decoder, Decoding, Origin};
 
 #[derive(Debug, Clone)]
@@ -71,9 +72,14 @@ impl Delimited {
             let Some(mark) = hints.decimal.or_else(|| decimal_mark(column, &columns, delimiter))
             else {
                 let (value, line) = column.example.clone().unwrap_or_default();
-                return problem(format!(
-                    "'{value}' in column '{name}' on line {line} can be read in two ways; say --decimal comma or --decimal point"
-                ));
+                let message =
+                    format!("'{value}' in column '{name}' on line {line} can be read in two ways");
+                let options = ["comma", "point"].map(|mark| Setting::Decimal.to(mark));
+                return Err(Error::ambiguous(message)
+                    .in_column(&name)
+                    .at_line(line)
+                    .suggest("say", options)
+                    .into());
             };
             let numbers = if mark == b'.' { column.with_point } else { column.with_comma };
             fields.push(Field::new(

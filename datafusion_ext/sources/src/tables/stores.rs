@@ -5,7 +5,6 @@ use std::collections::HashMap;
 use std::sync::Arc;
 use std::time::Duration;
 
-use datafusion::common::exec_err;
 use datafusion::error::Result;
 use datafusion::execution::object_store::ObjectStoreRegistry;
 use object_store::aws::AmazonS3Builder;
@@ -15,6 +14,7 @@ use parking_lot::Mutex;
 use url::{Position, Url};
 
 use super::inline::InlineFiles;
+use crate::error::Error;
 
 #[derive(Debug, Default)]
 pub struct Stores(Mutex<HashMap<String, Arc<dyn ObjectStore>>>);
@@ -66,7 +66,9 @@ fn connect(url: &Url) -> Result<Arc<dyn ObjectStore>> {
             Arc::new(builder.with_retry(retries()).build()?)
         }
         other => {
-            return exec_err!("{other}:// is not supported; use a local path, http(s):// or s3://");
+            let message =
+                format!("{other}:// is not supported; use a local path, http(s):// or s3://");
+            return Err(Error::unsupported(message).into());
         }
     })
 }

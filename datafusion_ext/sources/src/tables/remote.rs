@@ -3,7 +3,6 @@
 use std::io::{self, Read, Seek, SeekFrom};
 use std::sync::Arc;
 
-use datafusion::catalog::TableProvider;
 use datafusion::common::{exec_datafusion_err, exec_err};
 use datafusion::error::Result;
 use datafusion::prelude::SessionContext;
@@ -17,9 +16,10 @@ use url::{Position, Url};
 use super::text::{self, Hints};
 use super::threaded::{self, Arrow, Origin};
 use super::{is_arrow_name, parquet};
+use crate::table::OpenTable;
 
 /// `path` for a message: a URL loses its password and its query, which may hold a token.
-pub(super) fn redact(path: &str) -> String {
+pub(crate) fn redact(path: &str) -> String {
     match Url::parse(path) {
         Ok(url) if url.has_host() && url.scheme() != "s3" => {
             format!("{}://{}", url.scheme(), &url[Position::BeforeHost..Position::AfterPath])
@@ -28,11 +28,7 @@ pub(super) fn redact(path: &str) -> String {
     }
 }
 
-pub(super) async fn open(
-    context: &SessionContext,
-    text: &str,
-    hints: Hints,
-) -> Result<Arc<dyn TableProvider>> {
+pub(super) async fn open(context: &SessionContext, text: &str, hints: Hints) -> Result<OpenTable> {
     let url = Url::parse(text).map_err(|cause| exec_datafusion_err!("{cause}"))?;
     if url.scheme() != "s3" && url.query().is_some() {
         return exec_err!("a URL with a query string is not supported");
@@ -69,17 +65,17 @@ pub(super) async fn open(
         };
         let origins = objects.iter().map(file).map(Origin::Remote).collect();
         return if all(is_arrow_name) {
-            threaded::files(origins, Arc::new(Arrow)).await
+            threaded::files(origins, Arc::new(Arrow)).await.map(OpenTable::new)
         } else {
             text::open(origins, hints).await
         };
     }
-    parquet::files(context, objects.iter().map(url_of).collect()).await
+    parquet::files(context, objects.iter().map(url_of).collect()).await.map(OpenTable::new)
 }
 
-async fn folder(context: &SessionContext, mut url: Url) -> Result<Arc<dyn TableProvider>> {
+async fn folder(context: &SessionContext, mut url: Url) -> Result<OpenTable> {
     url.set_path(&format!("{}/", url.path().trim_end_matches('/')));
-    parquet::folder(context, url, ".parquet").await
+    parquet::folder(context, url, ".parquet").await.map(OpenTable::new)
 }
 
 async fn matching(store: &Arc<dyn ObjectStore>, glob: &Path) -> Result<Vec<ObjectMeta>> {

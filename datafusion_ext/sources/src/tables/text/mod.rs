@@ -11,15 +11,14 @@ mod values;
 
 use std::io::{self, BufRead};
 use std::sync::Arc;
+use std::time::Instant;
 
-use datafusion::catalog::TableProvider;
-use datafusion::common::exec_datafusion_err;
 use datafusion::error::Result;
 use encoding_rs::Encoding;
 
 use super::threaded::{self, Decoder, Origin};
-use crate::args::{Scoped, Tables};
-use crate::failure::{Failure, Outcome};
+use crate::error::{Error, ErrorKind};
+use crate::table::{DecimalMark, OpenTable, ReadOptions};
 
 /// A batch is closed at this many rows, or at this many bytes of text.
 const BATCH_ROWS: usize = 8192;
@@ -35,34 +34,19 @@ pub(super) struct Hints {
 }
 
 impl Hints {
-    pub fn of(tables: &Tables, name: &str) -> Self {
-        fn pick<T: Copy>(settings: &[Scoped<T>], name: &str) -> Option<T> {
-            let own = settings.iter().rfind(|(table, _)| {
-                table.as_ref().is_some_and(|table| table.eq_ignore_ascii_case(name))
-            });
-            own.or(settings.iter().rfind(|(table, _)| table.is_none())).map(|(_, value)| *value)
-        }
-        Self {
-            encoding: pick(&tables.encoding, name),
-            delimiter: pick(&tables.delimiter, name),
-            decimal: pick(&tables.decimal, name),
-            header_line: pick(&tables.header_line, name),
-        }
-    }
-
-    /// Fails if a setting is for a table that is not there.
-    pub fn check(tables: &Tables) -> Outcome {
-        let marks = tables.delimiter.iter().chain(&tables.decimal).map(|(name, _)| name);
-        let names = marks
-            .chain(tables.encoding.iter().map(|(name, _)| name))
-            .chain(tables.header_line.iter().map(|(name, _)| name));
-        let unknown = names
-            .flatten()
-            .find(|name| !tables.list.iter().any(|table| table.name.eq_ignore_ascii_case(name)));
-        unknown.map_or(Ok(()), |name| {
-            Err(Failure::Message(format!(
-                "an option names the table '{name}', which no --table gives"
-            )))
+    pub fn new(options: &ReadOptions) -> Result<Self, Error> {
+        let encoding = |label: &String| {
+            Encoding::for_label_no_replacement(label.as_bytes()).ok_or_else(|| {
+                Error::new(ErrorKind::Usage, format!("no encoding is called '{label}'"))
+            })
+        };
+        Ok(Self {
+            encoding: options.encoding.as_ref().map(encoding).transpose()?,
+            delimiter: options.delimiter,
+            decimal: options
+                .decimal
+                .map(|mark| if mark == DecimalMark::Comma { b',' } else { b'.' }),
+            header_line: options.header_line,
         })
     }
 }
@@ -81,11 +65,11 @@ pub(super) fn is_named(name: &str) -> bool {
 }
 
 fn problem<T>(message: String) -> io::Result<T> {
-    Err(io::Error::other(message))
+    Err(Error::malformed(message).into())
 }
 
-pub(super) async fn open(origins: Vec<Origin>, hints: Hints) -> Result<Arc<dyn TableProvider>> {
-    let files = origins.clone();
+pub(super) async fn open(origins: Vec<Origin>, hints: Hints) -> Result<OpenTable> {
+    let (files, began) = (origins.clone(), Instant::now());
     let survey = move || -> io::Result<Arc<dyn Decoder>> {
         let is_json = match &*extension(&files[0].name()) {
             "json" | "jsonl" | "ndjson" => true,
@@ -99,21 +83,16 @@ pub(super) async fn open(origins: Vec<Origin>, hints: Hints) -> Result<Arc<dyn T
         })
     };
     let decoder = tokio::task::spawn_blocking(survey).await.map_err(io::Error::other).flatten();
-    threaded::files(origins, decoder.map_err(|cause| exec_datafusion_err!("{cause}"))?).await
+    let (decoder, first_pass) = (decoder.map_err(Error::from)?, began.elapsed());
+    Ok(OpenTable { first_pass, ..OpenTable::new(threaded::files(origins, decoder).await?) })
 }
 
-/// Runs `read` on each file. Where there are several, an error names its own.
+/// Runs `read` on each file. An error names its file.
 fn for_each_file(
     files: &[Origin],
     mut read: impl FnMut(&Origin) -> io::Result<()>,
 ) -> io::Result<()> {
     files.iter().try_for_each(|file| {
-        read(file).or_else(|cause| {
-            problem(if files.len() > 1 {
-                format!("{}: {cause}", file.name())
-            } else {
-                cause.to_string()
-            })
-        })
+        read(file).map_err(|cause| Error::from(cause).in_file(file.name()).into())
     })
 }

@@ -7,6 +7,7 @@ use encoding_rs::{DecoderResult, Encoding, UTF_8, UTF_16BE, UTF_16LE};
 use flate2::read::MultiGzDecoder;
 
 use super::{Hints, problem};
+use crate::error::{Error, Setting};
 use crate::tables::threaded::Origin;
 
 const CHUNK: usize = 64 << 10;
@@ -65,9 +66,10 @@ impl Read for Decoded {
             if result != DecoderResult::InputEmpty {
                 let (line, tried, likely) =
                     (self.lines, self.decoder.encoding().name(), likely(&bytes).name());
-                return problem(format!(
-                    "line {line} is not {tried}; name its encoding, which may be --encoding {likely}"
-                ));
+                return Err(Error::ambiguous(format!("line {line} is not {tried}"))
+                    .at_line(line as u64)
+                    .suggest("name its encoding, which may be", [Setting::Encoding.to(likely)])
+                    .into());
             }
             self.text = io::Cursor::new(text.into_bytes());
         }

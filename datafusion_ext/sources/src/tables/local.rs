@@ -12,14 +12,13 @@ use url::Url;
 
 use super::text::{self, Hints};
 use super::threaded::{self, Arrow, Origin};
-use super::{Opened, is_arrow_name, parquet};
+use super::{is_arrow_name, parquet};
+use crate::table::OpenTable;
 
-pub(super) async fn open(context: &SessionContext, text: &str, hints: Hints) -> Result<Opened> {
+pub(super) async fn open(context: &SessionContext, text: &str, hints: Hints) -> Result<OpenTable> {
     if text == "-" {
-        return Ok((
-            threaded::pipe("standard input".into(), || Ok(Box::new(io::stdin()))).await?,
-            Vec::new(),
-        ));
+        let stdin = threaded::pipe("standard input".into(), || Ok(Box::new(io::stdin())));
+        return Ok(OpenTable::new(stdin.await?));
     }
     let path = PathBuf::from(text);
     let mut files = Vec::new();
@@ -34,10 +33,8 @@ pub(super) async fn open(context: &SessionContext, text: &str, hints: Hints) -> 
         }
         Ok(metadata) if metadata.is_file() => files.push(path.clone()),
         Ok(_) => {
-            return Ok((
-                threaded::pipe(text.into(), move || Ok(Box::new(File::open(path)?))).await?,
-                Vec::new(),
-            ));
+            let pipe = threaded::pipe(text.into(), move || Ok(Box::new(File::open(path)?)));
+            return Ok(OpenTable::new(pipe.await?));
         }
         Err(_) if text.contains(['*', '?', '[']) => expand(text, &mut files)?,
         Err(cause) => return exec_err!("{cause}"),
@@ -60,7 +57,8 @@ pub(super) async fn open(context: &SessionContext, text: &str, hints: Hints) -> 
     let provider = if kinds[0] == Kind::Arrow {
         threaded::files(files.into_iter().map(Origin::Local).collect(), Arc::new(Arrow)).await?
     } else if kinds[0] == Kind::Text {
-        text::open(files.into_iter().map(Origin::Local).collect(), hints).await?
+        let table = text::open(files.into_iter().map(Origin::Local).collect(), hints).await?;
+        return Ok(OpenTable { local_files: real, ..table });
     } else if files.iter().all(in_partition) {
         if let Some(odd) = files.iter().find(|file| file.extension() != files[0].extension()) {
             return exec_err!(
@@ -77,7 +75,7 @@ pub(super) async fn open(context: &SessionContext, text: &str, hints: Hints) -> 
         let urls = real.iter().map(|file| Url::from_file_path(file).map_err(no_url));
         parquet::files(context, urls.collect::<Result<_>>()?).await?
     };
-    Ok((provider, real))
+    Ok(OpenTable { local_files: real, ..OpenTable::new(provider) })
 }
 
 /// Names that start with `_` or `.` are bookkeeping, such as `_SUCCESS`.

@@ -6,6 +6,7 @@ use csv::{ReaderBuilder, StringRecord};
 
 use super::values::is_number;
 use super::{Hints, encoding, extension, problem};
+use crate::error::{Error, Setting};
 use crate::tables::threaded::Origin;
 
 /// A title has at most this many lines.
@@ -96,10 +97,11 @@ impl Records {
         readings.sort();
         let (title_records, delimiter) = match &readings[..] {
             [(a, first), (b, second), ..] if a == b && usual != b'\t' => {
-                return problem(format!(
-                    "both {:?} and {:?} could separate its cells; choose with --delimiter",
-                    *first as char, *second as char
-                ));
+                let (first, second) = (*first as char, *second as char);
+                let message = format!("both {first:?} and {second:?} could separate its cells");
+                return Err(Error::ambiguous(message)
+                    .suggest("choose with", [Setting::Delimiter])
+                    .into());
             }
             [(best, delimiter), ..] => {
                 (if hints.header_line.is_some() { 0 } else { best.title_records }, *delimiter)
@@ -127,7 +129,11 @@ impl Records {
 
     fn name_columns(&mut self, header: StringRecord, hints: Hints) -> io::Result<()> {
         if hints.header_line.is_none() && header.iter().all(is_number) {
-            return problem("its first row holds only numbers; say --header-line 0 if it has no header, or --header-line 1".into());
+            return Err(Error::ambiguous(
+                "its first row holds only numbers, so it may have no header",
+            )
+            .suggest("say", [0, 1].map(|line| Setting::HeaderLine.to(line)))
+            .into());
         }
         self.names = header.iter().map(|name| name.trim().to_owned()).collect();
         self.padded = header.iter().skip(1).any(|name| name.starts_with(' '));
@@ -141,7 +147,10 @@ impl Records {
             .enumerate()
             .find(|(index, name)| !name.is_empty() && self.names[..*index].contains(name));
         twice.map_or(Ok(()), |(_, name)| {
-            problem(format!("two columns are called '{name}'; rename one, or check --header-line"))
+            Err(Error::malformed(format!("two columns are called '{name}'"))
+                .in_column(name)
+                .suggest("rename one, or check", [Setting::HeaderLine])
+                .into())
         })
     }
 
@@ -154,10 +163,9 @@ impl Records {
             match record.iter().next_back() {
                 Some(END) => return Ok(false),
                 Some(last) if last.ends_with(END) => {
-                    return problem(format!(
-                        "a quote on line {} is never closed",
-                        self.line(record)
-                    ));
+                    let line = self.line(record);
+                    let message = format!("a quote on line {line} is never closed");
+                    return Err(Error::malformed(message).at_line(line).into());
                 }
                 _ if width(record) > 0 => return Ok(true),
                 _ => {}
@@ -178,9 +186,12 @@ impl Records {
             || (record.len() > self.names.len() && width(record) > self.names.len())
         {
             let (line, cells) = (self.line(record), record.len());
-            return problem(format!(
-                "line {line} has {cells} cells, and the header {named}; mend it, or check --delimiter and --header-line"
-            ));
+            let message = format!("line {line} has {cells} cells, and the header {named}");
+            let options = [Setting::Delimiter, Setting::HeaderLine];
+            return Err(Error::malformed(message)
+                .at_line(line)
+                .suggest("mend it, or check", options)
+                .into());
         }
         if self.padded {
             record.trim();

@@ -12,21 +12,21 @@ use datafusion::sql::sqlparser::ast::{VisitMut, VisitorMut};
 
 use self::respelling::Respelling;
 use self::size::Size;
-use crate::failure::{Failure, Outcome};
+use crate::error::{Error, Result};
 
-pub async fn plan(context: &SessionContext, sql: &str) -> Outcome<DataFrame> {
+pub async fn plan(context: &SessionContext, sql: &str) -> Result<DataFrame> {
     let state = context.state();
     let mut statement =
         state.sql_to_statement(sql, &state.config().options().sql_parser.dialect)?;
     if let ControlFlow::Break(excess) = visit(&mut statement, &mut Size::default()) {
-        return Err(Failure::Message(excess));
+        return Err(excess);
     }
     let plan = loop {
         let error = match state.statement_to_plan(statement.clone()).await {
             Ok(plan) => break plan,
             Err(error) => error,
         };
-        let mut respelling = Respelling::after(&error)?.ok_or_else(|| Failure::from(&error))?;
+        let mut respelling = Respelling::after(&error)?.ok_or_else(|| Error::from(&error))?;
         _ = visit(&mut statement, &mut respelling);
         if !respelling.changed {
             return Err(error.into());

@@ -5,7 +5,7 @@ use std::panic::AssertUnwindSafe;
 use std::sync::Arc;
 
 use datafusion::common::tree_node::{Transformed, TransformedResult, TreeNode, TreeNodeRecursion};
-use datafusion::common::{Statistics, exec_datafusion_err, exec_err};
+use datafusion::common::{Statistics, exec_err};
 use datafusion::datasource::physical_plan::FileScanConfig;
 use datafusion::datasource::source::DataSourceExec;
 use datafusion::error::Result;
@@ -19,7 +19,7 @@ use datafusion::physical_plan::{DisplayAs, DisplayFormatType, ExecutionPlan, Pla
 use futures::StreamExt;
 
 use super::remote::redact;
-use crate::failure::describe;
+use crate::error::Error;
 
 type Plan = Arc<dyn ExecutionPlan>;
 
@@ -123,9 +123,7 @@ impl ExecutionPlan for NamedScanExec {
         let batches = AssertUnwindSafe(self.scan.execute(partition, context)?).catch_unwind().map(
             move |batch| {
                 let batch = batch.unwrap_or_else(|_| exec_err!("it is damaged"));
-                batch.map_err(|cause| {
-                    exec_datafusion_err!("cannot read {name}: {}", describe(&cause))
-                })
+                batch.map_err(|cause| Error::from(cause).in_file(&name).into())
             },
         );
         Ok(Box::pin(RecordBatchStreamAdapter::new(self.schema(), batches)))

@@ -12,7 +12,7 @@ use datafusion::arrow::datatypes::SchemaRef;
 use datafusion::arrow::error::ArrowError;
 use datafusion::catalog::TableProvider;
 use datafusion::catalog::streaming::StreamingTable;
-use datafusion::common::{exec_datafusion_err, exec_err};
+use datafusion::common::exec_err;
 use datafusion::error::Result;
 use datafusion::execution::{SendableRecordBatchStream, TaskContext};
 use datafusion::physical_plan::stream::RecordBatchStreamAdapter;
@@ -24,6 +24,7 @@ use tokio::sync::{OwnedSemaphorePermit, Semaphore, mpsc, oneshot};
 
 use super::ipc;
 use super::remote::RemoteFile;
+use crate::error::Error;
 
 /// How far a reader may run ahead of the query.
 const READ_AHEAD_BYTES: usize = 16 << 20;
@@ -111,7 +112,7 @@ async fn read_on_thread(
 ) -> Result<(SchemaRef, BoxStream<'static, Result<RecordBatch>>)> {
     let (schema_sender, schema) = oneshot::channel();
     let (sender, mut receiver) =
-        mpsc::unbounded_channel::<Result<(RecordBatch, OwnedSemaphorePermit), String>>();
+        mpsc::unbounded_channel::<Result<(RecordBatch, OwnedSemaphorePermit), Error>>();
     // glibc can crash if a thread exits while it is being detached, so this one waits for that.
     let (detached, start) = oneshot::channel::<()>();
     std::thread::Builder::new().spawn(move || {
@@ -137,19 +138,21 @@ async fn read_on_thread(
         // Arrow's decoder panics on some damaged input.
         let _ = match catch_unwind(AssertUnwindSafe(read)) {
             Ok(Ok(())) => Ok(()),
-            Ok(Err(ArrowError::IoError(cause, _))) => sender.send(Err(cause)),
-            Ok(Err(cause)) => sender.send(Err(cause.to_string())),
-            Err(_) => sender.send(Err("it is damaged".into())),
+            Ok(Err(cause)) => sender.send(Err(cause.into())),
+            Err(_) => sender.send(Err(Error::malformed("it is damaged"))),
         };
     })?;
     drop(detached);
     let Ok(schema) = schema.await else {
-        return exec_err!("{}", receiver.recv().await.and_then(Result::err).unwrap_or_default());
+        let cause = receiver.recv().await.and_then(Result::err);
+        return Err(cause
+            .unwrap_or_else(|| Error::malformed("it has no schema"))
+            .in_file(name)
+            .into());
     };
     let batches = stream::poll_fn(move |context| receiver.poll_recv(context));
-    let batches = batches
-        .map_ok(|(batch, _)| batch)
-        .map_err(move |cause| exec_datafusion_err!("cannot read {name}: {cause}"));
+    let batches =
+        batches.map_ok(|(batch, _)| batch).map_err(move |cause| cause.in_file(&name).into());
     Ok((schema, batches.boxed()))
 }
 
@@ -200,10 +203,8 @@ impl PartitionStream for Files {
             let (name, expected, decoder) =
                 (origin.name(), Arc::clone(&expected), Arc::clone(&decoder));
             async move {
-                let opened = read_on_thread(name.clone(), move || decoder.decode(&origin)).await;
-                let (schema, batches) = opened.map_err(|cause| {
-                    exec_datafusion_err!("cannot read {name}: {}", cause.message())
-                })?;
+                let (schema, batches) =
+                    read_on_thread(name.clone(), move || decoder.decode(&origin)).await?;
                 if schema.fields() != expected.fields() {
                     return exec_err!(
                         "the columns of {name} differ from those of its table's first file"

@@ -1,0 +1,34 @@
+//! Files, folders, object stores and pipes as DataFusion tables, and a session that queries them
+//! with early joins.
+//!
+//! ```no_run
+//! use earlyjoin_sources::{Session, Table};
+//!
+//! # async fn example() -> earlyjoin_sources::Result<()> {
+//! let session = Session::builder().memory_limit(128 << 20).build()?;
+//! session
+//!     .register([
+//!         Table::new("orders", "s3://shop/orders/"),
+//!         Table::new("customers", "customers.csv").delimiter(b';'),
+//!     ])
+//!     .await?;
+//! let frame = session.sql("SELECT * FROM orders JOIN customers USING (customer_id)").await?;
+//! frame.show().await?;
+//! # Ok(()) }
+//! ```
+//!
+//! A program with a `SessionContext` of its own calls [`Table::open`] instead, and registers the
+//! provider that it gets.
+
+#![warn(missing_docs)]
+
+mod error;
+mod session;
+mod sql;
+mod table;
+mod tables;
+
+pub use earlyjoin_datafusion::{self, datafusion};
+pub use error::{Error, ErrorKind, Result, Setting, Suggestion};
+pub use session::{Session, SessionBuilder};
+pub use table::{DecimalMark, OpenTable, Table};
