@@ -24,6 +24,7 @@ mod exec;
 mod install;
 mod lookup;
 mod options;
+mod order;
 mod pass_through;
 mod range;
 mod rule;

@@ -24,7 +24,8 @@ pub(crate) use standalone::without_exchange;
 use self::choose::{Consumer, choose};
 use crate::Plan;
 use crate::exec::{EarlyJoinExec, JoinShape};
-use crate::options::EarlyJoinOptions;
+use crate::options::{Choice, EarlyJoinOptions};
+use crate::order::{Estimator, order_joins};
 
 /// Replaces joins directly before `EnsureRequirements`, which then plans sorts and exchanges
 /// around the properties of ours.
@@ -56,6 +57,11 @@ fn rewrite_top_down<T>(
 impl PhysicalOptimizerRule for ReplaceJoins {
     fn optimize(&self, plan: Plan, config: &ConfigOptions) -> Result<Plan> {
         let options = EarlyJoinOptions::of(config);
+        if options.algorithm == Choice::Stock {
+            return Ok(plan);
+        }
+        let estimator = Estimator::new(&plan);
+        let plan = order_joins(plan, &estimator, config)?;
         rewrite_top_down(plan, Consumer::Pipelined, |mut node, consumer| {
             if let Some(decision) =
                 choose(&node, &options, self.pool, consumer)?.filter(|_| node.fetch().is_none())

@@ -6,6 +6,7 @@ mod fixture;
 mod generated;
 mod lookups;
 mod multiway;
+mod order;
 mod planning;
 mod ranges;
 mod running;
