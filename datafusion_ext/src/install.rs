@@ -3,22 +3,25 @@
 use std::sync::Arc;
 
 use datafusion::execution::SessionStateBuilder;
+use datafusion::optimizer::AnalyzerRule;
 use datafusion::physical_optimizer::PhysicalOptimizerRule;
 use datafusion::physical_optimizer::ensure_requirements::EnsureRequirements;
 use datafusion::physical_optimizer::filter_pushdown::FilterPushdown;
 
 use crate::options::EarlyJoinOptions;
-use crate::rule::{EarlyJoinRule, GuardedPushdown, KeepRowsMoving, PoolSize, ReplaceJoins};
+use crate::rule::{
+    EarlyJoinRule, GuardedPushdown, KeepRowsMoving, MaskProperties, PoolSize, ReplaceJoins,
+};
 use crate::sets::{FindSetOperations, SetPlanner};
 
 /// Adds early joins to a session.
 pub trait SessionStateBuilderExt: sealed::Sealed {
-    /// Installs the rule and the `earlyjoin.` settings. Call it last: `with_config`,
-    /// `with_query_planner` and the methods that set lists of rules replace what it installs, and
-    /// `auto` plans for the memory pool that is set by then.
+    /// Installs the rule and the `earlyjoin.` settings. Call it last: `with_config` and the methods
+    /// that set lists of rules replace what it installs, and `auto` plans for the memory pool that
+    /// is set by then.
     ///
-    /// `INTERSECT` and `EXCEPT` need a query planner, so they stay with DataFusion in a session that
-    /// has one of its own.
+    /// In a session with a query planner of its own, `INTERSECT` and `EXCEPT` run as joins. They
+    /// give the same rows, but the `ALL` forms sort their inputs first.
     #[must_use]
     fn with_earlyjoin(self) -> Self;
 }
@@ -34,17 +37,7 @@ impl SessionStateBuilderExt for SessionStateBuilder {
             Some(runtime) => runtime.memory_pool.memory_limit().into(),
             None => PoolSize::Unknown,
         };
-        // A builder that was made from a session holds DataFusion's default planner, whose type is
-        // private, so we know it by its name.
-        if self
-            .query_planner()
-            .as_ref()
-            .is_none_or(|planner| format!("{planner:?}") == "DefaultQueryPlanner")
-        {
-            self = self
-                .with_query_planner(Arc::new(SetPlanner))
-                .with_analyzer_rule(Arc::new(FindSetOperations));
-        }
+        self = with_set_operations(self);
         let replace = ReplaceJoins { pool };
         let rules = &mut self.physical_optimizers().get_or_insert_default().rules;
         if rules.iter().any(|rule| rule.name() == replace.name()) {
@@ -53,6 +46,8 @@ impl SessionStateBuilderExt for SessionStateBuilder {
         let requirements = EnsureRequirements::new();
         match rules.iter().position(|rule| rule.name() == requirements.name()) {
             Some(index) => {
+                rules.insert(index + 1, Arc::new(MaskProperties::RemoveUnneeded));
+                rules.insert(index, Arc::new(MaskProperties::Add));
                 rules.insert(index, Arc::new(replace));
                 let phases = [FilterPushdown::new(), FilterPushdown::new_post_optimization()];
                 for rule in rules
@@ -67,6 +62,25 @@ impl SessionStateBuilderExt for SessionStateBuilder {
         }
         self
     }
+}
+
+/// Installs our query planner unless the session has its own, and the rule that goes with it.
+fn with_set_operations(mut builder: SessionStateBuilder) -> SessionStateBuilder {
+    let planner = Arc::new(SetPlanner);
+    let rule = FindSetOperations { planner: Arc::downgrade(&planner) };
+    // A builder that was made from a session holds that session's planner and rules. DataFusion's
+    // default planner has a private type, so planners are told apart by name.
+    let current = builder.query_planner().as_ref().map(|planner| format!("{planner:?}"));
+    if matches!(current.as_deref(), None | Some("DefaultQueryPlanner" | "SetPlanner")) {
+        builder = builder.with_query_planner(planner);
+    }
+    if let Some(analyzer) = builder.analyzer() {
+        analyzer.rules.retain(|old| old.name() != rule.name());
+    }
+    if let Some(rules) = builder.analyzer_rules() {
+        rules.retain(|old| old.name() != rule.name());
+    }
+    builder.with_analyzer_rule(Arc::new(rule))
 }
 
 mod sealed {

@@ -48,6 +48,7 @@ pub mod internals {
         Decision, InputColumn, InputKey, JoinShape, JoinSpec, MultiJoinFilter, MultiJoinSpec,
     };
     pub use crate::pass_through::{PassThrough, PassThroughExec};
+    pub use crate::rule::PropertyMask;
     pub use crate::sets::EarlySetExec;
 }
 

@@ -17,7 +17,7 @@ use earlyjoin_datafusion::EarlyJoinExec;
 use earlyjoin_datafusion::earlyjoin::SetOperator;
 use earlyjoin_datafusion::internals::{
     Decision, EarlySetExec, InputColumn, InputKey, JoinShape, JoinSpec, MultiJoinFilter,
-    MultiJoinSpec,
+    MultiJoinSpec, PassThroughExec, PropertyMask,
 };
 use prost::Message;
 
@@ -112,6 +112,13 @@ impl Encoder<'_> {
                 dimensions: dimensions.collect::<Result<_>>()?,
                 labels: cube.labels.clone(),
             }))
+        } else if let Some(mask) = plan.downcast_ref::<PassThroughExec<PropertyMask>>() {
+            let PropertyMask { padded, unordered } = mask.purpose();
+            Ok(proto::Kind::Mask(proto::Mask {
+                padded: *padded,
+                unordered_start: unordered.start as u64,
+                unordered_end: unordered.end as u64,
+            }))
         } else {
             internal_err!("{} cannot be sent to a worker", plan.name())
         }
@@ -195,6 +202,13 @@ impl Decoder<'_> {
                 let known = SET_OPERATORS.iter().find(|(_, sent)| i32::from(*sent) == set.operator);
                 let &(operator, _) = known.ok_or_else(damaged)?;
                 Arc::new(EarlySetExec::new(operator, self.inputs.to_vec(), set.partitioned))
+            }
+            (proto::Kind::Mask(mask), [input]) => {
+                let unordered = mask.unordered_start as usize..mask.unordered_end as usize;
+                PassThroughExec::above(
+                    Arc::clone(input),
+                    PropertyMask { padded: mask.padded, unordered },
+                )?
             }
             (proto::Kind::Replicate(proto::Replicate { dimensions, labels }), [input]) => {
                 let dimensions =

@@ -8,7 +8,7 @@ pub(crate) struct Node {
     /// The version of the crate that wrote it. Every version keeps it under this tag.
     #[prost(string, tag = "1")]
     pub version: String,
-    #[prost(oneof = "Kind", tags = "10, 11, 12")]
+    #[prost(oneof = "Kind", tags = "10, 11, 12, 13")]
     pub kind: Option<Kind>,
 }
 
@@ -20,6 +20,18 @@ pub(crate) enum Kind {
     Set(Set),
     #[prost(message, tag = "12")]
     Replicate(Replicate),
+    #[prost(message, tag = "13")]
+    Mask(Mask),
+}
+
+#[derive(Clone, PartialEq, Message)]
+pub(crate) struct Mask {
+    #[prost(bool, tag = "1")]
+    pub padded: bool,
+    #[prost(uint64, tag = "2")]
+    pub unordered_start: u64,
+    #[prost(uint64, tag = "3")]
+    pub unordered_end: u64,
 }
 
 #[derive(Clone, PartialEq, Message)]

@@ -6,6 +6,7 @@ mod task;
 
 use std::sync::Arc;
 
+use datafusion::common::runtime::trace_future;
 use datafusion::common::{exec_err, plan_err};
 use datafusion::error::{DataFusionError, Result};
 use datafusion::prelude::DataFrame;
@@ -68,7 +69,7 @@ impl RunningEstimateBuilder {
         }
         let task = task::EstimateTask::new(self).await?;
         let (sender, updates) = watch::channel(None);
-        tokio::spawn(async move {
+        tokio::spawn(trace_future(async move {
             let work = std::pin::pin!(task.report_to(&sender));
             // Nobody is watching once the channel has closed.
             if let futures::future::Either::Left((Err(error), _)) =
@@ -77,7 +78,7 @@ impl RunningEstimateBuilder {
                 sender
                     .send_replace(Some(Update { estimates: Err(Arc::new(error)), is_last: true }));
             }
-        });
+        }));
         Ok(RunningEstimate { updates, has_ended: false })
     }
 }

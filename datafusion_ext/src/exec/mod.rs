@@ -8,7 +8,9 @@ pub(crate) mod keys;
 pub(crate) mod launch;
 pub(crate) mod metrics;
 mod multiway;
+mod pacing;
 pub(crate) mod pool;
+pub(crate) mod properties;
 pub(crate) mod run;
 mod spec;
 pub(crate) mod spill;
@@ -23,8 +25,9 @@ use datafusion::common::tree_node::TreeNodeRecursion;
 use datafusion::common::{Statistics, internal_err};
 use datafusion::error::Result;
 use datafusion::execution::{SendableRecordBatchStream, TaskContext};
-use datafusion::physical_expr::PhysicalExpr;
 use datafusion::physical_expr::expressions::DynamicFilterPhysicalExpr;
+use datafusion::physical_expr::{EquivalenceProperties, PhysicalExpr};
+use datafusion::physical_plan::execution_plan::EmissionType;
 use datafusion::physical_plan::filter_pushdown::{
     ChildFilterDescription, ChildPushdownResult, FilterDescription, FilterPushdownPhase,
     FilterPushdownPropagation,
@@ -95,8 +98,11 @@ impl EarlyJoinExec {
         partitions: usize,
     ) -> Result<Self> {
         let properties = Arc::new(match &join {
-            JoinShape::Binary(join) => join.properties(algorithm, partitions)?,
-            JoinShape::Multiway(tree) => tree.properties(partitions),
+            JoinShape::Binary(join) => properties::of_binary_join(join, algorithm, partitions)?,
+            JoinShape::Multiway(tree) => {
+                let facts = EquivalenceProperties::new(Arc::clone(&tree.schema));
+                properties::of_node(facts, partitions, EmissionType::Incremental, &tree.inputs)
+            }
         });
         let (key_bounds, metrics, launcher) = Default::default();
         Ok(Self { join, algorithm, reason, partitions, key_bounds, properties, metrics, launcher })
@@ -135,7 +141,10 @@ impl EarlyJoinExec {
             let once = |schema: &datafusion::arrow::datatypes::Schema| {
                 schema.fields().iter().filter(|field| field.name() == name).count() == 1
             };
-            origin == Some(side) && !join.is_padded(side) && once(&schema) && once(&child_schema)
+            origin == Some(side)
+                && !properties::is_padded(join.join_type, side)
+                && once(&schema)
+                && once(&child_schema)
         };
         let allowed: HashSet<usize> = join
             .output_sides()

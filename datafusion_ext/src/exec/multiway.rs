@@ -8,22 +8,18 @@ use datafusion::common::{JoinSide, JoinType, NullEquality};
 use datafusion::error::Result;
 use datafusion::execution::TaskContext;
 use datafusion::logical_expr::Operator;
-use datafusion::physical_expr::EquivalenceProperties;
 use datafusion::physical_expr::expressions::{BinaryExpr, CastExpr, Column, Literal};
 use datafusion::physical_expr::utils::collect_columns;
-use datafusion::physical_plan::execution_plan::{Boundedness, EmissionType};
 use datafusion::physical_plan::joins::utils::ColumnIndex;
 use datafusion::physical_plan::projection::{ProjectionExec, ProjectionExpr};
-use datafusion::physical_plan::{ExecutionPlanProperties, Partitioning, PlanProperties};
 use earlyjoin::MultiJoin;
-use futures::TryStreamExt;
 
 use super::keys::KeyedInput;
 use super::launch::Start;
 use super::pool::PoolShare;
 use super::run::residual;
 use super::spill::ManagedDisk;
-use super::stream::{execute_merged, from_core, shared};
+use super::stream::{core_input, execute_merged, from_core};
 use super::{EarlyJoinExec, JoinSpec};
 use crate::rule::without_exchange;
 use crate::scan::cast_is_lossless;
@@ -228,20 +224,6 @@ impl MultiJoinSpec {
         keys.chain(self.filters.iter().map(|filter| &filter.expr)).cloned().collect()
     }
 
-    pub(super) fn properties(&self, partitions: usize) -> PlanProperties {
-        let boundedness = match self.inputs.iter().any(|input| input.boundedness().is_unbounded()) {
-            true => Boundedness::Unbounded { requires_infinite_memory: false },
-            false => Boundedness::Bounded,
-        };
-        let facts = EquivalenceProperties::new(Arc::clone(&self.schema));
-        PlanProperties::new(
-            facts,
-            Partitioning::UnknownPartitioning(partitions),
-            EmissionType::Incremental,
-            boundedness,
-        )
-    }
-
     /// The `name=value` parts of a line of `EXPLAIN`.
     pub(super) fn explain(&self) -> Vec<String> {
         let on: Vec<_> = self
@@ -296,7 +278,7 @@ impl MultiJoinSpec {
         let core = builder.build().map_err(from_core)?;
         exec.metrics.add(core.metrics());
         let input = |(input, keyed): (&Plan, &KeyedInput)| {
-            Ok(keyed.adapt(execute_merged(input, context)?).map_err(shared))
+            Ok(core_input(keyed.adapt(execute_merged(input, context)?)))
         };
         let inputs: Vec<_> = self.inputs.iter().zip(&keyed).map(input).collect::<Result<_>>()?;
         Ok(Box::new(move || Ok(vec![core.stream(inputs)?])))

@@ -12,14 +12,15 @@ use datafusion::execution::TaskContext;
 use datafusion::physical_plan::joins::utils::ColumnIndex;
 use datafusion::physical_plan::statistics::{StatisticsArgs, StatisticsContext};
 use earlyjoin::{Algorithm, Join, JoinBuilder, PmsjOptions, Residual, Side};
-use futures::{StreamExt, TryStreamExt};
+use futures::StreamExt;
 
 use super::bounds::KeyBounds;
 use super::keys::KeyedInput;
 use super::launch::Start;
+use super::pacing::paced;
 use super::pool::PoolShare;
 use super::spill::ManagedDisk;
-use super::stream::{BatchStream, execute_partitions, from_core, make_batch, shared, to_core};
+use super::stream::{BatchStream, core_input, execute_partitions, from_core, make_batch, to_core};
 use super::{EarlyJoinExec, JoinSpec};
 use crate::options::EarlyJoinOptions;
 use crate::{Expr, lookup};
@@ -64,18 +65,20 @@ pub(super) fn prepare_with_inputs(
     let core = builder.build().map_err(from_core)?;
     exec.metrics.add(core.metrics());
 
-    let with_keys = |keyed: &KeyedInput, streams: Vec<BatchStream>| -> Vec<_> {
-        streams.into_iter().map(|batches| keyed.adapt(batches)).collect()
+    let with_keys = |side: Side, streams| -> Vec<_> {
+        paced(join.input(side), streams)
+            .into_iter()
+            .map(|batches| keyed[side as usize].adapt(batches))
+            .collect()
     };
-    let (mut left, mut right) = (with_keys(&keyed[0], left), with_keys(&keyed[1], right));
+    let (mut left, mut right) = (with_keys(Side::Left, left), with_keys(Side::Right, right));
     if let Some(filter) = &exec.key_bounds {
         left = KeyBounds::watch(filter, join, &keyed[0].keys, left)?;
     }
     if join.left_first {
         (left, right) = one_after_the_other(left, right);
     }
-    let [left, right] =
-        [left, right].map(|streams| streams.into_iter().map(|batches| batches.map_err(shared)));
+    let [left, right] = [left, right].map(|streams| streams.into_iter().map(core_input));
     let outputs = exec.partitions;
     Ok(Box::new(move || core.stream_partitions(left, right, outputs)))
 }

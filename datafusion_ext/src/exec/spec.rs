@@ -2,21 +2,16 @@
 
 use std::sync::Arc;
 
-use datafusion::arrow::compute::SortOptions;
 use datafusion::arrow::datatypes::Schema;
 use datafusion::common::{JoinSide, JoinType, NullEquality};
 use datafusion::error::Result;
-use datafusion::physical_expr::equivalence::{ProjectionMapping, join_equivalence_properties};
-use datafusion::physical_expr::{PhysicalExpr, PhysicalSortExpr};
-use datafusion::physical_plan::execution_plan::{Boundedness, EmissionType};
+use datafusion::physical_expr::PhysicalExpr;
 use datafusion::physical_plan::joins::utils::{ColumnIndex, JoinFilter, JoinOn, build_join_schema};
 use datafusion::physical_plan::joins::{
     CrossJoinExec, HashJoinExec, NestedLoopJoinExec, PartitionMode, SortMergeJoinExec,
     SymmetricHashJoinExec,
 };
-use datafusion::physical_plan::{
-    ExecutionPlan, ExecutionPlanProperties, Partitioning, PlanProperties,
-};
+use datafusion::physical_plan::{ExecutionPlan, ExecutionPlanProperties};
 use earlyjoin::{Algorithm, Side};
 
 use super::keys::orders_as_it_matches;
@@ -164,14 +159,6 @@ impl JoinSpec {
         self.output_columns().into_iter().map(side).collect()
     }
 
-    /// Whether an output row may hold nulls in place of a row of `side`.
-    pub(crate) fn is_padded(&self, side: Side) -> bool {
-        matches!(
-            (self.join_type, side),
-            (JoinType::Full, _) | (JoinType::Left, Side::Right) | (JoinType::Right, Side::Left)
-        )
-    }
-
     /// Whether the join returns the rows of `side` that match nothing.
     pub(crate) fn returns_unmatched(&self, side: Side) -> bool {
         use JoinType::*;
@@ -189,7 +176,7 @@ impl JoinSpec {
     }
 
     /// Whether some rows can only come out after an input that never ends.
-    fn waits_forever(&self) -> bool {
+    pub(super) fn waits_forever(&self) -> bool {
         Side::BOTH.into_iter().any(|side| {
             self.returns_unmatched(side) && self.input(side.other()).boundedness().is_unbounded()
         })
@@ -207,63 +194,6 @@ impl JoinSpec {
             && self.on.iter().all(|(key, _)| {
                 key.data_type(&self.inputs[0].schema()).is_ok_and(|key| orders_as_it_matches(&key))
             })
-    }
-
-    pub(crate) fn properties(
-        &self,
-        algorithm: Algorithm,
-        partitions: usize,
-    ) -> Result<PlanProperties> {
-        let [left, right] = &self.inputs;
-        let schema =
-            Arc::new(build_join_schema(&left.schema(), &right.schema(), &self.join_type).0);
-        // Rows change partition here, so nothing that held within one partition survives.
-        let [left_facts, right_facts] = self.inputs.each_ref().map(|input| {
-            let mut facts = input.equivalence_properties().clone();
-            facts.clear_orderings();
-            facts.clear_per_partition_constants();
-            facts
-        });
-        let mut facts = join_equivalence_properties(
-            left_facts,
-            right_facts,
-            &self.join_type,
-            Arc::clone(&schema),
-            &[false, false],
-            None,
-            &self.on,
-        )?;
-        if self.is_sorted_by(algorithm) && partitions == 1 {
-            let options = SortOptions {
-                descending: false,
-                nulls_first: self.null_equality == NullEquality::NullEqualsNull,
-            };
-            facts.add_ordering(
-                self.on.iter().map(|(key, _)| PhysicalSortExpr::new(Arc::clone(key), options)),
-            );
-        }
-        if let Some(projection) = &self.projection {
-            let mapping = ProjectionMapping::from_indices(projection, &schema)?;
-            facts = facts.project(&mapping, Arc::new(schema.project(projection)?));
-        }
-
-        let boundedness = if self.is_unbounded() {
-            Boundedness::Unbounded { requires_infinite_memory: false }
-        } else {
-            Boundedness::Bounded
-        };
-        let only_unmatched = matches!(self.join_type, JoinType::LeftAnti | JoinType::RightAnti);
-        let emission = match self.waits_forever() {
-            true if only_unmatched => EmissionType::Final,
-            true => EmissionType::Both,
-            false => EmissionType::Incremental,
-        };
-        Ok(PlanProperties::new(
-            facts,
-            Partitioning::UnknownPartitioning(partitions),
-            emission,
-            boundedness,
-        ))
     }
 
     /// The `name=value` parts of a line of `EXPLAIN`.

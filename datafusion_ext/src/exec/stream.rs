@@ -1,14 +1,17 @@
 //! Streams of batches from plans, and errors on their way into the core and out of it.
 
 use std::sync::Arc;
+use std::task::Poll;
 
 use datafusion::arrow::array::{ArrayRef, RecordBatch, RecordBatchOptions};
 use datafusion::arrow::datatypes::SchemaRef;
+use datafusion::common::runtime::trace_future;
 use datafusion::error::{DataFusionError, Result};
 use datafusion::execution::TaskContext;
 use datafusion::physical_plan::ExecutionPlanProperties;
-use futures::StreamExt;
 use futures::stream::BoxStream;
+use futures::{FutureExt, StreamExt, TryStreamExt};
+use parking_lot::Mutex;
 
 use crate::Plan;
 
@@ -28,6 +31,28 @@ pub(crate) fn execute_merged(plan: &Plan, context: &Arc<TaskContext>) -> Result<
     Ok(futures::stream::select_all(execute_partitions(plan, context)?).boxed())
 }
 
+/// An input in the form in which the core's tasks may poll it.
+///
+/// The core spawns those tasks itself. So that a host's `JoinSetTracer` still sees all the work
+/// below a join, the input is polled inside a future that the tracer has wrapped, just as if
+/// DataFusion had spawned a task for it.
+pub(crate) fn core_input(mut batches: BatchStream) -> BatchStream {
+    let next = Arc::new(Mutex::new(None));
+    let slot = Arc::clone(&next);
+    let mut reader = trace_future(async move {
+        while let Some(batch) = batches.next().await {
+            *slot.lock() = Some(batch);
+            // No wake-up is needed: the stream below returns the batch, and is then polled again.
+            futures::pending!();
+        }
+    });
+    let batches = futures::stream::poll_fn(move |context| match reader.poll_unpin(context) {
+        Poll::Ready(()) => Poll::Ready(None),
+        Poll::Pending => next.lock().take().map_or(Poll::Pending, |batch| Poll::Ready(Some(batch))),
+    });
+    batches.fuse().map_err(shared).boxed()
+}
+
 /// A batch that may have no columns, and whose nested fields may be named otherwise than in `schema`.
 pub(crate) fn make_batch(
     schema: &SchemaRef,
@@ -40,7 +65,7 @@ pub(crate) fn make_batch(
 }
 
 /// Wraps an error so that every output partition can report it with its variant intact.
-pub(crate) fn shared(error: DataFusionError) -> DataFusionError {
+fn shared(error: DataFusionError) -> DataFusionError {
     DataFusionError::Shared(Arc::new(error))
 }
 

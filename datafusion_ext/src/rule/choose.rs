@@ -1,5 +1,6 @@
 //! Decides whether a join is ours, and which algorithm runs it.
 
+use datafusion::common::config::ConfigOptions;
 use datafusion::common::human_readable_size;
 use datafusion::error::Result;
 use datafusion::execution::memory_pool::MemoryLimit;
@@ -10,7 +11,9 @@ use datafusion::physical_plan::sorts::sort::SortExec;
 use datafusion::physical_plan::statistics::StatisticsContext;
 use earlyjoin::{Algorithm, CostModel};
 
-use super::inputs::{BLOCK_BYTES, blocks, is_small, looks_small, may_stall, rows_per_key};
+use super::inputs::{
+    BLOCK_BYTES, blocks, is_forbidden_stream_join, is_small, looks_small, may_stall, rows_per_key,
+};
 use crate::exec::{Decision, JoinShape, JoinSpec, MultiJoinSpec};
 use crate::options::{Choice, EarlyJoinOptions};
 use crate::{Plan, lookup};
@@ -87,16 +90,22 @@ impl Consumer {
 /// How to run the join that `node` is, or `None` to leave `node` as it is.
 pub(super) fn choose(
     node: &Plan,
-    options: &EarlyJoinOptions,
+    config: &ConfigOptions,
     pool: PoolSize,
     consumer: Consumer,
 ) -> Result<Option<Decision>> {
     let Some(mut join) = JoinSpec::of(node) else { return Ok(None) };
+    if is_forbidden_stream_join(&join.inputs, config) {
+        // DataFusion runs the join if it can prune it, and refuses it otherwise.
+        return Ok(None);
+    }
+    let options = &EarlyJoinOptions::of(config);
     let named = |join, algorithm| Some(Decision { join, algorithm, reason: "it was named".into() });
     Ok(match options.algorithm {
         Choice::Stock => None,
         Choice::Named(algorithm @ (Algorithm::Mjoin | Algorithm::Miner))
-            if let Some(tree) = MultiJoinSpec::of(node) =>
+            if let Some(tree) = MultiJoinSpec::of(node)
+                && !is_forbidden_stream_join(&tree.inputs, config) =>
         {
             named(JoinShape::Multiway(tree), algorithm)
         }

@@ -2,6 +2,7 @@
 
 use std::sync::Arc;
 
+use datafusion::common::config::ConfigOptions;
 use datafusion::common::stats::Precision;
 use datafusion::datasource::physical_plan::FileScanConfig;
 use datafusion::datasource::source::DataSourceExec;
@@ -77,6 +78,13 @@ pub(crate) fn may_stall(plan: &Plan) -> bool {
         || plan.is::<StreamingTableExec>()
         || plan.boundedness().is_unbounded()
         || plan.children().into_iter().any(may_stall)
+}
+
+/// Whether an operator over `inputs` would keep the rows of two unbounded streams for ever, and the
+/// session forbids that.
+pub(crate) fn is_forbidden_stream_join(inputs: &[Plan], config: &ConfigOptions) -> bool {
+    !config.optimizer.allow_symmetric_joins_without_pruning
+        && inputs.iter().filter(|input| input.boundedness().is_unbounded()).count() > 1
 }
 
 /// Whether `plan` is known to be small. An estimate counts only when every table below is small

@@ -4,6 +4,7 @@ mod choose;
 mod filter_guard;
 mod inputs;
 mod keep_moving;
+mod property_mask;
 mod standalone;
 
 use std::sync::Arc;
@@ -16,8 +17,10 @@ use datafusion::physical_optimizer::PhysicalOptimizerRule;
 
 pub(crate) use choose::PoolSize;
 pub(crate) use filter_guard::GuardedPushdown;
-pub(crate) use inputs::may_stall;
+pub(crate) use inputs::{is_forbidden_stream_join, may_stall};
 pub(crate) use keep_moving::KeepRowsMoving;
+pub(crate) use property_mask::MaskProperties;
+pub use property_mask::PropertyMask;
 pub use standalone::EarlyJoinRule;
 pub(crate) use standalone::without_exchange;
 
@@ -56,15 +59,14 @@ fn rewrite_top_down<T>(
 
 impl PhysicalOptimizerRule for ReplaceJoins {
     fn optimize(&self, plan: Plan, config: &ConfigOptions) -> Result<Plan> {
-        let options = EarlyJoinOptions::of(config);
-        if options.algorithm == Choice::Stock {
+        if EarlyJoinOptions::of(config).algorithm == Choice::Stock {
             return Ok(plan);
         }
         let estimator = Estimator::new(&plan);
         let plan = order_joins(plan, &estimator, config)?;
         rewrite_top_down(plan, Consumer::Pipelined, |mut node, consumer| {
             if let Some(decision) =
-                choose(&node, &options, self.pool, consumer)?.filter(|_| node.fetch().is_none())
+                choose(&node, config, self.pool, consumer)?.filter(|_| node.fetch().is_none())
             {
                 let is_unordered = matches!(&decision.join, JoinShape::Binary(join) if !join.is_sorted_by(decision.algorithm));
                 let partitions =

@@ -19,7 +19,6 @@ use datafusion::physical_plan::{Distribution, ExecutionPlanProperties, Partition
 use super::choose::{Consumer, PoolSize, choose};
 use super::{KeepRowsMoving, Plan, filter_guard, rewrite_top_down};
 use crate::exec::EarlyJoinExec;
-use crate::options::EarlyJoinOptions;
 
 /// Replaces DataFusion's joins with [`EarlyJoinExec`], from any position in the rule list.
 ///
@@ -51,9 +50,8 @@ impl EarlyJoinRule {
 
 impl PhysicalOptimizerRule for EarlyJoinRule {
     fn optimize(&self, plan: Plan, config: &ConfigOptions) -> Result<Plan> {
-        let options = EarlyJoinOptions::of(config);
         let plan = rewrite_top_down(plan, false, |node, partitioning_matters| {
-            replace(node, partitioning_matters, &options)
+            replace(node, partitioning_matters, config)
         })?;
         let plan = KeepRowsMoving.optimize(plan, config)?;
         filter_guard::insert(filter_guard::disconnect_unsafe_filters(plan)?)
@@ -73,9 +71,9 @@ impl PhysicalOptimizerRule for EarlyJoinRule {
 fn replace(
     node: Plan,
     partitioning_matters: bool,
-    options: &EarlyJoinOptions,
+    config: &ConfigOptions,
 ) -> Result<(Plan, Vec<bool>)> {
-    let node = replacement(&node, partitioning_matters, options)?.unwrap_or(node);
+    let node = replacement(&node, partitioning_matters, config)?.unwrap_or(node);
     let mixes_partitions = node.is::<EarlyJoinExec>()
         || node.is::<RepartitionExec>()
         || node.is::<CoalescePartitionsExec>();
@@ -94,9 +92,9 @@ fn replace(
 fn replacement(
     node: &Plan,
     partitioning_matters: bool,
-    options: &EarlyJoinOptions,
+    config: &ConfigOptions,
 ) -> Result<Option<Plan>> {
-    let Some(mut decision) = choose(node, options, PoolSize::Unknown, Consumer::Pipelined)? else {
+    let Some(mut decision) = choose(node, config, PoolSize::Unknown, Consumer::Pipelined)? else {
         return Ok(None);
     };
     let constants = node.equivalence_properties().constants();

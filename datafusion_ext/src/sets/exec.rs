@@ -8,20 +8,21 @@ use datafusion::error::Result;
 use datafusion::execution::{SendableRecordBatchStream, TaskContext};
 use datafusion::physical_expr::EquivalenceProperties;
 use datafusion::physical_expr::expressions::Column;
-use datafusion::physical_plan::execution_plan::{Boundedness, EmissionType};
+use datafusion::physical_plan::execution_plan::EmissionType;
 use datafusion::physical_plan::metrics::MetricsSet;
 use datafusion::physical_plan::{
     DisplayAs, DisplayFormatType, Distribution, ExecutionPlan, ExecutionPlanProperties,
-    InputDistributionRequirements, Partitioning, PlanProperties,
+    InputDistributionRequirements, PlanProperties,
 };
 use earlyjoin::{SetOperation, SetOperator};
-use futures::{StreamExt, TryStreamExt};
+use futures::StreamExt;
 
-use crate::exec::launch::start_on_first_poll;
+use crate::exec::launch::output_stream;
 use crate::exec::metrics::RunMetrics;
 use crate::exec::pool::PoolShare;
+use crate::exec::properties;
 use crate::exec::spill::ManagedDisk;
-use crate::exec::stream::{execute_merged, from_core, shared};
+use crate::exec::stream::{core_input, execute_merged, from_core};
 use crate::{Expr, Plan};
 
 /// An intersection or a difference.
@@ -41,18 +42,11 @@ impl EarlySetExec {
     pub fn new(operator: SetOperator, inputs: Vec<Plan>, partitioned: bool) -> Self {
         let partitions =
             if partitioned { inputs[0].output_partitioning().partition_count() } else { 1 };
-        let [left, right] = [0, 1].map(|input| inputs[input].boundedness().is_unbounded());
-        let waits = right && matches!(operator, SetOperator::Except | SetOperator::ExceptAll);
-        let properties = Arc::new(PlanProperties::new(
-            EquivalenceProperties::new(inputs[0].schema()),
-            Partitioning::UnknownPartitioning(partitions),
-            if waits { EmissionType::Final } else { EmissionType::Incremental },
-            if left || right {
-                Boundedness::Unbounded { requires_infinite_memory: false }
-            } else {
-                Boundedness::Bounded
-            },
-        ));
+        let waits = inputs[1].boundedness().is_unbounded()
+            && matches!(operator, SetOperator::Except | SetOperator::ExceptAll);
+        let emission = if waits { EmissionType::Final } else { EmissionType::Incremental };
+        let facts = EquivalenceProperties::new(inputs[0].schema());
+        let properties = Arc::new(properties::of_node(facts, partitions, emission, &inputs));
         Self { operator, partitioned, inputs, properties, metrics: RunMetrics::default() }
     }
 }
@@ -137,10 +131,9 @@ impl ExecutionPlan for EarlySetExec {
             true => Ok(input.execute(partition, Arc::clone(&context))?.boxed()),
             false => execute_merged(input, &context),
         };
-        let (left, right) = (batches(&self.inputs[0])?, batches(&self.inputs[1])?);
-        Ok(start_on_first_poll(self.schema(), move || {
-            core.stream(left.map_err(shared), right.map_err(shared)).map(Some)
-        }))
+        let left = core_input(batches(&self.inputs[0])?);
+        let right = core_input(batches(&self.inputs[1])?);
+        Ok(output_stream(self.schema(), async move { core.stream(left, right) }))
     }
 
     fn metrics(&self) -> Option<MetricsSet> {

@@ -5,19 +5,20 @@
 
 use std::cmp::Ordering;
 use std::fmt;
-use std::sync::Arc;
+use std::sync::{Arc, Weak};
 
 use async_trait::async_trait;
 use datafusion::catalog::Session;
 use datafusion::common::config::ConfigOptions;
 use datafusion::common::tree_node::{Transformed, TransformedResult, TreeNode};
-use datafusion::common::{Column, DFSchemaRef, JoinType, NullEquality};
+use datafusion::common::{Column, DFSchemaRef, JoinType, NullEquality, plan_err};
 use datafusion::error::Result;
 use datafusion::execution::context::QueryPlanner;
+use datafusion::functions_window::expr_fn::row_number;
 use datafusion::logical_expr::physical_planning_context::PhysicalPlanningContext;
 use datafusion::logical_expr::{
-    Distinct, Expr, ExprSchemable, Extension, Join, LogicalPlan, Projection,
-    UserDefinedLogicalNode, UserDefinedLogicalNodeCore,
+    Distinct, Expr, ExprFunctionExt, ExprSchemable, Extension, Join, LogicalPlan,
+    LogicalPlanBuilder, Projection, UserDefinedLogicalNode, UserDefinedLogicalNodeCore,
 };
 use datafusion::optimizer::AnalyzerRule;
 use datafusion::physical_planner::{DefaultPhysicalPlanner, ExtensionPlanner, PhysicalPlanner};
@@ -26,13 +27,24 @@ use earlyjoin::SetOperator;
 use super::EarlySetExec;
 use crate::Plan;
 use crate::options::{Choice, EarlyJoinOptions};
-use crate::rule::may_stall;
+use crate::rule::{is_forbidden_stream_join, may_stall};
 use crate::scan::cast_is_lossless;
 
-#[derive(Debug, PartialEq, Eq, Hash)]
+#[derive(PartialEq, Eq, Hash)]
 struct SetNode {
     operator: SetOperator,
     inputs: Vec<LogicalPlan>,
+}
+
+/// A query planner that does not know this node shows this text in its error.
+impl fmt::Debug for SetNode {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(
+            f,
+            "earlyjoin's {:?}. To plan it, call with_earlyjoin() after with_query_planner()",
+            self.operator
+        )
+    }
 }
 
 impl PartialOrd for SetNode {
@@ -72,16 +84,23 @@ impl UserDefinedLogicalNodeCore for SetNode {
 }
 
 #[derive(Debug)]
-pub(crate) struct FindSetOperations;
+pub(crate) struct FindSetOperations {
+    /// Dead if the session has a query planner of its own, whether that was set earlier or later.
+    pub planner: Weak<SetPlanner>,
+}
 
 impl AnalyzerRule for FindSetOperations {
     fn analyze(&self, plan: LogicalPlan, config: &ConfigOptions) -> Result<LogicalPlan> {
         if EarlyJoinOptions::of(config).algorithm == Choice::Stock {
             return Ok(plan);
         }
+        let has_planner = self.planner.strong_count() > 0;
         plan.transform_up_with_subqueries(|node| {
-            let found =
-                if let LogicalPlan::Join(join) = &node { set_operation(join)? } else { None };
+            let found = if let LogicalPlan::Join(join) = &node {
+                set_operation(join, has_planner)?
+            } else {
+                None
+            };
             Ok(found.map_or(Transformed::no(node), Transformed::yes))
         })
         .data()
@@ -103,7 +122,24 @@ fn are_all_columns(keys: &[Expr], input: &LogicalPlan) -> bool {
         && keys.iter().zip(input.schema().columns()).all(is)
 }
 
-fn set_operation(join: &Join) -> Result<Option<LogicalPlan>> {
+/// `INTERSECT ALL` or `EXCEPT ALL` in nodes that any planner knows. The copies of a row are numbered
+/// in each input, which makes all rows distinct, and a semi or anti join then matches the numbers too.
+fn with_numbered_copies(inputs: &[LogicalPlan], join_type: JoinType) -> Result<LogicalPlan> {
+    let numbered = |input: &LogicalPlan, name: &str| {
+        let row = input.schema().columns().into_iter().map(Expr::Column).collect();
+        let copy = row_number().partition_by(row).build()?.alias("copy");
+        LogicalPlanBuilder::from(input.clone()).window([copy])?.alias(name)?.build()
+    };
+    let (left, right) =
+        (numbered(&inputs[0], "left_copies")?, numbered(&inputs[1], "right_copies")?);
+    let keys = (left.schema().columns(), right.schema().columns());
+    LogicalPlanBuilder::from(left)
+        .join_detailed(right, join_type, keys, None, NullEquality::NullEqualsNull)?
+        .build()
+}
+
+/// What to put in place of `join`, if it stands for a set operation.
+fn set_operation(join: &Join, has_planner: bool) -> Result<Option<LogicalPlan>> {
     let (left_keys, right_keys): (Vec<_>, Vec<_>) = join.on.iter().cloned().unzip();
     let is_set = join.null_equality == NullEquality::NullEqualsNull
         && join.filter.is_none()
@@ -135,7 +171,15 @@ fn set_operation(join: &Join) -> Result<Option<LogicalPlan>> {
         Projection::try_new(keys.collect(), Arc::clone(input)).map(LogicalPlan::Projection)
     };
     let inputs = vec![project(left_keys, left)?, project(right_keys, &join.right)?];
-    let (common, mut restored) = (Arc::clone(inputs[0].schema()), Vec::new());
+    let node = match (has_planner, all) {
+        (true, _) => {
+            LogicalPlan::Extension(Extension { node: Arc::new(SetNode { operator, inputs }) })
+        }
+        (false, true) => with_numbered_copies(&inputs, join.join_type)?,
+        // Without `ALL`, the join gives the right rows as it is.
+        (false, false) => return Ok(None),
+    };
+    let (common, mut restored) = (Arc::clone(node.schema()), Vec::new());
     for (index, (table, field)) in join.schema.iter().enumerate() {
         if !all && !cast_is_lossless(field.data_type(), common.field(index).data_type()) {
             return Ok(None);
@@ -147,7 +191,6 @@ fn set_operation(join: &Join) -> Result<Option<LogicalPlan>> {
                 .alias_qualified(table.cloned(), field.name()),
         );
     }
-    let node = LogicalPlan::Extension(Extension { node: Arc::new(SetNode { operator, inputs }) });
     Ok(Some(LogicalPlan::Projection(Projection::try_new(restored, Arc::new(node))?)))
 }
 
@@ -175,10 +218,15 @@ impl ExtensionPlanner for SetPlanner {
         node: &dyn UserDefinedLogicalNode,
         _: &[&LogicalPlan],
         inputs: &[Plan],
-        _: &dyn Session,
+        session: &dyn Session,
         _: &PhysicalPlanningContext,
     ) -> Result<Option<Plan>> {
         let Some(SetNode { operator, .. }) = node.as_any().downcast_ref() else { return Ok(None) };
+        if is_forbidden_stream_join(inputs, session.config_options()) {
+            return plan_err!(
+                "INTERSECT and EXCEPT keep all rows of two unbounded inputs, which needs the setting 'allow_symmetric_joins_without_pruning'"
+            );
+        }
         // An exchange holds rows back in a stall, and it hashes `-0.0` and `0.0` differently inside
         // nested values.
         let nested = inputs[0].schema().fields().iter().any(|field| field.data_type().is_nested());

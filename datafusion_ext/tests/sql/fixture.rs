@@ -186,7 +186,6 @@ impl Answer {
 
 pub async fn answer(context: &SessionContext, sql: &str) -> Answer {
     let plan = context.sql(sql).await.unwrap().create_physical_plan().await.unwrap();
-    let mut rows = Vec::new();
     let batches = tokio::time::timeout(
         std::time::Duration::from_secs(60),
         collect(plan.clone(), context.task_ctx()),
@@ -198,7 +197,14 @@ pub async fn answer(context: &SessionContext, sql: &str) -> Answer {
             DisplayableExecutionPlan::with_metrics(plan.as_ref()).indent(true)
         )
     });
-    for batch in batches.unwrap_or_else(|error| panic!("{sql}: {error}")) {
+    let batches = batches.unwrap_or_else(|error| panic!("{sql}: {error}"));
+    Answer { rows: format_rows(&batches, sql), plan }
+}
+
+/// The result of `sql` as text. It is sorted, unless the query has an `ORDER BY`.
+pub fn format_rows(batches: &[RecordBatch], sql: &str) -> Vec<String> {
+    let mut rows = Vec::new();
+    for batch in batches {
         let options = FormatOptions::new().with_null("∅");
         let columns: Vec<_> = batch
             .columns()
@@ -212,5 +218,5 @@ pub async fn answer(context: &SessionContext, sql: &str) -> Answer {
     if !sql.rsplit(')').next().unwrap().contains("ORDER BY") {
         rows.sort();
     }
-    Answer { rows, plan }
+    rows
 }

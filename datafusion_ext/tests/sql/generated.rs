@@ -3,10 +3,12 @@
 use std::sync::Arc;
 
 use datafusion::arrow::array::{ArrayRef, Int32Array, Int64Array, RecordBatch, StringArray};
-use datafusion::logical_expr::LogicalPlan;
+use datafusion::datasource::MemTable;
+use datafusion::error::Result;
 use datafusion::parquet::arrow::ArrowWriter;
 use datafusion::parquet::file::properties::WriterProperties;
 use datafusion::physical_optimizer::optimizer::PhysicalOptimizer;
+use datafusion::physical_plan::collect;
 use datafusion::prelude::{ParquetReadOptions, SessionContext};
 use earlyjoin_datafusion::SessionStateBuilderExt;
 use earlyjoin_datafusion::earlyjoin::Algorithm;
@@ -15,7 +17,8 @@ use rand::rngs::StdRng;
 use rand::seq::IndexedRandom;
 use rand::{Rng, SeedableRng};
 
-use crate::fixture::{answer, builder};
+use crate::declared::Checked;
+use crate::fixture::{Answer, answer, builder, format_rows};
 
 /// Tables with the same column names and small row groups. The last is empty.
 const TABLES: [(&str, i64); 5] = [("p", 40), ("q", 25), ("u", 33), ("v", 6), ("w", 0)];
@@ -74,6 +77,15 @@ async fn register(contexts: &[&SessionContext], folder: &std::path::Path) {
     }
 }
 
+/// A query, and the same in two steps for the oracle. Between the steps the joined rows are stored,
+/// so nothing that DataFusion wrongly believes about a join can affect a grouping or a sort.
+struct Query {
+    sql: String,
+    join: String,
+    /// Reads the result of `join` as the table `joined`.
+    rest: String,
+}
+
 struct Writer(StdRng);
 
 impl Writer {
@@ -91,13 +103,16 @@ impl Writer {
 
     fn source(&mut self) -> String {
         let table = self.table();
-        match self.0.random_range(0..12) {
+        match self.0.random_range(0..15) {
             0 => format!("(SELECT * FROM {table} ORDER BY id DESC LIMIT 20)"),
             1 => format!(
                 "(SELECT min(id) AS id, k, max(g) AS g, min(t) AS t FROM {table} GROUP BY k)"
             ),
             2 => format!("(SELECT * FROM {table} UNION ALL SELECT * FROM v)"),
             3 => format!("(SELECT k AS id, id AS k, g, t FROM {table} WHERE g <> 2)"),
+            4 => format!("(SELECT id, k, 3 AS g, t FROM {table} WHERE id > 4)"),
+            5 => format!("(SELECT * FROM {table} WHERE coalesce(g, 1) = id % 8 AND k >= 2)"),
+            6 => format!("(SELECT * FROM {table} ORDER BY k, id LIMIT 30)"),
             _ => table.into(),
         }
     }
@@ -111,7 +126,7 @@ impl Writer {
             self.number(&one),
             old.choose(&mut self.0).unwrap(),
         );
-        match self.0.random_range(0..14) {
+        match self.0.random_range(0..15) {
             0 => format!("{table}.t = {new}.t"),
             1 => format!("{a} = {b} AND {c} = {d}"),
             2 => format!("{a} = {b} AND {c} {} {d}", self.pick(&["<", ">=", "<>"])),
@@ -121,6 +136,7 @@ impl Writer {
             6 => format!("{a} < {b} AND {d} + 20 < {c}"),
             7 => format!("({a} = {b} OR {c} = {d} + 20)"),
             8 => format!("{a} = {b} AND {d} > 3"),
+            9 => format!("{a} = {b} AND {d} = 3"),
             _ => format!("{a} = {b}"),
         }
     }
@@ -146,7 +162,7 @@ impl Writer {
         }
     }
 
-    fn query(&mut self) -> String {
+    fn query(&mut self) -> Query {
         let (mut tables, mut from) = (vec!["x0".to_owned()], format!("{} x0", self.source()));
         for number in 1..self.0.random_range(2..=4) {
             let kind = self.pick(&[
@@ -185,16 +201,19 @@ impl Writer {
             .iter()
             .map(|table| format!("{table}.{}", self.pick(&["id", "id", "k", "t"])))
             .collect();
+        let (mut group_by, mut read) = (String::new(), columns.clone());
         match self.0.random_range(0..6) {
             0 => columns = vec!["count(*)".into(), format!("min({a})"), format!("max({b})")],
             1 => {
-                (columns, from) = (
-                    vec![a.clone(), "count(*)".into(), format!("sum({b})")],
-                    format!("{from} GROUP BY {a}"),
-                )
+                columns = vec![a.clone(), "count(*)".into(), format!("sum({b})")];
+                group_by = format!("GROUP BY {a}");
             }
             _ => {}
         }
+        read.extend([a, b]);
+        read.retain(|column| columns.iter().any(|used| used.contains(column.as_str())));
+        read.sort();
+        read.dedup();
         // Ordering by every column leaves no tie that could show.
         let order: Vec<_> = (1..=columns.len())
             .rev()
@@ -210,23 +229,23 @@ impl Writer {
             ),
             _ => String::new(),
         };
-        format!(
-            "SELECT {} {} FROM {from} {end}",
-            self.pick(&["", "", "", "DISTINCT"]),
-            columns.join(", ")
-        )
+        let select =
+            format!("SELECT {} {}", self.pick(&["", "", "", "DISTINCT"]), columns.join(", "));
+        let read = read.iter().map(|column| format!("{column} AS {}", column.replace('.', "_")));
+        Query {
+            sql: format!("{select} FROM {from} {group_by} {end}"),
+            join: format!("SELECT {} FROM {from}", read.collect::<Vec<_>>().join(", ")),
+            rest: format!("{select} FROM joined {group_by} {end}").replace('.', "_"),
+        }
     }
 }
 
-/// Whether DataFusion's optimizer has shortened the `ORDER BY`. It does so after a key that it takes
-/// for unique, sometimes wrongly, and then stock's own order is arbitrary.
-async fn has_lost_sort_keys(oracle: &SessionContext, sql: &str) -> bool {
-    let plan = oracle.sql(sql).await.unwrap().into_optimized_plan().unwrap();
-    let mut node = &plan;
-    while let LogicalPlan::Limit(_) | LogicalPlan::Projection(_) = node {
-        node = node.inputs()[0];
-    }
-    matches!(node, LogicalPlan::Sort(sort) if sort.expr.len() < plan.schema().fields().len())
+async fn expected_rows(oracle: &SessionContext, query: &Query) -> Result<Vec<String>> {
+    let plan = oracle.sql(&query.join).await?.create_physical_plan().await?;
+    let (schema, batches) = (plan.schema(), collect(plan, oracle.task_ctx()).await?);
+    oracle.deregister_table("joined")?;
+    oracle.register_table("joined", Arc::new(MemTable::try_new(schema, vec![batches])?))?;
+    Ok(answer(oracle, &query.rest).await.rows)
 }
 
 #[tokio::test(flavor = "multi_thread")]
@@ -248,9 +267,10 @@ async fn random_queries_give_stocks_answers() {
     register(&[&oracle, &ours], folder.path()).await;
 
     let (mut failed, mut through_ours, mut with_rows, mut beyond_stock) = (Vec::new(), 0, 0, 0);
+    let mut checked = Checked::default();
     for seed in from..to {
         let mut writer = Writer(StdRng::seed_from_u64(seed));
-        let sql = writer.query();
+        let query = writer.query();
         let named = Algorithm::ALL.choose(&mut writer.0).unwrap().name();
         let (algorithm, partitions) = (
             writer.pick(&["auto", "progressive-hash", named, named]),
@@ -263,28 +283,35 @@ async fn random_queries_give_stocks_answers() {
         ] {
             ours.sql(&format!("SET {setting}")).await.unwrap();
         }
-        let Ok(expected) = std::panic::AssertUnwindSafe(answer(&oracle, &sql)).catch_unwind().await
-        else {
-            beyond_stock += 1;
-            continue;
+        let expected = match expected_rows(&oracle, &query).await {
+            Ok(rows) => rows,
+            Err(error) => {
+                println!("stock cannot run seed {seed}: {error}");
+                beyond_stock += 1;
+                continue;
+            }
         };
         let check = async {
-            let got = answer(&ours, &sql).await;
-            if got.rows == expected.rows || !has_lost_sort_keys(&oracle, &sql).await {
-                got.assert_like(&expected, &sql);
-            }
+            let (plan, batches) = checked.run(&ours, &query.sql).await;
+            let got = Answer { rows: format_rows(&batches, &query.sql), plan };
+            assert_eq!(got.rows, expected, "{}\n{}", query.sql, got.explain());
             got.explain().contains("EarlyJoinExec")
         };
         match std::panic::AssertUnwindSafe(check).catch_unwind().await {
             Ok(is_ours) => through_ours += u64::from(is_ours),
             Err(_) => failed.push(format!("seed {seed}, {algorithm}, {partitions} partitions")),
         }
-        with_rows += u64::from(!expected.rows.is_empty());
+        with_rows += u64::from(!expected.is_empty());
     }
     println!(
-        "{} queries: {through_ours} through our joins, {with_rows} with rows, {beyond_stock} that stock cannot run",
+        "{} queries: {through_ours} through our joins, {with_rows} with rows, {beyond_stock} skipped \
+         because stock cannot run them. {checked:?}",
         to - from
     );
     assert!(failed.is_empty(), "{failed:#?}");
     assert!(2 * through_ours >= to - from && 2 * with_rows >= to - from);
+    assert!(100 * beyond_stock <= to - from, "too many comparisons were skipped");
+    assert!(
+        to - from < 300 || checked.orderings.min(checked.constants).min(checked.equivalences) > 0
+    );
 }

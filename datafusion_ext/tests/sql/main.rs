@@ -1,6 +1,8 @@
 //! SQL through our rule, against stock DataFusion with its dynamic filters off.
 
 mod answers;
+mod contract;
+mod declared;
 mod estimates;
 mod fixture;
 mod generated;
@@ -8,6 +10,7 @@ mod lookups;
 mod multiway;
 mod order;
 mod planning;
+mod properties;
 mod ranges;
 mod running;
 mod sets;
