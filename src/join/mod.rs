@@ -4,7 +4,7 @@
 //! and how to know that a pair is already out. No algorithm imports another.
 
 pub(crate) mod classic;
-mod progressive;
+pub(crate) mod progressive;
 pub(crate) mod shared;
 
 use std::sync::Arc;
@@ -34,7 +34,7 @@ pub(crate) fn start(
         Algorithm::Pmj => pmj::start(context),
         Algorithm::Pmsj => pmsj::start(context),
         Algorithm::Diner => diner::start(context),
-        Algorithm::BlockNestedLoop => block_nested_loop::start(context),
+        Algorithm::BlockNestedLoop => return block_nested_loop::start(context),
         Algorithm::Mjoin | Algorithm::Miner | Algorithm::IndexNestedLoop | Algorithm::ZigZag => {
             unreachable!("the description was checked")
         }

@@ -87,7 +87,7 @@ impl Algorithm {
 
     /// Whether it runs on more than one thread.
     pub(crate) fn is_parallel(self) -> bool {
-        matches!(self, Self::ProgressiveHash | Self::ProgressiveSweep)
+        matches!(self, Self::ProgressiveHash | Self::ProgressiveSweep | Self::BlockNestedLoop)
     }
 }
 

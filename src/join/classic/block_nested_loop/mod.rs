@@ -5,10 +5,15 @@
 //! the strip old. So every pair comes out once. While all fits in memory a strip is one block;
 //! after that it fills the memory, which makes the fewest reads. After the block ripple join of
 //! Haas and Hellerstein (1999).
+//!
+//! One worker reads the inputs and runs the rounds. All workers test the pairs of blocks.
+
+mod pairs;
 
 use std::collections::VecDeque;
 use std::sync::Arc;
 
+use self::pairs::PairTester;
 use crate::error::Result;
 use crate::join::shared::{JoinAlgorithm, JoinContext};
 use crate::memory::ReservedBatch;
@@ -17,9 +22,6 @@ use crate::output::Output;
 use crate::row::{Pending, Rows};
 use crate::side::{Both, Side};
 use crate::spill::BlockRef;
-
-/// Normalised keys compared in one step.
-const WORK: usize = 1 << 20;
 
 struct NestedLoops {
     context: Arc<JoinContext>,
@@ -33,10 +35,12 @@ struct NestedLoops {
     round: Option<StripPass>,
     /// Blocks that will meet no more rows.
     finished: VecDeque<(Side, BlockRef)>,
+    tester: PairTester,
 }
 
-pub(crate) fn start(context: &Arc<JoinContext>) -> Box<dyn JoinAlgorithm> {
-    Box::new(NestedLoops {
+pub(crate) fn start(context: &Arc<JoinContext>) -> Vec<Box<dyn JoinAlgorithm>> {
+    let queue = Arc::default();
+    let first: Box<dyn JoinAlgorithm> = Box::new(NestedLoops {
         context: Arc::clone(context),
         pending: Both::default(),
         fresh: Both::default(),
@@ -46,73 +50,18 @@ pub(crate) fn start(context: &Arc<JoinContext>) -> Box<dyn JoinAlgorithm> {
         filling: None,
         round: None,
         finished: VecDeque::new(),
-    })
+        tester: PairTester::new(&queue),
+    });
+    let others = (1..context.workers).map(|_| Box::new(PairTester::new(&queue)) as _);
+    std::iter::once(first).chain(others).collect()
 }
 
 struct StripPass {
     side: Side,
     strip: Vec<Arc<ReservedBatch>>,
-    /// How many pairs of an old block and a block of the strip have been started.
+    /// How many pairs of an old block and a block of the strip have been offered.
     begun: usize,
     passing: Option<Rows>,
-    loops: Option<RowLoops>,
-}
-
-/// The pairs of two blocks. The inner rows of a semi, anti or mark join drop out as they match.
-struct RowLoops {
-    rows: Both<Rows>,
-    inner_side: Side,
-    inner: Vec<u32>,
-    /// The next outer row, and where in `inner` it goes on.
-    next: (usize, usize),
-}
-
-impl RowLoops {
-    fn new(rows: Both<Rows>, out: &mut Output) -> Self {
-        let tested = out.plan().join_type.tested();
-        let inner_side = tested.unwrap_or(rows.least(Rows::len).other());
-        let inner = match tested {
-            Some(side) => out.unmatched(side, &rows[side]),
-            None => (0..rows[inner_side].len() as u32).collect(),
-        };
-        Self { rows, inner_side, inner, next: (0, 0) }
-    }
-
-    fn is_done(&self) -> bool {
-        self.inner.is_empty() || self.next.0 == self.rows[self.inner_side.other()].len()
-    }
-
-    fn step(&mut self, out: &mut Output) -> Result<()> {
-        let (side, limit) = (self.inner_side, out.pairs_at_once(0));
-        let (inner_keys, outer_keys) =
-            (self.rows[side].norm_keys(), self.rows[side.other()].norm_keys());
-        let (mut inner, mut outer, mut work) = (Vec::new(), Vec::new(), 0);
-        while !self.is_done() && inner.len() < limit && work < WORK {
-            let ((row, start), norm_key) = (self.next, outer_keys[self.next.0]);
-            let end = self.inner.len().min(start + limit);
-            let some = &self.inner[start..end];
-            // A slice of normalised keys is searched with vector instructions, and most have no
-            // match.
-            if inner_keys[some[0] as usize..=some[some.len() - 1] as usize].contains(&norm_key) {
-                inner.extend(some.iter().filter(|&&other| inner_keys[other as usize] == norm_key));
-                outer.resize(inner.len(), row as u32);
-            }
-            work += some.len() + 16;
-            self.next = if end == self.inner.len() { (row + 1, 0) } else { (row, end) };
-        }
-        out.candidates(Both::from_fn(|side| &self.rows[side]), Both::with(side, inner, outer))?;
-        if out.plan().join_type.tested().is_some() && !self.is_done() {
-            let resume = self.inner[self.next.1];
-            out.with_marks(side, &self.rows[side], |marks| {
-                self.inner.retain(|&row| !marks.has_matched(row))
-            });
-            self.next.1 = self.inner.partition_point(|&row| row < resume);
-            if self.next.1 == self.inner.len() {
-                self.next = (self.next.0 + 1, 0);
-            }
-        }
-        Ok(())
-    }
 }
 
 impl NestedLoops {
@@ -135,23 +84,26 @@ impl NestedLoops {
         self.filling.unwrap_or(self.context.behind(self.arrived))
     }
 
-    /// Does one step of `round`, and says whether there is more to do.
-    fn widen(&self, round: &mut StripPass, out: &mut Output) -> Result<bool> {
-        if let Some(loops) = round.loops.as_mut().filter(|loops| !loops.is_done()) {
-            return loops.step(out).map(|()| true);
-        }
+    /// Offers the next pair of `round` if a worker is free for it, and says whether it did.
+    fn offer(&self, round: &mut StripPass) -> Result<bool> {
         let (block, place) = (round.begun / round.strip.len(), round.begun % round.strip.len());
         let Some(block_ref) = self.old[round.side.other()].get(block) else { return Ok(false) };
+        if self.unfinished_pairs() >= self.context.workers {
+            return Ok(false);
+        }
         let passing = match round.passing.take().filter(|_| place > 0) {
             Some(rows) => rows,
             None => BlockRef::load(std::slice::from_ref(block_ref))?,
         };
-        round.loops = Some(RowLoops::new(
-            Both::with(round.side, round.strip[place].rows.clone(), passing.clone()),
-            out,
-        ));
+        let pair = Both::with(round.side, round.strip[place].rows.clone(), passing.clone());
+        self.tester.queue.lock().waiting.push_back(pair);
         (round.passing, round.begun) = (Some(passing), round.begun + 1);
         Ok(true)
+    }
+
+    fn unfinished_pairs(&self) -> usize {
+        let queue = self.tester.queue.lock();
+        queue.waiting.len() + queue.running
     }
 
     /// Makes the blocks of a strip old. Old blocks stay in memory until the budget first runs out.
@@ -200,11 +152,12 @@ impl NestedLoops {
             let due = full || stalled || self.filling.is_none() || self.ended[side];
             if due && !self.fresh[side].is_empty() {
                 let strip = std::mem::take(&mut self.fresh[side]);
-                self.round = Some(StripPass { side, strip, begun: 0, passing: None, loops: None });
+                self.round = Some(StripPass { side, strip, begun: 0, passing: None });
                 return Ok(Progress::Busy);
             }
         }
         Ok(if self.ended == Both([true; 2]) {
+            self.tester.queue.lock().is_closed = true;
             Progress::Done
         } else {
             Progress::NeedsInput(self.preferred())
@@ -237,8 +190,13 @@ impl JoinAlgorithm for NestedLoops {
             return Ok(Progress::Busy);
         }
         let Some(mut round) = self.round.take() else { return self.find_work(stalled) };
-        if !self.widen(&mut round, out)? {
-            return self.retire(round).map(|()| Progress::Busy);
+        if !self.offer(&mut round)? && !self.tester.test(out)? {
+            let all = round.strip.len() * self.old[round.side.other()].len();
+            if round.begun == all && self.unfinished_pairs() == 0 {
+                return self.retire(round).map(|()| Progress::Busy);
+            }
+            self.round = Some(round);
+            return Ok(Progress::Blocked);
         }
         let room = round.strip.iter().all(|batch| batch.is_reserved()) && !self.is_full();
         self.round = Some(round);
