@@ -63,3 +63,11 @@ pub use spec::{
     Aggregate, Algorithm, InputId, JoinType, PmsjOptions, Residual, SetOperator, SpillMethod,
 };
 pub use spill::{SpillFile, SpillStore};
+
+/// What `earlyjoin-datafusion` of the same version needs. It is no part of the API, and any
+/// release may change it.
+#[doc(hidden)]
+pub mod internals {
+    pub use crate::join::progressive::pipelined::{Buffered, JoinTable, PipelinedJoin, Prober};
+    pub use crate::row::{KeyFilter, KeyFilterBuilder};
+}

@@ -11,7 +11,9 @@ use super::settings::resource_settings;
 use crate::condition::Condition;
 use crate::error::Result;
 use crate::join;
+use crate::join::progressive::pipelined::PipelinedJoin;
 use crate::join::shared::{BinaryJoin, JoinContext};
+use crate::metrics::Metrics;
 use crate::operator::{Resources, Workspace};
 use crate::output::JoinPlan;
 use crate::runtime::{BoxError, JoinStream, PushJoin, boxed};
@@ -111,6 +113,22 @@ impl JoinBuilder {
     /// Checks the settings.
     pub fn build(self) -> Result<Join> {
         self.resources.errors.apply(self.check())
+    }
+
+    /// The same join with one input as a table. It ignores the algorithm and the threads.
+    #[doc(hidden)]
+    pub fn build_pipelined(mut self) -> Result<PipelinedJoin> {
+        // This algorithm takes any join, and tests the conditions pair by pair, as a probe does.
+        self.spec.algorithm = Algorithm::BlockNestedLoop;
+        let plan = Arc::new(JoinPlan::new(&self.spec)?);
+        Ok(PipelinedJoin::new(&self.spec, plan, &self.resources.checked()?))
+    }
+
+    /// Counts in `metrics`, which an earlier attempt at this join has started.
+    #[doc(hidden)]
+    pub fn continuing(mut self, metrics: Metrics) -> Self {
+        self.resources.metrics = metrics;
+        self
     }
 
     fn check(self) -> Result<Join> {

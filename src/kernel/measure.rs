@@ -25,6 +25,19 @@ pub fn range_bytes(columns: &[ArrayRef], rows: Range<usize>) -> usize {
     bytes[0]
 }
 
+/// The bytes of the `chosen` rows of `column` together, if it holds strings or binary values.
+pub fn string_bytes(column: &dyn Array, chosen: &[u32]) -> Option<usize> {
+    let rows = chosen.iter().map(|&row| row as usize);
+    let values: usize = match Packed::of(column) {
+        Some(Packed { offsets, .. }) => rows.map(|row| span(offsets, &(row..row + 1)).len()).sum(),
+        None => {
+            let views = views_of(column)?.views().clone();
+            rows.map(|row| views[row] as u32 as usize).sum()
+        }
+    };
+    Some(values + 4 * chosen.len())
+}
+
 /// Adds to each of `bytes` the size of the matching range of `column`.
 pub fn add_bytes(column: &dyn Array, ranges: &[Range<usize>], bytes: &mut [usize]) {
     if let Some(width) = fixed_width(column.data_type()) {

@@ -105,14 +105,7 @@ impl Output {
         let join_type = self.plan.join_type;
         let Some(side) = join_type.tested() else {
             self.filter(rows, &mut pairs)?;
-            for side in Side::BOTH.into_iter().filter(|&side| join_type.tracks(side)) {
-                self.with_marks(side, rows[side], |marks| {
-                    for &row in &pairs[side] {
-                        marks.mark(row);
-                    }
-                });
-            }
-            self.enqueue(Selection::pairs(rows, pairs));
+            self.matches(rows, pairs, &Side::BOTH);
             return Ok(());
         };
 
@@ -124,10 +117,29 @@ impl Output {
         }
         let mut first = std::mem::take(&mut pairs[side]);
         self.with_marks(side, rows[side], |marks| first.retain(|&row| marks.mark(row)));
-        if join_type.returns_first_match() {
-            self.enqueue(Selection::alone(side, rows[side], first, true));
-        }
+        self.matched(side, rows[side], first);
         Ok(())
+    }
+
+    /// Takes pairs of an inner or outer join that have passed every test. It remembers their rows
+    /// on the sides in `marked`; for any other side the caller reports the unmatched rows itself.
+    pub fn matches(&mut self, rows: Both<&Rows>, pairs: Pairs, marked: &[Side]) {
+        let join_type = self.plan.join_type;
+        for &side in marked.iter().filter(|&&side| join_type.tracks(side)) {
+            self.with_marks(side, rows[side], |marks| {
+                for &row in &pairs[side] {
+                    marks.mark(row);
+                }
+            });
+        }
+        self.enqueue(Selection::pairs(rows, pairs));
+    }
+
+    /// Takes the `chosen` rows of a semi, anti or mark join, which have just had their first match.
+    pub fn matched(&mut self, side: Side, rows: &Rows, chosen: Vec<u32>) {
+        if self.plan.join_type.returns_first_match() {
+            self.enqueue(Selection::alone(side, rows, chosen, true));
+        }
     }
 
     /// Which of `rows`, of a side that the join type tracks, have had no match so far.
@@ -173,8 +185,10 @@ impl Output {
             let passed =
                 projection.test(residual, Selection::pairs(rows, pairs.clone()), self.limits)?;
             if passed.count_set_bits() < passed.len() {
-                let mut passed = passed.iter();
-                pairs.retain(|_, _| passed.next() == Some(true));
+                let kept: Vec<_> = passed.set_indices_u32().collect();
+                for rows in &mut pairs.0 {
+                    *rows = kept.iter().map(|&pair| rows[pair as usize]).collect();
+                }
             }
         }
         Ok(())

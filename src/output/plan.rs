@@ -55,6 +55,11 @@ impl JoinPlan {
         Ok(Self { join_type: spec.join_type, layout, schema, projection, filters })
     }
 
+    /// Whether two rows match exactly when their normalised keys are equal.
+    pub fn keys_decide(&self) -> bool {
+        self.layout.is_exact() && self.filters.is_empty()
+    }
+
     /// Whether a row of `side` only asks if some row of the other input has its key, as in a semi
     /// join without a filter.
     pub fn marks_by_key(&self, side: Side) -> bool {

@@ -16,7 +16,7 @@ use arrow::error::ArrowError;
 
 use crate::error::Result;
 use crate::kernel::gather::gather;
-use crate::kernel::measure::{add_bytes, fixed_width};
+use crate::kernel::measure::{add_bytes, fixed_width, string_bytes};
 use crate::kernel::stored::{convert, retype};
 use crate::row::Rows;
 use crate::side::{Both, Side};
@@ -144,14 +144,21 @@ impl Projection {
         let fixed: usize = self.columns.iter().map(|(_, data_type)| width(data_type)).sum();
         let len = selection.rest.len().min(limits.rows).min(limits.bytes / fixed.max(1)).max(1);
 
-        let mut sizes = Vec::new();
-        for (source, _) in self.columns.iter().filter(|(_, t)| fixed_width(t).is_none()) {
-            let Source::Input(side, index) = *source else { continue };
-            let Some((rows, chosen)) = &selection.inputs[side] else { continue };
-            let chosen = &chosen[selection.rest.start..][..len];
+        let varying = self.columns.iter().filter(|(_, t)| fixed_width(t).is_none());
+        let varying = varying.filter_map(|(source, _)| {
+            let Source::Input(side, index) = *source else { return None };
+            let (rows, chosen) = selection.inputs[side].as_ref()?;
+            Some((&rows.columns()[index], &chosen[selection.rest.start..][..len]))
+        });
+        // Nearly always all rows fit, and one sum shows that.
+        let strings = varying.clone().map(|(column, chosen)| string_bytes(column, chosen));
+        if strings.sum::<Option<usize>>().is_some_and(|bytes| bytes + fixed * len <= limits.bytes) {
+            return len;
+        }
+        let mut sizes = vec![fixed; len];
+        for (column, chosen) in varying {
             let ranges: Vec<_> = chosen.iter().map(|&row| row as usize..row as usize + 1).collect();
-            sizes.resize(len, fixed);
-            add_bytes(&rows.columns()[index], &ranges, &mut sizes);
+            add_bytes(column, &ranges, &mut sizes);
         }
         let mut total = 0;
         let over = sizes.iter().position(|size| {

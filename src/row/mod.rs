@@ -2,6 +2,7 @@
 
 mod annotation;
 mod check;
+mod key_filter;
 mod layout;
 mod order;
 mod parts;
@@ -10,6 +11,7 @@ mod rows;
 
 pub(crate) use annotation::{Annotation, Annotations};
 pub(crate) use check::{check_batch, check_keys};
+pub use key_filter::{KeyFilter, KeyFilterBuilder};
 pub(crate) use layout::Layout;
 pub(crate) use order::{KeyRange, Order, SortKey};
 pub(crate) use parts::{Parts, should_merge};

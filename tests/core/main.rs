@@ -11,6 +11,7 @@ mod groups;
 mod heap;
 mod layering;
 mod multiway;
+mod pipelined;
 mod ranges;
 mod released;
 mod residents;

@@ -1,5 +1,6 @@
 //! The algorithms that `auto` runs. They use all cores, and return every match during a stall.
 
 pub(super) mod hash;
+pub(crate) mod pipelined;
 mod round_policy;
 pub(super) mod sweep;

@@ -1,0 +1,113 @@
+//! The start of every join under `auto`: if one input ends while it is still small, it becomes a
+//! table, and the other input probes it batch by batch on whichever thread has the batch.
+//!
+//! There are no workers, queues or workspace, so a join of a few rows costs next to nothing, and a
+//! chain of such joins is one pipeline. The caller buffers batches through [`PipelinedJoin::buffer`]
+//! and decides which input to build. If neither will do, it hands the buffered batches to
+//! `progressive-hash` or `progressive-sweep`, for nothing has come out yet.
+//!
+//! Every pair comes out once, because the table is complete before the first probe and each probing
+//! row is looked up once. The table's unmatched rows come out after the last probe.
+
+mod prober;
+mod table;
+
+use std::sync::Arc;
+
+use arrow::array::{Array, ArrayRef, AsArray, RecordBatch, RecordBatchOptions, UInt32Array};
+use arrow::compute::take;
+use arrow::datatypes::{DataType, SchemaRef};
+
+pub use self::prober::Prober;
+pub use self::table::JoinTable;
+use crate::error::Result;
+use crate::kernel::measure::range_bytes;
+use crate::memory::{Budget, Reservation};
+use crate::metrics::Metrics;
+use crate::operator::Resources;
+use crate::output::{BatchLimits, JoinPlan};
+use crate::row::check_batch;
+use crate::side::{Both, Side};
+use crate::spec::{InputName, JoinSpec};
+
+/// A join that has not chosen its build side yet.
+pub struct PipelinedJoin {
+    plan: Arc<JoinPlan>,
+    schemas: Both<SchemaRef>,
+    budget: Arc<Budget>,
+    limits: BatchLimits,
+    metrics: Metrics,
+}
+
+/// A batch that waits for the choice of the build side, with the memory that it takes.
+pub struct Buffered {
+    batch: RecordBatch,
+    memory: Reservation,
+    bytes: usize,
+}
+
+impl Buffered {
+    /// The rows.
+    pub fn batch(&self) -> &RecordBatch {
+        &self.batch
+    }
+
+    /// The memory that it takes.
+    pub fn bytes(&self) -> usize {
+        self.bytes
+    }
+
+    /// Whether the budget had room for it. If not, no more batches should be buffered.
+    pub fn is_reserved(&self) -> bool {
+        self.memory.bytes() == self.bytes
+    }
+}
+
+impl PipelinedJoin {
+    pub(crate) fn new(spec: &JoinSpec, plan: Arc<JoinPlan>, resources: &Resources) -> Self {
+        let metrics = resources.metrics.clone();
+        metrics.note_start();
+        let budget = Budget::new(Arc::clone(&resources.pool), metrics.clone());
+        let mut limits = resources.limits;
+        limits.bytes = limits.bytes.min(budget.limit() / 16).max(1);
+        Self { plan, schemas: spec.schemas.clone(), budget, limits, metrics }
+    }
+
+    /// The counters that its table and probers will update.
+    pub fn metrics(&self) -> Metrics {
+        self.metrics.clone()
+    }
+
+    /// The most memory that the join may hold now.
+    pub fn memory_limit(&self) -> usize {
+        self.budget.limit()
+    }
+
+    /// Keeps a batch of `side` in memory.
+    pub fn buffer(&self, side: Side, batch: RecordBatch) -> Result<Buffered> {
+        check_batch(InputName::Side(side), &self.schemas[side], &batch)?;
+        let (schema, columns, rows) = batch.into_parts();
+        let columns: Vec<_> = columns.into_iter().map(unpinned).collect::<Result<_>>()?;
+        let bytes = 256 + columns.iter().map(|c| c.get_array_memory_size()).sum::<usize>();
+        let options = RecordBatchOptions::new().with_row_count(Some(rows));
+        let batch = RecordBatch::try_new_with_options(schema, columns, &options)?;
+        let mut memory = self.budget.reservation();
+        memory.try_resize(bytes);
+        Ok(Buffered { batch, memory, bytes })
+    }
+}
+
+/// `column`, copied if it keeps much more memory alive than its values take.
+fn unpinned(column: ArrayRef) -> Result<ArrayRef> {
+    let rows = column.len();
+    let used = range_bytes(std::slice::from_ref(&column), 0..rows) + 16 * rows;
+    if column.get_buffer_memory_size() <= used + used / 2 + 256 {
+        return Ok(column);
+    }
+    let copy = take(&column, &UInt32Array::from_iter_values(0..rows as u32), None)?;
+    Ok(match copy.data_type() {
+        DataType::Utf8View => Arc::new(copy.as_string_view().gc()),
+        DataType::BinaryView => Arc::new(copy.as_binary_view().gc()),
+        _ => copy,
+    })
+}
