@@ -8,6 +8,7 @@ use datafusion::physical_optimizer::PhysicalOptimizerRule;
 use datafusion::physical_optimizer::ensure_requirements::EnsureRequirements;
 use datafusion::physical_optimizer::filter_pushdown::FilterPushdown;
 
+use crate::key_filter::PlaceKeyFilters;
 use crate::options::EarlyJoinOptions;
 use crate::rule::{
     EarlyJoinRule, GuardedPushdown, KeepRowsMoving, MaskProperties, PoolSize, ReplaceJoins,
@@ -57,6 +58,7 @@ impl SessionStateBuilderExt for SessionStateBuilder {
                     *rule = Arc::new(GuardedPushdown(Arc::clone(rule)));
                 }
                 rules.push(Arc::new(KeepRowsMoving));
+                rules.push(Arc::new(PlaceKeyFilters));
             }
             None => rules.push(Arc::new(EarlyJoinRule::new())),
         }

@@ -10,8 +10,6 @@
 //! let state = SessionStateBuilder::new().with_default_features().with_earlyjoin().build();
 //! let context = SessionContext::new_with_state(state);
 //!
-//! // `auto`, the default, would leave inputs as small as these to DataFusion.
-//! context.sql("SET earlyjoin.algorithm = 'progressive-hash'").await?;
 //! let sql = "SELECT * FROM range(100) a JOIN range(50, 200) b ON a.value = b.value";
 //! assert_eq!(context.sql(sql).await?.count().await?, 50);
 //! # Ok(()) }
@@ -19,9 +17,11 @@
 
 #![warn(missing_docs)]
 
+mod decode;
 mod estimate;
 mod exec;
 mod install;
+mod key_filter;
 mod lookup;
 mod options;
 mod order;

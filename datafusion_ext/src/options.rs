@@ -13,7 +13,7 @@ use earlyjoin::Algorithm;
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
 #[non_exhaustive]
 pub enum Choice {
-    /// Replace a join where that helps.
+    /// Run every join, with the algorithm that suits it.
     #[default]
     Auto,
     /// Replace no join.
@@ -57,8 +57,12 @@ impl FromStr for Choice {
 pub struct EarlyJoinOptions {
     /// Which joins to replace, and with what.
     pub algorithm: Choice,
-    /// `auto` keeps DataFusion's join when one input is known to have at most this many rows.
+    /// `auto` keeps DataFusion's join when one input is known to have at most this many rows. With
+    /// zero, the default, it never does.
     pub small_input_rows: usize,
+    /// Whether the keys of a join filter the scans below it, and local Parquet files below a join
+    /// are decoded only as far as their rows pass.
+    pub filter_scans: bool,
     /// See [`earlyjoin::PmsjOptions::skip_top_nodes`].
     pub pmsj_skip_top_nodes: bool,
     /// See [`earlyjoin::PmsjOptions::replacement_selection`].
@@ -69,7 +73,8 @@ impl Default for EarlyJoinOptions {
     fn default() -> Self {
         Self {
             algorithm: Choice::Auto,
-            small_input_rows: 128 << 10,
+            small_input_rows: 0,
+            filter_scans: true,
             pmsj_skip_top_nodes: false,
             pmsj_replacement_selection: false,
         }
@@ -110,6 +115,7 @@ impl ExtensionOptions for EarlyJoinOptions {
         match key {
             "algorithm" => self.algorithm = value.parse()?,
             "small_input_rows" => self.small_input_rows = parse(key, value, "a number of rows")?,
+            "filter_scans" => self.filter_scans = parse(key, value, "true or false")?,
             "pmsj_skip_top_nodes" => self.pmsj_skip_top_nodes = parse(key, value, "true or false")?,
             "pmsj_replacement_selection" => {
                 self.pmsj_replacement_selection = parse(key, value, "true or false")?
@@ -135,6 +141,11 @@ impl ExtensionOptions for EarlyJoinOptions {
                 "small_input_rows",
                 self.small_input_rows.to_string(),
                 "auto keeps the stock join when one input is known to have at most this many rows",
+            ),
+            entry(
+                "filter_scans",
+                self.filter_scans.to_string(),
+                "the keys of a join filter the scans below it",
             ),
             entry(
                 "pmsj_skip_top_nodes",

@@ -32,8 +32,8 @@ use datafusion_distributed::{
     DesiredTaskCountEvent, DesiredTaskCountEventResponse, DistributedExt, SessionStateBuilderExt,
     Worker, WorkerQueryContext, WorkerResolver,
 };
-use earlyjoin_datafusion::EarlyJoinExec;
 use earlyjoin_datafusion::internals::EarlySetExec;
+use earlyjoin_datafusion::{EarlyJoinExec, EarlyJoinOptions};
 use tokio::net::TcpListener;
 use tonic::transport::Server;
 use tonic::transport::server::TcpIncoming;
@@ -62,6 +62,11 @@ pub fn with_workers(mut builder: SessionStateBuilder, workers: Vec<Url>) -> Sess
     // A plan for one partition has no exchanges at which to cut it.
     let execution = &mut builder.config().get_or_insert_default().options_mut().execution;
     execution.target_partitions = execution.target_partitions.max(2);
+    // Keys are published within one process, and a filtered scan cannot be sent to a worker.
+    let settings = &mut builder.config().get_or_insert_default().options_mut().extensions;
+    if let Some(options) = settings.get_mut::<EarlyJoinOptions>() {
+        options.filter_scans = false;
+    }
     // A join that was not split still runs in one task, because its inputs are gathered.
     let on_all_workers = move |event: DesiredTaskCountEvent<'_>| {
         let is_ours = event.plan.is::<EarlyJoinExec>() || event.plan.is::<EarlySetExec>();

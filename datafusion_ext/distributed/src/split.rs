@@ -116,6 +116,10 @@ impl SplitJoins {
 
     /// Adds the exchanges to `join`, or returns false if it cannot be split.
     fn split_binary(&self, join: &mut JoinSpec) -> Result<bool> {
+        // One null in the list of a `NOT IN` concerns every row, so it must be seen in one place.
+        if join.null_aware {
+            return Ok(false);
+        }
         let [left, right] = join.inputs.clone();
         let keys = join.on.iter().filter(|(a, b)| hashes_alike([(&left, a), (&right, b)]));
         let (left_keys, right_keys): (Vec<_>, Vec<_>) = keys.cloned().unzip();

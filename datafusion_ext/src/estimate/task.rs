@@ -25,6 +25,7 @@ use super::query::{Query, unsupported};
 use super::{RunningEstimateBuilder, ShuffledTable, Update};
 use crate::Plan;
 use crate::exec::keys::KeyedInput;
+use crate::exec::pool::PoolShare;
 use crate::exec::stream::{from_core, to_core};
 use crate::exec::{JoinSpec, run::core_builder};
 use crate::options::{Choice, EarlyJoinOptions};
@@ -122,7 +123,10 @@ impl EstimateTask {
             blocks::open(&join.inputs[0], &mut rng, &context).await?,
             blocks::open(&join.inputs[1], &mut rng, &context).await?,
         ];
-        let (mut core, keyed) = core_builder(&join, algorithm, 1, &context)?;
+        let keyed = KeyedInput::both(&join)?;
+        let mut core = core_builder(&join, &keyed, algorithm, &context)
+            .threads(1)
+            .memory_pool(PoolShare::register(context.memory_pool(), 1));
         for (side, rows) in Side::BOTH
             .into_iter()
             .filter_map(|side| Some((side, blocks[side as usize].shuffled_rows?)))

@@ -6,8 +6,10 @@ use datafusion::arrow::array::RecordBatch;
 use datafusion::arrow::datatypes::{DataType, Field, Schema, SchemaRef};
 use datafusion::error::Result;
 use datafusion::physical_expr::expressions::Column;
+use earlyjoin::Side;
 use futures::StreamExt;
 
+use super::JoinSpec;
 use super::stream::{BatchStream, make_batch};
 use crate::Expr;
 
@@ -17,7 +19,7 @@ pub(crate) struct KeyedInput {
     pub schema: SchemaRef,
     /// The column of each key.
     pub keys: Vec<usize>,
-    /// The keys that are not plain columns.
+    /// What the appended columns hold.
     computed: Vec<Expr>,
 }
 
@@ -26,22 +28,32 @@ impl KeyedInput {
         input: &Schema,
         expressions: impl IntoIterator<Item = &'a Expr>,
     ) -> Result<Self> {
-        let (mut fields, mut keys, mut computed) =
-            (input.fields().to_vec(), Vec::new(), Vec::new());
+        let schema = Arc::new(Schema::new(input.fields().clone()));
+        let mut keyed = Self { schema, keys: Vec::new(), computed: Vec::new() };
         for expression in expressions {
-            if let Some(column) = expression.downcast_ref::<Column>() {
-                keys.push(column.index());
-            } else {
-                keys.push(fields.len());
-                fields.push(Arc::new(Field::new(
-                    expression.to_string(),
-                    expression.data_type(input)?,
-                    true,
-                )));
-                computed.push(Arc::clone(expression));
-            }
+            let column = keyed.column_for(expression)?;
+            keyed.keys.push(column);
         }
-        Ok(Self { schema: Arc::new(Schema::new(fields)), keys, computed })
+        Ok(keyed)
+    }
+
+    /// The column that holds `expression`, which is appended unless it is a column already.
+    pub fn column_for(&mut self, expression: &Expr) -> Result<usize> {
+        if let Some(column) = expression.downcast_ref::<Column>() {
+            return Ok(column.index());
+        }
+        let mut fields = self.schema.fields().to_vec();
+        let data_type = expression.data_type(&self.schema)?;
+        fields.push(Arc::new(Field::new(expression.to_string(), data_type, true)));
+        self.schema = Arc::new(Schema::new(fields));
+        self.computed.push(Arc::clone(expression));
+        Ok(self.schema.fields().len() - 1)
+    }
+
+    /// The two inputs of `join`.
+    pub fn both(join: &JoinSpec) -> Result<[Self; 2]> {
+        let keyed = |side| Self::new(&join.input(side).schema(), join.keys(side));
+        Ok([keyed(Side::Left)?, keyed(Side::Right)?])
     }
 
     pub fn append(&self, batch: RecordBatch) -> Result<RecordBatch> {

@@ -14,31 +14,25 @@ use std::time::Duration;
 
 use datafusion::arrow::array::RecordBatch;
 use datafusion::arrow::datatypes::SchemaRef;
-use datafusion::error::Result;
+use datafusion::error::{DataFusionError, Result};
 use datafusion::execution::SendableRecordBatchStream;
 use datafusion::physical_plan::stream::RecordBatchStreamAdapter;
-use earlyjoin::JoinStream;
-use futures::future::{Either, select};
-use futures::{Stream, StreamExt, TryStreamExt, stream};
+use futures::future::{BoxFuture, Either, Shared, select};
+use futures::{FutureExt, Stream, StreamExt, TryFutureExt, TryStreamExt, stream};
 use futures_timer::Delay;
 use parking_lot::Mutex;
 use tokio::sync::watch;
 
-use super::stream::{from_core, make_batch};
+use super::stream::{BatchStream, make_batch};
 
 /// How long another partition waits for partition 0 to be executed. Giving up loses no rows.
 const WAIT_FOR_PARTITION_0: Duration = Duration::from_millis(250);
 
 /// Starts the work at the first poll. Partitions beyond the streams that it returns are empty.
-pub(crate) type Start = Box<dyn FnOnce() -> earlyjoin::Result<Vec<JoinStream>> + Send>;
+pub(crate) type Start = BoxFuture<'static, Result<Vec<BatchStream>>>;
 
-enum State {
-    Prepared(Start),
-    /// The outputs that no partition has taken yet.
-    Started(earlyjoin::Result<Vec<JoinStream>>),
-}
-
-type Run = Mutex<State>;
+/// Whichever partition is polled drives the start. The result is the outputs that are not taken yet.
+type Run = Shared<BoxFuture<'static, Result<Arc<Mutex<Vec<BatchStream>>>, Arc<DataFusionError>>>>;
 
 /// One execution of the plan node.
 struct Execution {
@@ -69,7 +63,8 @@ impl Launcher {
         });
         execution.handed_out[partition] = true;
         let run = if partition == 0 {
-            let run = Arc::new(Mutex::new(State::Prepared(prepare()?)));
+            let run = prepare()?.map_ok(|outputs| Arc::new(Mutex::new(outputs))).map_err(Arc::new);
+            let run = Arc::new(run.boxed().shared());
             execution.run.send_replace(Some(Arc::downgrade(&run)));
             Some(run)
         } else {
@@ -80,7 +75,10 @@ impl Launcher {
 
         Ok(output_stream(schema, async move {
             let run = if run.is_some() { run } else { wait_for_run(announcement).await };
-            let output = run.as_deref().map(take_output).transpose()?.flatten();
+            let output = match run.as_deref().cloned() {
+                Some(started) => started.await.map_err(DataFusionError::Shared)?.lock().pop(),
+                None => None,
+            };
             // The run stays alive for the partitions that have not been polled yet.
             Ok(stream::iter(output).flatten().inspect(move |_| _ = &run))
         }))
@@ -96,28 +94,17 @@ async fn wait_for_run(mut announcement: watch::Receiver<Option<Weak<Run>>>) -> O
     }
 }
 
-fn take_output(run: &Run) -> earlyjoin::Result<Option<JoinStream>> {
-    let mut state = run.lock();
-    let mut outputs = match std::mem::replace(&mut *state, State::Started(Ok(Vec::new()))) {
-        State::Prepared(start) => start(),
-        State::Started(outputs) => outputs,
-    };
-    let output = outputs.as_mut().map(Vec::pop).map_err(|error| error.clone());
-    *state = State::Started(outputs);
-    output
-}
-
-/// The batches of the core's stream, under `schema`. `start` runs at the first poll.
+/// The batches of the stream that `start` gives, under `schema`. It runs at the first poll.
 pub(crate) fn output_stream<S>(
     schema: SchemaRef,
-    start: impl Future<Output = earlyjoin::Result<S>> + Send + 'static,
+    start: impl Future<Output = Result<S>> + Send + 'static,
 ) -> SendableRecordBatchStream
 where
-    S: Stream<Item = earlyjoin::Result<RecordBatch>> + Send + 'static,
+    S: Stream<Item = Result<RecordBatch>> + Send + 'static,
 {
     let output_schema = Arc::clone(&schema);
     let batches = stream::once(start).try_flatten().map(move |batch| {
-        let (_, columns, rows) = batch.map_err(from_core)?.into_parts();
+        let (_, columns, rows) = batch?.into_parts();
         make_batch(&output_schema, columns, rows)
     });
     Box::pin(RecordBatchStreamAdapter::new(schema, batches))

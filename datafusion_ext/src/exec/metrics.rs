@@ -5,18 +5,35 @@ use std::sync::Arc;
 use datafusion::physical_plan::metrics::{
     Count, ExecutionPlanMetricsSet, MetricBuilder, MetricType, MetricsSet,
 };
-use earlyjoin::{Metrics, Phase};
+use earlyjoin::{Metrics, Phase, Side};
 use parking_lot::Mutex;
 
 /// The counters of every execution of one plan node; a recursive query has many.
 #[derive(Clone, Default)]
 pub(crate) struct RunMetrics {
     runs: Arc<Mutex<Vec<Metrics>>>,
+    /// How the latest execution began, if it chose that itself.
+    table: Arc<Mutex<Option<Option<Table>>>>,
     /// What index lookups have read of their tables, indexes included.
     pub table_bytes: Count,
 }
 
+/// The input that became a table, and its rows.
+type Table = (Side, usize);
+
 impl RunMetrics {
+    pub fn note_table(&self, table: Option<Table>) {
+        *self.table.lock() = Some(table);
+    }
+
+    /// For `EXPLAIN ANALYZE`: the side that was built.
+    pub fn explain_table(&self) -> Option<String> {
+        Some(match (*self.table.lock())? {
+            Some((side, rows)) => format!("built={side}, built_rows={rows}"),
+            None => "built=neither".into(),
+        })
+    }
+
     pub fn add(&self, run: Metrics) {
         self.runs.lock().push(run);
     }

@@ -3,13 +3,17 @@
 //! It reads all partitions of its inputs itself and spreads the work over its own tasks. So
 //! DataFusion puts no exchange below it, and it promises no partitioning above it.
 
-mod bounds;
+pub(crate) mod adaptive;
+mod input;
+mod join_filter;
 pub(crate) mod keys;
 pub(crate) mod launch;
 pub(crate) mod metrics;
 mod multiway;
+mod not_in;
 mod pacing;
 pub(crate) mod pool;
+mod progressive;
 pub(crate) mod properties;
 pub(crate) mod run;
 mod spec;
@@ -25,7 +29,6 @@ use datafusion::common::tree_node::TreeNodeRecursion;
 use datafusion::common::{Statistics, internal_err};
 use datafusion::error::Result;
 use datafusion::execution::{SendableRecordBatchStream, TaskContext};
-use datafusion::physical_expr::expressions::DynamicFilterPhysicalExpr;
 use datafusion::physical_expr::{EquivalenceProperties, PhysicalExpr};
 use datafusion::physical_plan::execution_plan::EmissionType;
 use datafusion::physical_plan::filter_pushdown::{
@@ -46,6 +49,7 @@ use self::launch::Launcher;
 use self::metrics::RunMetrics;
 pub use self::multiway::{InputColumn, InputKey, MultiJoinFilter, MultiJoinSpec};
 pub use self::spec::JoinSpec;
+use crate::key_filter::KeySource;
 
 /// A join of two inputs, or of many.
 #[derive(Clone)]
@@ -84,8 +88,6 @@ pub struct EarlyJoinExec {
     algorithm: Algorithm,
     reason: String,
     partitions: usize,
-    /// Narrows the right input's scan to the range of the left keys, once the left input ends.
-    key_bounds: Option<Arc<DynamicFilterPhysicalExpr>>,
     properties: Arc<PlanProperties>,
     metrics: RunMetrics,
     launcher: Launcher,
@@ -104,8 +106,8 @@ impl EarlyJoinExec {
                 properties::of_node(facts, partitions, EmissionType::Incremental, &tree.inputs)
             }
         });
-        let (key_bounds, metrics, launcher) = Default::default();
-        Ok(Self { join, algorithm, reason, partitions, key_bounds, properties, metrics, launcher })
+        let (metrics, launcher) = Default::default();
+        Ok(Self { join, algorithm, reason, partitions, properties, metrics, launcher })
     }
 
     #[doc(hidden)]
@@ -122,8 +124,41 @@ impl EarlyJoinExec {
     fn edited(&self, change: impl FnOnce(&mut JoinShape)) -> Result<Self> {
         let mut decision = self.decision();
         change(&mut decision.join);
-        let (key_bounds, metrics) = (self.key_bounds.clone(), self.metrics.clone());
-        Ok(Self { key_bounds, metrics, ..Self::try_new(decision, self.partitions)? })
+        Ok(Self { metrics: self.metrics.clone(), ..Self::try_new(decision, self.partitions)? })
+    }
+
+    /// The same node for `join`, which gives the same rows with the same properties.
+    fn with_join(&self, join: JoinShape) -> Self {
+        Self {
+            join,
+            reason: self.reason.clone(),
+            properties: Arc::clone(&self.properties),
+            metrics: self.metrics.clone(),
+            launcher: Launcher::default(),
+            ..*self
+        }
+    }
+
+    /// The join, if it has two inputs.
+    pub(crate) fn binary(&self) -> Option<&JoinSpec> {
+        match &self.join {
+            JoinShape::Binary(join) => Some(join),
+            JoinShape::Multiway(_) => None,
+        }
+    }
+
+    /// Whether it reads an input through that table's index.
+    pub(crate) fn uses_index(&self) -> bool {
+        matches!(self.algorithm, Algorithm::IndexNestedLoop | Algorithm::ZigZag)
+    }
+
+    /// The same node, which now publishes these keys.
+    pub(crate) fn with_key_sources(&self, key_sources: Vec<KeySource>) -> Self {
+        let mut shape = self.join.clone();
+        if let JoinShape::Binary(join) = &mut shape {
+            join.key_sources = key_sources;
+        }
+        self.with_join(shape)
     }
 
     /// Lets filters from above through to one input, for columns that come straight from it.
@@ -173,6 +208,7 @@ impl DisplayAs for EarlyJoinExec {
             JoinShape::Binary(join) => join.explain(&self.schema()),
             JoinShape::Multiway(tree) => tree.explain(),
         });
+        parts.extend(self.metrics.explain_table());
         parts.push(format!("reason={}", self.reason));
         match format {
             DisplayFormatType::TreeRender => f.write_str(&parts.join("\n")),
@@ -224,7 +260,8 @@ impl ExecutionPlan for EarlyJoinExec {
     }
 
     fn dynamic_expressions_produced(&self) -> Vec<Arc<dyn PhysicalExpr>> {
-        self.key_bounds.iter().map(|filter| Arc::clone(filter) as _).collect()
+        let sources = self.binary().into_iter().flat_map(|join| &join.key_sources);
+        sources.flat_map(|source| source.published.dynamic_filters()).collect()
     }
 
     fn with_new_children(
@@ -234,15 +271,19 @@ impl ExecutionPlan for EarlyJoinExec {
         if children.len() != self.children().len() {
             return internal_err!("EarlyJoinExec takes {} inputs", self.children().len());
         }
-        Ok(Arc::new(self.edited(|join| join.inputs_mut().clone_from_slice(&children))?))
+        let mut join = self.join.clone();
+        join.inputs_mut().clone_from_slice(&children);
+        let mut pairs = self.children().into_iter().zip(&children);
+        Ok(Arc::new(
+            match pairs.all(|(old, new)| Arc::ptr_eq(old.properties(), new.properties())) {
+                true => self.with_join(join),
+                false => self.edited(|old| *old = join)?,
+            },
+        ))
     }
 
     fn reset_state(self: Arc<Self>) -> Result<Arc<dyn ExecutionPlan>> {
-        // The bounds of one execution do not hold for the next.
-        if let Some(filter) = &self.key_bounds {
-            bounds::clear(filter)?;
-        }
-        Ok(Arc::new(Self { key_bounds: None, ..self.edited(|_| {})? }))
+        Ok(Arc::new(self.with_join(self.join.clone())))
     }
 
     fn execute(
@@ -295,25 +336,16 @@ impl ExecutionPlan for EarlyJoinExec {
 
     fn gather_filters_for_pushdown(
         &self,
-        phase: FilterPushdownPhase,
+        _: FilterPushdownPhase,
         filters: Vec<Arc<dyn PhysicalExpr>>,
-        config: &ConfigOptions,
+        _: &ConfigOptions,
     ) -> Result<FilterDescription> {
         let JoinShape::Binary(join) = &self.join else {
             return Ok(FilterDescription::all_unsupported(&filters, &self.children()));
         };
-        let mut right = self.filters_for(join, Side::Right, &filters)?;
-        if phase == FilterPushdownPhase::Post
-            && self.key_bounds.is_none()
-            && self.algorithm.runs_in_join()
-            && config.optimizer.enable_join_dynamic_filter_pushdown
-            && let Some(filter) = bounds::new_filter(join)?
-        {
-            right = right.with_self_filter(filter);
-        }
         Ok(FilterDescription::new()
             .with_child(self.filters_for(join, Side::Left, &filters)?)
-            .with_child(right))
+            .with_child(self.filters_for(join, Side::Right, &filters)?))
     }
 
     fn handle_child_pushdown_result(
@@ -322,14 +354,6 @@ impl ExecutionPlan for EarlyJoinExec {
         pushed: ChildPushdownResult,
         _: &ConfigOptions,
     ) -> Result<FilterPushdownPropagation<Arc<dyn ExecutionPlan>>> {
-        let own = pushed.self_filters[1].first();
-        let key_bounds = own.and_then(|own| Arc::downcast(Arc::clone(&own.predicate) as _).ok());
-        let result = FilterPushdownPropagation::if_any(pushed);
-        Ok(match key_bounds {
-            Some(_) => {
-                result.with_updated_node(Arc::new(Self { key_bounds, ..self.edited(|_| {})? }))
-            }
-            None => result,
-        })
+        Ok(FilterPushdownPropagation::if_any(pushed))
     }
 }

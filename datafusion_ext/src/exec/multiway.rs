@@ -19,11 +19,12 @@ use super::launch::Start;
 use super::pool::PoolShare;
 use super::run::residual;
 use super::spill::ManagedDisk;
-use super::stream::{core_input, execute_merged, from_core};
+use super::stream::{core_input, core_output, execute_merged, from_core};
 use super::{EarlyJoinExec, JoinSpec};
 use crate::rule::without_exchange;
 use crate::scan::cast_is_lossless;
 use crate::{Expr, Plan};
+use futures::FutureExt;
 
 /// A larger tree becomes several joins.
 const MAX_INPUTS: usize = 16;
@@ -281,7 +282,7 @@ impl MultiJoinSpec {
             Ok(core_input(keyed.adapt(execute_merged(input, context)?)))
         };
         let inputs: Vec<_> = self.inputs.iter().zip(&keyed).map(input).collect::<Result<_>>()?;
-        Ok(Box::new(move || Ok(vec![core.stream(inputs)?])))
+        Ok(async move { Ok(vec![core_output(core.stream(inputs).map_err(from_core)?)]) }.boxed())
     }
 
     /// The schema that a filter on these columns reads.

@@ -5,6 +5,9 @@
 //! more than its share gives the excess back the next time that it needs memory. Until then the
 //! other joins get less than theirs.
 //!
+//! A join that builds a table cannot give memory back, and mostly needs little. So it takes what it
+//! needs, up to a part of what is free of tables, and only the rest is divided.
+//!
 //! A join never reserves more than the pool has free, because an overdrawn pool refuses every
 //! request, even one for zero bytes from an operator that cannot spill. When the pool cannot give a
 //! join the memory that it needs to go on at all, the join uses that memory without a reservation.
@@ -26,6 +29,8 @@ struct PoolUsage {
     pool: Arc<dyn MemoryPool>,
     joins: AtomicUsize,
     bytes: AtomicUsize,
+    /// The part of `bytes` that is in tables.
+    table_bytes: AtomicUsize,
 }
 
 /// Every pool that a join is using. DataFusion's pools have no place to keep such counts.
@@ -40,8 +45,12 @@ impl PoolRegistry {
         let known =
             pools.iter().filter_map(Weak::upgrade).find(|usage| Arc::ptr_eq(&usage.pool, pool));
         known.unwrap_or_else(|| {
-            let usage =
-                Arc::new(PoolUsage { pool: Arc::clone(pool), joins: 0.into(), bytes: 0.into() });
+            let usage = Arc::new(PoolUsage {
+                pool: Arc::clone(pool),
+                joins: 0.into(),
+                bytes: 0.into(),
+                table_bytes: 0.into(),
+            });
             pools.push(Arc::downgrade(&usage));
             usage
         })
@@ -52,7 +61,16 @@ pub(crate) struct PoolShare {
     usage: Arc<PoolUsage>,
     /// What all joins on the pool may hold together.
     limit: Option<usize>,
+    claim: Claim,
     reserved: Mutex<Reserved>,
+}
+
+#[derive(Clone, Copy)]
+enum Claim {
+    /// It counts as this many joins when the pool is divided.
+    Shares(usize),
+    /// It may hold this many bytes for a table.
+    Table(usize),
 }
 
 struct Reserved {
@@ -79,39 +97,77 @@ impl Reserved {
 }
 
 impl PoolShare {
+    /// The share of an operator that can spill.
     pub fn register(pool: &Arc<dyn MemoryPool>, partitions: usize) -> Arc<Self> {
-        let usage = POOL_REGISTRY.usage_of(pool);
-        usage.joins.fetch_add(1, Relaxed);
+        Self::for_join(pool, partitions, false)
+    }
 
-        let limit = match pool.memory_limit() {
-            MemoryLimit::Finite(bytes) => Some((bytes / 4 * 3).max(MIN_SHARE.min(bytes))),
-            _ => None,
-        };
+    /// If it `leaves_room`, a second share is kept free for the joins below it that start later.
+    pub fn for_join(pool: &Arc<dyn MemoryPool>, partitions: usize, leaves_room: bool) -> Arc<Self> {
+        let (usage, shares) = (POOL_REGISTRY.usage_of(pool), 1 + usize::from(leaves_room));
+        usage.joins.fetch_add(shares, Relaxed);
         let consumer = |partition| {
             MemoryConsumer::new(format!("EarlyJoinExec[{partition}]"))
                 .with_can_spill(true)
                 .register(pool)
         };
-        let reserved = Reserved { bytes: 0, reservations: (0..partitions).map(consumer).collect() };
-        Arc::new(Self { usage, limit, reserved: Mutex::new(reserved) })
+        Self::new(usage, Claim::Shares(shares), (0..partitions).map(consumer).collect())
+    }
+
+    /// The memory for a table, and for the batches that it is built from.
+    pub fn for_table(pool: &Arc<dyn MemoryPool>) -> Arc<Self> {
+        let usage = POOL_REGISTRY.usage_of(pool);
+        let free =
+            limit_of(pool).unwrap_or(usize::MAX).saturating_sub(usage.table_bytes.load(Relaxed));
+        let most = (free / usage.joins.load(Relaxed).max(1)) / 4 * 3;
+        Self::new(
+            usage,
+            Claim::Table(most),
+            vec![MemoryConsumer::new("EarlyJoinExec[table]").register(pool)],
+        )
+    }
+
+    fn new(usage: Arc<PoolUsage>, claim: Claim, reservations: Vec<MemoryReservation>) -> Arc<Self> {
+        let (limit, reserved) = (limit_of(&usage.pool), Reserved { bytes: 0, reservations });
+        Arc::new(Self { usage, limit, claim, reserved: Mutex::new(reserved) })
+    }
+
+    /// The counters that its bytes are part of.
+    fn totals(&self) -> impl Iterator<Item = &AtomicUsize> {
+        let tables = matches!(self.claim, Claim::Table(_)).then_some(&self.usage.table_bytes);
+        [&self.usage.bytes].into_iter().chain(tables)
+    }
+}
+
+/// What all joins on `pool` may hold together.
+fn limit_of(pool: &Arc<dyn MemoryPool>) -> Option<usize> {
+    match pool.memory_limit() {
+        MemoryLimit::Finite(bytes) => Some((bytes / 4 * 3).max(MIN_SHARE.min(bytes))),
+        _ => None,
     }
 }
 
 impl earlyjoin::MemoryPool for PoolShare {
     fn limit(&self) -> Option<usize> {
-        let share = |bytes: usize| bytes / self.usage.joins.load(Relaxed);
-        self.limit.map(|bytes| share(bytes).max(MIN_SHARE.min(bytes)))
+        let (all, PoolUsage { joins, table_bytes, .. }) = (self.limit?, &*self.usage);
+        Some(match self.claim {
+            Claim::Table(most) => most,
+            Claim::Shares(_) => {
+                let share = all.saturating_sub(table_bytes.load(Relaxed)) / joins.load(Relaxed);
+                share.max(MIN_SHARE.min(all))
+            }
+        })
     }
 
     fn try_grow(&self, bytes: usize) -> bool {
         let mut reserved = self.reserved.lock();
-        let all = self.usage.bytes.fetch_add(bytes, Relaxed) + bytes;
-        let granted = self.limit.is_none_or(|limit| all <= limit)
+        self.totals().for_each(|total| _ = total.fetch_add(bytes, Relaxed));
+        let granted = self.limit.is_none_or(|limit| self.usage.bytes.load(Relaxed) <= limit)
             && reserved.try_reserve(reserved.bytes + bytes);
         if granted {
             reserved.bytes += bytes;
         } else {
-            self.usage.bytes.fetch_sub(bytes, Relaxed);
+            self.totals().for_each(|total| _ = total.fetch_sub(bytes, Relaxed));
             reserved.release_unused();
         }
         granted
@@ -119,14 +175,14 @@ impl earlyjoin::MemoryPool for PoolShare {
 
     fn grow(&self, bytes: usize) {
         let mut reserved = self.reserved.lock();
-        self.usage.bytes.fetch_add(bytes, Relaxed);
+        self.totals().for_each(|total| _ = total.fetch_add(bytes, Relaxed));
         reserved.bytes += bytes;
         reserved.try_reserve(reserved.bytes);
     }
 
     fn shrink(&self, bytes: usize) {
         let mut reserved = self.reserved.lock();
-        self.usage.bytes.fetch_sub(bytes, Relaxed);
+        self.totals().for_each(|total| _ = total.fetch_sub(bytes, Relaxed));
         reserved.bytes -= bytes;
         reserved.release_unused();
     }
@@ -134,6 +190,8 @@ impl earlyjoin::MemoryPool for PoolShare {
 
 impl Drop for PoolShare {
     fn drop(&mut self) {
-        self.usage.joins.fetch_sub(1, Relaxed);
+        if let Claim::Shares(shares) = self.claim {
+            self.usage.joins.fetch_sub(shares, Relaxed);
+        }
     }
 }

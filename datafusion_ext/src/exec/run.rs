@@ -1,7 +1,6 @@
-//! Starts a join of two inputs in the core: streams of the inputs go in, and one stream for each
-//! output partition comes out.
+//! One execution of a join of two inputs: from the plan node to a stream for each output partition.
 
-use std::sync::Arc;
+use std::sync::{Arc, LazyLock};
 
 use datafusion::arrow::array::{ArrayRef, AsArray};
 use datafusion::arrow::compute::cast;
@@ -10,112 +9,109 @@ use datafusion::common::{JoinSide, JoinType, NullEquality};
 use datafusion::error::Result;
 use datafusion::execution::TaskContext;
 use datafusion::physical_plan::joins::utils::ColumnIndex;
-use datafusion::physical_plan::statistics::{StatisticsArgs, StatisticsContext};
-use earlyjoin::{Algorithm, Join, JoinBuilder, PmsjOptions, Residual, Side};
-use futures::StreamExt;
+use earlyjoin::{Algorithm, Join, JoinBuilder, Metrics, PmsjOptions, Residual, Side};
+use futures::FutureExt;
 
-use super::bounds::KeyBounds;
+use super::input::Input;
+use super::join_filter::precomputed;
 use super::keys::KeyedInput;
 use super::launch::Start;
-use super::pacing::paced;
-use super::pool::PoolShare;
+use super::metrics::RunMetrics;
+use super::not_in::NullInList;
 use super::spill::ManagedDisk;
-use super::stream::{BatchStream, core_input, execute_partitions, from_core, make_batch, to_core};
-use super::{EarlyJoinExec, JoinSpec};
+use super::stream::{BatchStream, make_batch, to_core};
+use super::{EarlyJoinExec, JoinSpec, adaptive};
 use crate::options::EarlyJoinOptions;
 use crate::{Expr, lookup};
 
-/// Executes the inputs of `join`, and prepares to join them.
+pub(super) struct Run {
+    pub join: JoinSpec,
+    pub algorithm: Algorithm,
+    pub partitions: usize,
+    pub context: Arc<TaskContext>,
+    pub keyed: [KeyedInput; 2],
+    pub metrics: RunMetrics,
+    /// The counters of this execution, once the core has made them.
+    counters: Option<Metrics>,
+}
+
 pub(super) fn prepare(
     exec: &EarlyJoinExec,
     join: &JoinSpec,
     context: &Arc<TaskContext>,
 ) -> Result<Start> {
-    let inputs = if exec.algorithm.runs_in_join() {
-        [
-            execute_partitions(join.input(Side::Left), context)?,
-            execute_partitions(join.input(Side::Right), context)?,
-        ]
-    } else {
-        lookup::inputs(join, exec.algorithm, &exec.metrics.table_bytes, context)?
-            .map(|input| vec![input])
+    join.key_sources.iter().try_for_each(|source| source.published.clear())?;
+    let (mut keyed, mut to_run) = (KeyedInput::both(join)?, join.clone());
+    if let Some(filter) = join.filter.as_ref().filter(|_| join.on.is_empty() && !join.has_ranges())
+    {
+        let append =
+            |side, part: &Expr| keyed[usize::from(side == JoinSide::Right)].column_for(part);
+        to_run.filter = Some(precomputed(filter, append)?);
+    }
+    let run = Run {
+        join: to_run,
+        algorithm: exec.algorithm,
+        partitions: exec.partitions,
+        context: Arc::clone(context),
+        keyed,
+        metrics: exec.metrics.clone(),
+        counters: None,
     };
-    prepare_with_inputs(exec, join, inputs, context)
+    let mut inputs = Side::BOTH.map(|side| Input::new(&run, side));
+    if exec.uses_index() {
+        let fetched = lookup::inputs(join, exec.algorithm, &exec.metrics.table_bytes, context)?;
+        inputs.iter_mut().zip(fetched).for_each(|(input, batches)| input.supply(vec![batches]));
+    }
+    // A join that is sure to be progressive claims its share of the pool before any join starts.
+    match join.is_adaptive || join.null_aware {
+        true => Ok(run.start(inputs).boxed()),
+        false => run.progressively(inputs),
+    }
 }
 
-/// Prepares to join streams that the caller supplies. Each side may have any number of them, split
-/// in any way, and their batches have the schema of that input of `join`.
-pub(super) fn prepare_with_inputs(
-    exec: &EarlyJoinExec,
-    join: &JoinSpec,
-    [left, right]: [Vec<BatchStream>; 2],
-    context: &TaskContext,
-) -> Result<Start> {
-    let uses_index = !exec.algorithm.runs_in_join();
-    // Index lookups only choose the pages to read. A hash join then matches their rows.
-    let algorithm = if uses_index { Algorithm::ProgressiveHash } else { exec.algorithm };
-    let (mut builder, keyed) = core_builder(join, algorithm, exec.partitions, context)?;
-    let statistics = StatisticsContext::new();
-    for side in Side::BOTH.into_iter().filter(|_| !uses_index) {
-        let statistics = statistics.compute(join.input(side).as_ref(), &StatisticsArgs::new())?;
-        if let Some(&rows) = statistics.num_rows.get_value() {
-            builder = builder.expected_rows(side, rows as u64);
+impl Run {
+    async fn start(self, mut inputs: [Input; 2]) -> Result<Vec<BatchStream>> {
+        let null_in_list = match self.join.null_aware {
+            true => Some(NullInList::watch(&mut inputs).await?),
+            false => None,
+        };
+        let outputs = match self.join.is_adaptive {
+            true => adaptive::start(self, inputs).await?,
+            false => self.progressively(inputs)?.await?,
+        };
+        let Some(null_in_list) = null_in_list else { return Ok(outputs) };
+        Ok(outputs.into_iter().map(|batches| null_in_list.cut_short(batches)).collect())
+    }
+
+    /// The core's builder for this join, but for its memory.
+    pub fn builder(&self, algorithm: Algorithm) -> JoinBuilder {
+        let builder = core_builder(&self.join, &self.keyed, algorithm, &self.context);
+        let builder = builder.threads(self.partitions.min(cores()));
+        self.counters.iter().cloned().fold(builder, JoinBuilder::continuing)
+    }
+
+    /// Makes the plan node report `counters`. A later stage of the run goes on with the same ones.
+    pub fn count_in(&mut self, counters: Metrics) {
+        if self.counters.replace(counters.clone()).is_none() {
+            self.metrics.add(counters);
         }
     }
-    let core = builder.build().map_err(from_core)?;
-    exec.metrics.add(core.metrics());
-
-    let with_keys = |side: Side, streams| -> Vec<_> {
-        paced(join.input(side), streams)
-            .into_iter()
-            .map(|batches| keyed[side as usize].adapt(batches))
-            .collect()
-    };
-    let (mut left, mut right) = (with_keys(Side::Left, left), with_keys(Side::Right, right));
-    if let Some(filter) = &exec.key_bounds {
-        left = KeyBounds::watch(filter, join, &keyed[0].keys, left)?;
-    }
-    if join.left_first {
-        (left, right) = one_after_the_other(left, right);
-    }
-    let [left, right] = [left, right].map(|streams| streams.into_iter().map(core_input));
-    let outputs = exec.partitions;
-    Ok(Box::new(move || core.stream_partitions(left, right, outputs)))
 }
 
-/// Holds `second` back until the streams of `first` are dropped, which the core does as each ends.
-fn one_after_the_other(
-    first: Vec<BatchStream>,
-    second: Vec<BatchStream>,
-) -> (Vec<BatchStream>, Vec<BatchStream>) {
-    let (open, gate) = tokio::sync::watch::channel(());
-    let hold = |input: BatchStream| {
-        let open = open.clone();
-        input.inspect(move |_| _ = &open).boxed()
-    };
-    let wait = |input: BatchStream| {
-        let mut gate = gate.clone();
-        futures::stream::once(async move {
-            let _closed = gate.changed().await;
-            input
-        })
-        .flatten()
-        .boxed()
-    };
-    (first.into_iter().map(hold).collect(), second.into_iter().map(wait).collect())
+/// How many threads the machine can run at once. Finding that out reads several files.
+pub(super) fn cores() -> usize {
+    static CORES: LazyLock<usize> =
+        LazyLock::new(|| std::thread::available_parallelism().map_or(1, usize::from));
+    *CORES
 }
 
-/// The core's builder for `join`, and how to append the computed keys to each input.
+/// The core's builder for `join`, whose inputs it takes as `keyed` makes them. It has no pool yet.
 pub(crate) fn core_builder(
     join: &JoinSpec,
+    keyed: &[KeyedInput; 2],
     algorithm: Algorithm,
-    partitions: usize,
     context: &TaskContext,
-) -> Result<(JoinBuilder, [KeyedInput; 2])> {
-    let keyed = [
-        KeyedInput::new(&join.inputs[0].schema(), join.keys(Side::Left))?,
-        KeyedInput::new(&join.inputs[1].schema(), join.keys(Side::Right))?,
-    ];
+) -> JoinBuilder {
     let [left_width, right_width] = keyed.each_ref().map(|keyed| keyed.schema.fields().len());
     let one_sided = !matches!(
         join.join_type,
@@ -128,7 +124,6 @@ pub(crate) fn core_builder(
         JoinSide::None if join.join_type == JoinType::LeftMark => left_width,
         JoinSide::None => right_width,
     };
-    let cores = std::thread::available_parallelism().map_or(1, usize::from);
     let options = EarlyJoinOptions::of(context.session_config().options());
     let mut builder = Join::builder(Arc::clone(&keyed[0].schema), Arc::clone(&keyed[1].schema))
         .algorithm(algorithm)
@@ -141,8 +136,6 @@ pub(crate) fn core_builder(
         .null_equals_null(join.null_equality == NullEquality::NullEqualsNull)
         .projection(join.output_columns().into_iter().map(position))
         .batch_rows(context.session_config().batch_size())
-        .threads(partitions.min(cores))
-        .memory_pool(PoolShare::register(context.memory_pool(), partitions))
         .spill_store(ManagedDisk::of(context));
     for (&left, &right) in keyed[0].keys.iter().zip(&keyed[1].keys) {
         builder = builder.on(left, right);
@@ -160,7 +153,7 @@ pub(crate) fn core_builder(
     if let Some(ranges) = join.ranges.as_ref().filter(|_| algorithm.sorts()) {
         builder = builder.condition(ranges.clone());
     }
-    Ok((builder, keyed))
+    builder
 }
 
 /// A filter for the core that evaluates `condition` on `columns`, which have the schema `schema`.

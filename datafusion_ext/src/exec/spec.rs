@@ -5,6 +5,7 @@ use std::sync::Arc;
 use datafusion::arrow::datatypes::Schema;
 use datafusion::common::{JoinSide, JoinType, NullEquality};
 use datafusion::error::Result;
+use datafusion::logical_expr::Operator;
 use datafusion::physical_expr::PhysicalExpr;
 use datafusion::physical_plan::joins::utils::{ColumnIndex, JoinFilter, JoinOn, build_join_schema};
 use datafusion::physical_plan::joins::{
@@ -14,7 +15,9 @@ use datafusion::physical_plan::joins::{
 use datafusion::physical_plan::{ExecutionPlan, ExecutionPlanProperties};
 use earlyjoin::{Algorithm, Side};
 
+use super::join_filter::unhashed_keys;
 use super::keys::orders_as_it_matches;
+use crate::key_filter::KeySource;
 use crate::range::{RangeConditions, recognise};
 
 /// A join of two inputs.
@@ -29,21 +32,32 @@ pub struct JoinSpec {
     pub projection: Option<Vec<usize>>,
     /// The range conditions in the filter.
     pub(crate) ranges: Option<RangeConditions>,
-    /// Whether the right input waits until the left one has ended.
-    pub(crate) left_first: bool,
+    /// Whether it is the anti join of a `NOT IN`, where a null on either side matters.
+    pub null_aware: bool,
+    /// Whether it first tries to make a table of one input.
+    pub(crate) is_adaptive: bool,
+    /// Whether its rows are of use only once all are there, and no source may stall. Then one
+    /// input can wait until the other has ended.
+    pub(crate) has_patient_consumer: bool,
+    /// The estimated rows of each input.
+    pub(crate) expected_rows: [Option<u64>; 2],
+    /// The keys that filter its inputs.
+    pub(crate) key_sources: Vec<KeySource>,
 }
 
 impl JoinSpec {
-    /// The join that `plan` carries out, if we can run it. We cannot run the null-aware anti join
-    /// that `NOT IN` becomes.
+    /// The join that `plan` carries out, if we can run it. A null-aware anti join has one
+    /// key and no filter; for any other, the rules for its nulls are not defined.
     pub fn of(plan: &Arc<dyn ExecutionPlan>) -> Option<Self> {
         let [left, right] = plan.children()[..] else { return None };
         let cross = Self::cross([Arc::clone(left), Arc::clone(right)]);
-        let join = if let Some(join) = plan.downcast_ref::<HashJoinExec>() {
-            if join.null_aware {
+        let mut join = if let Some(join) = plan.downcast_ref::<HashJoinExec>() {
+            let is_plain = join.on().len() == 1 && join.filter().is_none();
+            if join.null_aware && !(is_plain && *join.join_type() == JoinType::LeftAnti) {
                 return None;
             }
             Self {
+                null_aware: join.null_aware,
                 on: join.on().to_vec(),
                 filter: join.filter().cloned(),
                 join_type: *join.join_type(),
@@ -79,6 +93,19 @@ impl JoinSpec {
         } else {
             return None;
         };
+        for (operator, nulls) in [
+            (Operator::Eq, NullEquality::NullEqualsNothing),
+            (Operator::IsNotDistinctFrom, NullEquality::NullEqualsNull),
+        ] {
+            if let Some(filter) = &join.filter
+                && (join.on.is_empty() || join.null_equality == nulls)
+                && let (keys, rest) = unhashed_keys(filter, operator)
+                && !keys.is_empty()
+            {
+                (join.filter, join.null_equality) = (rest, nulls);
+                join.on.extend(keys);
+            }
+        }
         Some(Self { ranges: join.filter.as_ref().and_then(recognise), ..join })
     }
 
@@ -92,7 +119,21 @@ impl JoinSpec {
             null_equality: NullEquality::NullEqualsNothing,
             projection: None,
             ranges: None,
-            left_first: false,
+            null_aware: false,
+            is_adaptive: false,
+            has_patient_consumer: false,
+            expected_rows: [None; 2],
+            key_sources: Vec::new(),
+        }
+    }
+
+    /// The input to read first. The planner has put it on the left, unless that looks plainly wrong.
+    pub(crate) fn smaller_side(&self) -> Side {
+        // The sides of a `NOT IN` are never swapped in the plan.
+        let margin = if self.null_aware { 1 } else { 16 };
+        match self.expected_rows {
+            [Some(left), Some(right)] if right.saturating_mul(margin) < left => Side::Right,
+            _ => Side::Left,
         }
     }
 
@@ -119,7 +160,7 @@ impl JoinSpec {
                 projection,
             )?));
         }
-        let mode = PartitionMode::Auto;
+        let mode = if self.null_aware { PartitionMode::CollectLeft } else { PartitionMode::Auto };
         let join = HashJoinExec::try_new(
             left,
             right,
@@ -129,7 +170,7 @@ impl JoinSpec {
             projection,
             mode,
             self.null_equality,
-            false,
+            self.null_aware,
         );
         Ok(Arc::new(join?))
     }
@@ -208,7 +249,13 @@ impl JoinSpec {
                 names.map(|(field, index)| format!("{}@{index}", field.name())).collect();
             parts.push(format!("projection=[{}]", names.join(", ")));
         }
-        parts.extend(self.left_first.then(|| "left_first=true".into()));
+        parts.extend(
+            self.has_patient_consumer.then(|| format!("{}_first=true", self.smaller_side())),
+        );
+        parts.extend(self.null_aware.then(|| "null_aware=true".into()));
+        if let [Some(left), Some(right)] = self.expected_rows {
+            parts.push(format!("expected_rows=[{left}, {right}]"));
+        }
         if self.null_equality == NullEquality::NullEqualsNull {
             parts.push("null_equals_null=true".into());
         }

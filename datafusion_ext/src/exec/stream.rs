@@ -9,6 +9,7 @@ use datafusion::common::runtime::trace_future;
 use datafusion::error::{DataFusionError, Result};
 use datafusion::execution::TaskContext;
 use datafusion::physical_plan::ExecutionPlanProperties;
+use earlyjoin::JoinStream;
 use futures::stream::BoxStream;
 use futures::{FutureExt, StreamExt, TryStreamExt};
 use parking_lot::Mutex;
@@ -53,6 +54,11 @@ pub(crate) fn core_input(mut batches: BatchStream) -> BatchStream {
     batches.fuse().map_err(shared).boxed()
 }
 
+/// An output of the core, with DataFusion's errors.
+pub(crate) fn core_output(batches: JoinStream) -> BatchStream {
+    batches.map_err(from_core).boxed()
+}
+
 /// A batch that may have no columns, and whose nested fields may be named otherwise than in `schema`.
 pub(crate) fn make_batch(
     schema: &SchemaRef,
@@ -65,7 +71,7 @@ pub(crate) fn make_batch(
 }
 
 /// Wraps an error so that every output partition can report it with its variant intact.
-fn shared(error: DataFusionError) -> DataFusionError {
+pub(crate) fn shared(error: DataFusionError) -> DataFusionError {
     DataFusionError::Shared(Arc::new(error))
 }
 

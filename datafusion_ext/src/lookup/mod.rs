@@ -79,7 +79,7 @@ struct Fetch {
 }
 
 pub(crate) fn can_run(join: &JoinSpec) -> bool {
-    IndexedKey::inner(join).is_some()
+    !join.null_aware && IndexedKey::inner(join).is_some()
 }
 
 /// The zones of `outer` that overlap a zone of `inner`, in key order and in strides of about

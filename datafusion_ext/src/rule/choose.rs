@@ -1,7 +1,6 @@
 //! Decides whether a join is ours, and which algorithm runs it.
 
 use datafusion::common::config::ConfigOptions;
-use datafusion::common::human_readable_size;
 use datafusion::error::Result;
 use datafusion::execution::memory_pool::MemoryLimit;
 use datafusion::physical_plan::aggregates::AggregateExec;
@@ -9,17 +8,14 @@ use datafusion::physical_plan::joins::{SortMergeJoinExec, SymmetricHashJoinExec}
 use datafusion::physical_plan::limit::{GlobalLimitExec, LocalLimitExec};
 use datafusion::physical_plan::sorts::sort::SortExec;
 use datafusion::physical_plan::statistics::StatisticsContext;
-use earlyjoin::{Algorithm, CostModel};
+use earlyjoin::Algorithm;
 
-use super::inputs::{
-    BLOCK_BYTES, blocks, is_forbidden_stream_join, is_small, looks_small, may_stall, rows_per_key,
-};
+use super::inputs::{bytes_in_join, is_forbidden_stream_join, is_small, may_stall, rows_per_key};
+use crate::exec::adaptive::{EARLY_ROWS, MANY_ROWS};
 use crate::exec::{Decision, JoinShape, JoinSpec, MultiJoinSpec};
 use crate::options::{Choice, EarlyJoinOptions};
+use crate::order::Estimator;
 use crate::{Plan, lookup};
-
-/// Testing a row against this many others costs about as much as sorting it.
-const MANY_ROWS: usize = 32;
 
 /// The size of the session's memory pool, as it was when the rule was installed.
 #[derive(Debug, Clone, Copy, PartialEq)]
@@ -39,16 +35,6 @@ impl From<MemoryLimit> for PoolSize {
     }
 }
 
-impl PoolSize {
-    fn bytes(self) -> Option<usize> {
-        match self {
-            Self::Unknown => None,
-            Self::Unlimited => Some(usize::MAX),
-            Self::Bytes(bytes) => Some(bytes),
-        }
-    }
-}
-
 /// What reads the rows of a join.
 #[derive(Clone, Copy, PartialEq)]
 pub(super) enum Consumer {
@@ -56,34 +42,26 @@ pub(super) enum Consumer {
     Pipelined,
     /// A sort or an aggregate, which waits for the last row.
     Blocking,
-    /// A `GROUP BY`, which also gains from the hash partitions of DataFusion's join.
-    Grouping,
 }
 
 impl Consumer {
     /// What reads the inputs of `node`.
     pub fn below(self, node: &Plan) -> Self {
-        match node.downcast_ref::<AggregateExec>().filter(|node| !node.aggr_expr().is_empty()) {
-            Some(aggregate) if aggregate.group_expr().is_empty() => Self::Blocking,
-            Some(_) => Self::Grouping,
-            None if node.is::<SortExec>() => Self::Blocking,
-            None if node.fetch().is_some()
-                || node.is::<GlobalLimitExec>()
-                || node.is::<LocalLimitExec>() =>
-            {
-                Self::Pipelined
-            }
-            None => self,
+        let aggregate = node.downcast_ref::<AggregateExec>();
+        // Only a `DISTINCT` with a limit, or over ordered rows, returns anything before the end.
+        let waits = |aggregate: &AggregateExec| {
+            !aggregate.aggr_expr().is_empty() || aggregate.limit_options().is_none()
+        };
+        if aggregate.is_some_and(waits) || node.is::<SortExec>() {
+            Self::Blocking
+        } else if node.fetch().is_some()
+            || node.is::<GlobalLimitExec>()
+            || node.is::<LocalLimitExec>()
+        {
+            Self::Pipelined
+        } else {
+            self
         }
-    }
-
-    /// The most rows that count as a small input. That is more where early rows are worth nothing.
-    fn small_rows(self, usual: usize) -> usize {
-        usual.saturating_mul(match self {
-            Self::Pipelined => 1,
-            Self::Blocking => 2,
-            Self::Grouping => 8,
-        })
     }
 }
 
@@ -93,16 +71,18 @@ pub(super) fn choose(
     config: &ConfigOptions,
     pool: PoolSize,
     consumer: Consumer,
+    estimator: &Estimator,
 ) -> Result<Option<Decision>> {
     let Some(mut join) = JoinSpec::of(node) else { return Ok(None) };
-    if is_forbidden_stream_join(&join.inputs, config) {
-        // DataFusion runs the join if it can prune it, and refuses it otherwise.
+    let options = &EarlyJoinOptions::of(config);
+    if options.algorithm == Choice::Stock || is_forbidden_stream_join(&join.inputs, config) {
+        // DataFusion runs a forbidden join if it can prune it, and refuses it otherwise.
         return Ok(None);
     }
-    let options = &EarlyJoinOptions::of(config);
+    let rows = |input| estimator.estimated_rows(input).map(|rows| rows as u64);
+    join.expected_rows = join.inputs.each_ref().map(rows);
     let named = |join, algorithm| Some(Decision { join, algorithm, reason: "it was named".into() });
     Ok(match options.algorithm {
-        Choice::Stock => None,
         Choice::Named(algorithm @ (Algorithm::Mjoin | Algorithm::Miner))
             if let Some(tree) = MultiJoinSpec::of(node)
                 && !is_forbidden_stream_join(&tree.inputs, config) =>
@@ -112,16 +92,8 @@ pub(super) fn choose(
         Choice::Named(algorithm) if can_run(algorithm, &join) => {
             named(JoinShape::Binary(join), algorithm)
         }
-        Choice::Named(_) | Choice::Auto => {
-            auto(node, &join, options, pool, consumer)?.map(|(algorithm, reason)| {
-                // Nothing waits for early rows here, so reading the larger input early would only
-                // mean storing it.
-                join.left_first = consumer != Consumer::Pipelined
-                    && algorithm == Algorithm::ProgressiveHash
-                    && !join.inputs.iter().any(may_stall);
-                Decision { join: JoinShape::Binary(join), algorithm, reason }
-            })
-        }
+        _ if is_left_to_datafusion(node, &join, options, pool)? => None,
+        _ => Some(auto(join, consumer)?),
     })
 }
 
@@ -136,81 +108,67 @@ fn can_run(algorithm: Algorithm, join: &JoinSpec) -> bool {
     }
 }
 
-/// The algorithm that `auto` picks and the reason for it, or `None` to keep DataFusion's join.
-fn auto(
+/// Whether the user has asked for DataFusion's own operator.
+fn is_left_to_datafusion(
     node: &Plan,
     join: &JoinSpec,
     options: &EarlyJoinOptions,
     pool: PoolSize,
-    consumer: Consumer,
-) -> Result<Option<(Algorithm, String)>> {
-    // DataFusion plans a sort-merge join only when the user asks for one. Its symmetric join of
-    // ordered streams can forget old rows, which ours cannot.
+) -> Result<bool> {
+    // DataFusion plans a sort-merge join only on request. Its symmetric join of ordered streams can
+    // forget old rows, which ours cannot.
     let prunes = |join: &SymmetricHashJoinExec| {
         join.left_sort_exprs().is_some() && join.right_sort_exprs().is_some()
     };
     if node.is::<SortMergeJoinExec>() || node.downcast_ref().is_some_and(prunes) {
-        return Ok(None);
+        return Ok(true);
     }
-    let context = StatisticsContext::new();
+    // Its other joins hold rows back while a source stalls, and keep their left input in memory.
+    if options.small_input_rows == 0 || join.inputs.iter().any(may_stall) {
+        return Ok(false);
+    }
+    let (left, context) = (&join.inputs[0], StatisticsContext::new());
+    let fits = match pool {
+        PoolSize::Bytes(pool) => {
+            bytes_in_join(left, &context)?.is_none_or(|bytes| bytes <= pool / 8)
+        }
+        PoolSize::Unknown | PoolSize::Unlimited => true,
+    };
+    let most = match join.has_ranges() && join.on.is_empty() {
+        true => options.small_input_rows.min(MANY_ROWS),
+        false => options.small_input_rows,
+    };
+    Ok(fits && is_small(left, most, &context)?)
+}
+
+/// The algorithm for a join whose inputs are both large, and whether to try for a table first.
+fn auto(mut join: JoinSpec, consumer: Consumer) -> Result<Decision> {
     let sweeps = match &join.ranges {
         None => false,
         Some(_) if join.on.is_empty() => true,
         Some(ranges) => {
             // A hash join on few distinct keys is quadratic. So a range with two ends is swept
             // unless exact statistics show that each key has few rows.
-            let rows_per_key = rows_per_key(join, &context)?;
+            let rows_per_key = rows_per_key(&join, &StatisticsContext::new())?;
             rows_per_key.get_value().is_some_and(|&rows| rows >= MANY_ROWS)
                 || (ranges.is_bounded() && rows_per_key.is_exact() != Some(true))
         }
     };
-    let (algorithm, small) = match sweeps {
-        true => (Algorithm::ProgressiveSweep, options.small_input_rows.min(MANY_ROWS)),
-        false => (Algorithm::ProgressiveHash, consumer.small_rows(options.small_input_rows)),
+    let algorithm = match sweeps {
+        true => Algorithm::ProgressiveSweep,
+        false if join.on.is_empty() => Algorithm::BlockNestedLoop,
+        false => Algorithm::ProgressiveHash,
     };
-    let algorithm =
-        if join.on.is_empty() && !sweeps { Algorithm::BlockNestedLoop } else { algorithm };
-    let subject = if sweeps { "a range condition, " } else { "" };
-    // DataFusion's join holds rows back while a source stalls, however small its other input.
-    if join.inputs.iter().any(may_stall) {
-        return Ok(Some((algorithm, format!("{subject}a source may stall"))));
-    }
-    if algorithm == Algorithm::BlockNestedLoop {
-        return Ok(None);
-    }
-
-    // DataFusion's join keeps its left input in memory, and its planner has already put the smaller
-    // input on the left if it could tell.
-    let [left, right] = [blocks(&join.inputs[0], &context)?, blocks(&join.inputs[1], &context)?];
-    // The blocks that `algorithm` is predicted to write and read with 1/`share` of the pool.
-    let spill = |algorithm, share: usize| {
-        Some(
-            CostModel::new(left?, right?, (pool.bytes()? / share / BLOCK_BYTES) as u64)
-                .cost(algorithm)?
-                .spill_io,
-        )
+    let stalls = join.inputs.iter().any(may_stall);
+    let looks_large = join.expected_rows.iter().all(|rows| rows.is_some_and(|n| n > EARLY_ROWS));
+    join.has_patient_consumer = consumer == Consumer::Blocking && !stalls;
+    join.is_adaptive = !stalls
+        && (join.has_patient_consumer || !looks_large || algorithm == Algorithm::BlockNestedLoop);
+    let reason = match join.is_adaptive {
+        true => "unless an input ends while it is small",
+        false if stalls => "a source may stall",
+        false => "no input looks small",
     };
-    // Where neither join would spill and nothing waits for early rows, a wrong guess costs little.
-    if !sweeps
-        && consumer != Consumer::Pipelined
-        && pool == PoolSize::Unlimited
-        && looks_small(&join.inputs[0], options.small_input_rows, &context)?.is_some()
-    {
-        return Ok(None);
-    }
-    let reason: String = if !is_small(&join.inputs[0], small, &context)? {
-        match spill(algorithm, 2) {
-            Some(0) => "no small input, predicted to fit in memory".into(),
-            Some(blocks) => format!(
-                "no small input, predicted spill I/O {}",
-                human_readable_size(blocks as usize * BLOCK_BYTES)
-            ),
-            None => "no small input".into(),
-        }
-    } else if spill(Algorithm::HybridHash, 8).is_some_and(|blocks| blocks > 0) {
-        "a hash table might not fit in memory".into()
-    } else {
-        return Ok(None);
-    };
-    Ok(Some((algorithm, format!("{subject}{reason}"))))
+    let reason = format!("{}{reason}", if sweeps { "a range condition, " } else { "" });
+    Ok(Decision { join: JoinShape::Binary(join), algorithm, reason })
 }

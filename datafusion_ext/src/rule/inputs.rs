@@ -20,11 +20,8 @@ use crate::exec::JoinSpec;
 /// An input with few rows is still not small if they average more bytes than this.
 const SMALL_ROW_BYTES: usize = 256;
 
-/// The cost model counts in blocks of this many bytes.
-pub(super) const BLOCK_BYTES: usize = 1 << 10;
-
-/// About how many blocks the rows of `plan` take in a join, where each also has an 8-byte key.
-pub(super) fn blocks(plan: &Plan, context: &StatisticsContext) -> Result<Option<u64>> {
+/// About how many bytes the rows of `plan` take in a join, where each also has an 8-byte key.
+pub(super) fn bytes_in_join(plan: &Plan, context: &StatisticsContext) -> Result<Option<usize>> {
     let statistics = context.compute(plan.as_ref(), &StatisticsArgs::new())?;
     let width: usize = plan
         .schema()
@@ -36,7 +33,7 @@ pub(super) fn blocks(plan: &Plan, context: &StatisticsContext) -> Result<Option<
         rows.saturating_mul(8 + width)
             .max(statistics.total_byte_size.get_value().copied().unwrap_or(0))
     };
-    Ok(statistics.num_rows.get_value().map(|rows| bytes(rows).div_ceil(BLOCK_BYTES) as u64))
+    Ok(statistics.num_rows.get_value().map(bytes))
 }
 
 /// How many left rows share a key on average. Without a count of the distinct keys, the range of
@@ -108,7 +105,7 @@ pub(super) fn is_small(plan: &Plan, max_rows: usize, context: &StatisticsContext
 }
 
 /// The row count of `plan`, if its statistics say that they are few and not very wide.
-pub(super) fn looks_small(
+fn looks_small(
     plan: &Plan,
     max_rows: usize,
     context: &StatisticsContext,

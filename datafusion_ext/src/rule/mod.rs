@@ -41,7 +41,7 @@ pub(crate) struct ReplaceJoins {
 ///
 /// `rewrite` gets a node and its value, which for the root is `top`. It returns the new node and
 /// one value for each child of that. DataFusion does the recursion, so deep plans are safe.
-fn rewrite_top_down<T>(
+pub(crate) fn rewrite_top_down<T>(
     plan: Plan,
     top: T,
     rewrite: impl Fn(Plan, T) -> Result<(Plan, Vec<T>)>,
@@ -65,8 +65,8 @@ impl PhysicalOptimizerRule for ReplaceJoins {
         let estimator = Estimator::new(&plan);
         let plan = order_joins(plan, &estimator, config)?;
         rewrite_top_down(plan, Consumer::Pipelined, |mut node, consumer| {
-            if let Some(decision) =
-                choose(&node, config, self.pool, consumer)?.filter(|_| node.fetch().is_none())
+            if let Some(decision) = choose(&node, config, self.pool, consumer, &estimator)?
+                .filter(|_| node.fetch().is_none())
             {
                 let is_unordered = matches!(&decision.join, JoinShape::Binary(join) if !join.is_sorted_by(decision.algorithm));
                 let partitions =

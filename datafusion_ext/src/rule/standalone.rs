@@ -18,7 +18,9 @@ use datafusion::physical_plan::{Distribution, ExecutionPlanProperties, Partition
 
 use super::choose::{Consumer, PoolSize, choose};
 use super::{KeepRowsMoving, Plan, filter_guard, rewrite_top_down};
-use crate::exec::EarlyJoinExec;
+use crate::exec::{Decision, EarlyJoinExec};
+use crate::key_filter::PlaceKeyFilters;
+use crate::order::Estimator;
 
 /// Replaces DataFusion's joins with [`EarlyJoinExec`], from any position in the rule list.
 ///
@@ -50,11 +52,15 @@ impl EarlyJoinRule {
 
 impl PhysicalOptimizerRule for EarlyJoinRule {
     fn optimize(&self, plan: Plan, config: &ConfigOptions) -> Result<Plan> {
-        let plan = rewrite_top_down(plan, false, |node, partitioning_matters| {
-            replace(node, partitioning_matters, config)
+        let (estimator, top) = (Estimator::new(&plan), (false, Consumer::Pipelined));
+        let plan = rewrite_top_down(plan, top, |node, (partitioning_matters, consumer)| {
+            let decision = choose(&node, config, PoolSize::Unknown, consumer, &estimator)?;
+            let consumer = consumer.below(&node);
+            let (node, below) = replace(node, partitioning_matters, decision)?;
+            Ok((node, below.into_iter().map(|matters| (matters, consumer)).collect()))
         })?;
-        let plan = KeepRowsMoving.optimize(plan, config)?;
-        filter_guard::insert(filter_guard::disconnect_unsafe_filters(plan)?)
+        let plan = filter_guard::disconnect_unsafe_filters(KeepRowsMoving.optimize(plan, config)?)?;
+        filter_guard::insert(PlaceKeyFilters.optimize(plan, config)?)
     }
 
     fn name(&self) -> &str {
@@ -71,9 +77,9 @@ impl PhysicalOptimizerRule for EarlyJoinRule {
 fn replace(
     node: Plan,
     partitioning_matters: bool,
-    config: &ConfigOptions,
+    decision: Option<Decision>,
 ) -> Result<(Plan, Vec<bool>)> {
-    let node = replacement(&node, partitioning_matters, config)?.unwrap_or(node);
+    let node = replacement(&node, partitioning_matters, decision)?.unwrap_or(node);
     let mixes_partitions = node.is::<EarlyJoinExec>()
         || node.is::<RepartitionExec>()
         || node.is::<CoalescePartitionsExec>();
@@ -92,11 +98,9 @@ fn replace(
 fn replacement(
     node: &Plan,
     partitioning_matters: bool,
-    config: &ConfigOptions,
+    decision: Option<Decision>,
 ) -> Result<Option<Plan>> {
-    let Some(mut decision) = choose(node, config, PoolSize::Unknown, Consumer::Pipelined)? else {
-        return Ok(None);
-    };
+    let Some(mut decision) = decision else { return Ok(None) };
     let constants = node.equivalence_properties().constants();
     let constant_per_partition = constants
         .iter()

@@ -1,6 +1,7 @@
 //! Reads chosen parts of a table through the plan that DataFusion made for all of it, so that its
 //! filters, projections and schema handling still apply.
 
+mod filtered;
 mod parquet;
 mod reader;
 
@@ -15,6 +16,7 @@ use datafusion::physical_plan::filter::FilterExec;
 use datafusion::physical_plan::projection::ProjectionExec;
 use datafusion::physical_plan::repartition::RepartitionExec;
 
+pub(crate) use self::filtered::FilteredParquet;
 pub use self::parquet::FooterError;
 pub(crate) use self::parquet::{OpenTable, ParquetScan, RowRange};
 use crate::{Expr, Plan};

@@ -22,7 +22,7 @@ use crate::exec::metrics::RunMetrics;
 use crate::exec::pool::PoolShare;
 use crate::exec::properties;
 use crate::exec::spill::ManagedDisk;
-use crate::exec::stream::{core_input, execute_merged, from_core};
+use crate::exec::stream::{core_input, core_output, execute_merged, from_core};
 use crate::{Expr, Plan};
 
 /// An intersection or a difference.
@@ -133,7 +133,9 @@ impl ExecutionPlan for EarlySetExec {
         };
         let left = core_input(batches(&self.inputs[0])?);
         let right = core_input(batches(&self.inputs[1])?);
-        Ok(output_stream(self.schema(), async move { core.stream(left, right) }))
+        Ok(output_stream(self.schema(), async move {
+            core.stream(left, right).map(core_output).map_err(from_core)
+        }))
     }
 
     fn metrics(&self) -> Option<MetricsSet> {

@@ -109,8 +109,12 @@ async fn dynamic_filters_lose_no_rows_where_names_repeat() {
     ];
     let (oracle, stock) = (oracle().await, session(builder(2), &[]).await);
     let appended = || builder(2).with_physical_optimizer_rule(Arc::new(EarlyJoinRule::new()));
-    let sessions =
-        [session(builder(2).with_earlyjoin(), &[]).await, session(appended(), &[]).await];
+    let keeps_stock = ["earlyjoin.small_input_rows = 131072"];
+    let sessions = [
+        session(builder(2).with_earlyjoin(), &keeps_stock).await,
+        session(appended(), &keeps_stock).await,
+    ];
+    let by_default = [ours(2, "auto").await, session(appended(), &[]).await];
     let mut stock_was_wrong = false;
     for sql in queries {
         let expected = answer(&oracle, sql).await;
@@ -122,6 +126,9 @@ async fn dynamic_filters_lose_no_rows_where_names_repeat() {
                 "auto leaves these joins to DataFusion"
             );
             got.assert_like(&expected, sql);
+        }
+        for context in &by_default {
+            answer(context, sql).await.assert_like(&expected, sql);
         }
     }
     assert!(stock_was_wrong, "DataFusion has mended this, so the guard can go");

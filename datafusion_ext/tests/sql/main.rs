@@ -1,11 +1,13 @@
 //! SQL through our rule, against stock DataFusion with its dynamic filters off.
 
+mod adaptive;
 mod answers;
 mod contract;
 mod declared;
 mod estimates;
 mod fixture;
 mod generated;
+mod key_filters;
 mod lookups;
 mod multiway;
 mod order;

@@ -1,6 +1,5 @@
 //! Which joins the rule takes, and what the plans say.
 
-use datafusion::execution::runtime_env::RuntimeEnvBuilder;
 use earlyjoin_datafusion::SessionStateBuilderExt;
 
 use crate::fixture::{answer, builder, oracle, ours, session};
@@ -8,7 +7,7 @@ use crate::fixture::{answer, builder, oracle, ours, session};
 const JOIN: &str = "SELECT r.id, s.id FROM r JOIN s ON r.k = s.k";
 
 #[tokio::test]
-async fn auto_keeps_the_stock_join_only_for_an_input_known_to_be_small() {
+async fn on_request_auto_keeps_the_stock_join_for_an_input_known_to_be_small() {
     let context =
         session(builder(2).with_earlyjoin(), &["earlyjoin.small_input_rows = 1000"]).await;
     for (sql, replaced) in [
@@ -19,29 +18,12 @@ async fn auto_keeps_the_stock_join_only_for_an_input_known_to_be_small() {
         // Only an estimate says that this filter leaves few rows.
         ("SELECT r.id FROM r JOIN s ON r.k = s.k WHERE s.name <> 'x'", true),
         ("SELECT id FROM r WHERE k > (SELECT avg(k) FROM s)", false),
-        ("SELECT id FROM r WHERE id NOT IN (SELECT k FROM s)", false),
+        ("SELECT id FROM r WHERE id NOT IN (SELECT k FROM s)", true),
     ] {
         let plan = answer(&context, sql).await.explain();
         assert_eq!(plan.contains("EarlyJoinExec"), replaced, "{plan}");
     }
     assert!(!answer(&ours(2, "stock").await, JOIN).await.explain().contains("EarlyJoinExec"));
-}
-
-#[tokio::test]
-async fn an_estimate_is_trusted_only_without_a_limit_and_below_an_operator_that_waits() {
-    let from = "FROM r JOIN s ON r.k = s.k WHERE s.name <> 'x'";
-    for (limit, columns, replaced) in
-        [(None, "count(*)", false), (None, "r.id", true), (Some(1 << 30), "count(*)", true)]
-    {
-        let runtime = match limit {
-            Some(bytes) => RuntimeEnvBuilder::new().with_memory_limit(bytes, 1.0),
-            None => RuntimeEnvBuilder::new(),
-        };
-        let builder = builder(2).with_runtime_env(runtime.build_arc().unwrap()).with_earlyjoin();
-        let context = session(builder, &["earlyjoin.small_input_rows = 1000"]).await;
-        let plan = answer(&context, &format!("SELECT {columns} {from}")).await.explain();
-        assert_eq!(plan.contains("EarlyJoinExec"), replaced, "{limit:?}: {plan}");
-    }
 }
 
 #[tokio::test]

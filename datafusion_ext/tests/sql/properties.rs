@@ -94,8 +94,10 @@ async fn the_order_of_one_input_does_not_break_the_ties_of_the_other() {
 
 #[tokio::test]
 async fn a_join_that_declares_nothing_false_is_planned_as_on_stock() {
-    let (ours, stock) =
-        (session(builder(3).with_earlyjoin(), &[]).await, session(builder(3), &[]).await);
+    let keeps_stock =
+        ["earlyjoin.small_input_rows = 131072", "datafusion.optimizer.join_reordering = false"];
+    let ours = session(builder(3).with_earlyjoin(), &keeps_stock).await;
+    let stock = session(builder(3), &keeps_stock).await;
     for sql in [
         "SELECT r.name, a.text FROM r JOIN a ON r.k = a.n WHERE a.lo = 5 ORDER BY r.name",
         "SELECT r.name, count(a.lo) FROM r LEFT JOIN a ON r.k = a.n GROUP BY r.name",

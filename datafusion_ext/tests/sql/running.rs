@@ -211,16 +211,12 @@ async fn a_full_pool_is_never_overdrawn() {
 }
 
 #[tokio::test]
-async fn auto_takes_a_small_join_that_the_cost_model_expects_not_to_fit() {
+async fn a_small_join_that_may_not_fit_is_ours_even_on_request() {
     let sql = "SELECT r.name, s.name FROM r JOIN s ON r.k = s.k";
-    for (bytes, reason) in
-        [(300 << 10, Some("reason=a hash table might not fit")), (100 << 20, None)]
-    {
-        let runtime = RuntimeEnvBuilder::new().with_memory_limit(bytes, 1.0).build_arc().unwrap();
-        let plan =
-            answer(&session(builder(2).with_runtime_env(runtime).with_earlyjoin(), &[]).await, sql)
-                .await
-                .explain();
-        assert!(plan.contains(reason.unwrap_or("HashJoinExec")), "{plan}");
+    for (bytes, operator) in [(300 << 10, "EarlyJoinExec"), (100 << 20, "HashJoinExec")] {
+        let context =
+            crate::adaptive::limited(2, bytes, &["earlyjoin.small_input_rows = 131072"]).await;
+        let plan = answer(&context, sql).await.explain();
+        assert!(plan.contains(operator), "{plan}");
     }
 }

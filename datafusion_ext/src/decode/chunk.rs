@@ -1,0 +1,159 @@
+//! Reads a column chunk from a local file, a window at a time, so that skipped pages cost no I/O.
+
+use std::fs::File;
+use std::io::{Read, Seek, SeekFrom};
+use std::ops::Range;
+use std::sync::Arc;
+use std::time::SystemTime;
+
+use bytes::Bytes;
+use datafusion::parquet::errors::ParquetError;
+use datafusion::parquet::file::reader::{ChunkReader, Length};
+use datafusion::physical_plan::metrics::Count;
+use parking_lot::Mutex;
+
+use super::hybrid::read_varint;
+use super::{Result, damaged};
+
+/// The least that is read at once.
+const WINDOW: u64 = 64 << 10;
+/// This much is read beyond a page, which usually covers the header of the next.
+const NEXT_HEADER: u64 = 256;
+/// The part of a page header that holds its type and sizes is never longer than this.
+const HEADER_START: u64 = 32;
+
+/// An open Parquet file, and a count of the bytes read from it.
+pub(crate) struct LocalFile {
+    file: Mutex<File>,
+    size: u64,
+    modified: Option<SystemTime>,
+    bytes_read: Count,
+}
+
+impl LocalFile {
+    pub fn new(file: File, size: u64, bytes_read: Count) -> Self {
+        Self { modified: modified(&file), file: Mutex::new(file), size, bytes_read }
+    }
+
+    /// Fails if someone has written to the file since it was opened.
+    pub fn check_unchanged(&self) -> Result<()> {
+        match modified(&self.file.lock()) == self.modified {
+            true => Ok(()),
+            false => Err(ParquetError::General("the file changed while it was being read".into())),
+        }
+    }
+
+    pub fn read(&self, range: Range<u64>) -> Result<Bytes> {
+        if range.start > range.end || range.end > self.size {
+            return Err(damaged("a column lies outside it"));
+        }
+        let (mut file, len) = (self.file.lock(), range.end - range.start);
+        let mut bytes = vec![0; len as usize];
+        file.seek(SeekFrom::Start(range.start))?;
+        file.read_exact(&mut bytes)?;
+        self.bytes_read.add(bytes.len());
+        Ok(bytes.into())
+    }
+}
+
+fn modified(file: &File) -> Option<SystemTime> {
+    file.metadata().ok()?.modified().ok()
+}
+
+/// One column chunk. Clones share the window.
+#[derive(Clone)]
+pub(super) struct Chunk(Arc<Window>);
+
+struct Window {
+    file: Arc<LocalFile>,
+    /// Where the chunk ends in the file.
+    end: u64,
+    /// The bytes that were read last, and where they start.
+    held: Mutex<(u64, Bytes)>,
+}
+
+impl Chunk {
+    pub fn new(file: Arc<LocalFile>, end: u64) -> Self {
+        Self(Arc::new(Window { file, end, held: Mutex::default() }))
+    }
+
+    /// At least `len` bytes from `start` on.
+    fn bytes_from(&self, start: u64, len: u64) -> Result<Bytes> {
+        let Window { file, end, held } = &*self.0;
+        let mut held = held.lock();
+        if start < held.0 || start + len > held.0 + held.1.len() as u64 {
+            let stop = (start + WINDOW.max(len + NEXT_HEADER)).min(*end).max(start + len);
+            *held = (start, file.read(start..stop)?);
+        }
+        Ok(held.1.slice((start - held.0) as usize..))
+    }
+}
+
+impl Length for Chunk {
+    fn len(&self) -> u64 {
+        self.0.file.size
+    }
+}
+
+impl ChunkReader for Chunk {
+    type T = HeaderReader;
+
+    fn get_read(&self, start: u64) -> Result<HeaderReader> {
+        Ok(HeaderReader {
+            chunk: self.clone(),
+            next: start,
+            ready: Bytes::new(),
+            is_checked: false,
+        })
+    }
+
+    fn get_bytes(&self, start: u64, length: usize) -> Result<Bytes> {
+        Ok(self.bytes_from(start, length as u64)?.slice(..length))
+    }
+}
+
+/// Reads a page header, whose length is not known beforehand.
+pub(super) struct HeaderReader {
+    chunk: Chunk,
+    /// The place in the file that follows `ready`.
+    next: u64,
+    ready: Bytes,
+    is_checked: bool,
+}
+
+/// Whether a header that calls its page a data page goes on to describe one. The `parquet` crate
+/// panics on one that does not when it is asked about the page.
+fn describes_its_page(header: &[u8]) -> bool {
+    // In Thrift's compact form a field starts with the step to its number, and its type.
+    const NEXT_INTEGER: u8 = 0x15;
+    const STRUCT: u8 = 0x0C;
+    let (mut next, mut integers) = (0, Vec::new());
+    while header.get(next) == Some(&NEXT_INTEGER) && integers.len() < 4 {
+        next += 1;
+        integers.push(read_varint(header, &mut next));
+    }
+    let description = match integers.first() {
+        Some(Some(0)) => 5,
+        Some(Some(6)) => 8,
+        other => return matches!(other, Some(Some(2 | 4))),
+    };
+    header.get(next) == Some(&((description - integers.len() as u8) << 4 | STRUCT))
+}
+
+impl Read for HeaderReader {
+    fn read(&mut self, into: &mut [u8]) -> std::io::Result<usize> {
+        if !std::mem::replace(&mut self.is_checked, true) {
+            let len = HEADER_START.min(self.chunk.0.end.saturating_sub(self.next));
+            if !describes_its_page(&self.chunk.bytes_from(self.next, len)?) {
+                return Err(damaged("a page header is not well formed").into());
+            }
+        }
+        if self.ready.is_empty() {
+            self.ready = self.chunk.bytes_from(self.next, 1)?;
+            self.next += self.ready.len() as u64;
+        }
+        let len = into.len().min(self.ready.len());
+        bytes::Buf::copy_to_slice(&mut self.ready, &mut into[..len]);
+        Ok(len)
+    }
+}

@@ -1,0 +1,94 @@
+//! Takes the parts out of a join's filter that need not be computed for every pair of rows.
+
+use std::sync::Arc;
+
+use datafusion::arrow::datatypes::{Field, Schema};
+use datafusion::common::JoinSide;
+use datafusion::common::tree_node::{Transformed, TransformedResult, TreeNode, TreeNodeRecursion};
+use datafusion::error::Result;
+use datafusion::logical_expr::Operator;
+use datafusion::logical_expr::utils::can_hash;
+use datafusion::physical_expr::expressions::{BinaryExpr, CaseExpr, Column};
+use datafusion::physical_expr::utils::collect_columns;
+use datafusion::physical_expr::{conjunction_opt, split_conjunction};
+use datafusion::physical_expr_common::physical_expr::is_volatile;
+use datafusion::physical_plan::joins::utils::{ColumnIndex, JoinFilter};
+
+use crate::Expr;
+
+/// The input that `part` of `filter` reads, if it reads just one, and `part` in terms of that input.
+fn one_sided(filter: &JoinFilter, part: &Expr) -> Option<(JoinSide, Expr)> {
+    let origin = |column: &Column| &filter.column_indices()[column.index()];
+    let sides: Vec<_> = collect_columns(part).iter().map(|column| origin(column).side).collect();
+    let side = *sides.first()?;
+    if sides.iter().any(|&other| other != side) || is_volatile(part) {
+        return None;
+    }
+    let moved = Arc::clone(part).transform_up(|part| {
+        Ok(match part.downcast_ref::<Column>() {
+            Some(old) => {
+                Transformed::yes(Arc::new(Column::new(old.name(), origin(old).index)) as _)
+            }
+            None => Transformed::no(part),
+        })
+    });
+    Some((side, moved.data().ok()?))
+}
+
+/// Splits `filter` into pairs of keys and the rest. The keys are the terms with `operator`, which
+/// DataFusion has left in the filter because its own hash join cannot take their type.
+pub(super) fn unhashed_keys(
+    filter: &JoinFilter,
+    operator: Operator,
+) -> (Vec<(Expr, Expr)>, Option<JoinFilter>) {
+    let as_keys = |term: &Expr| {
+        let equality = term.downcast_ref::<BinaryExpr>().filter(|term| *term.op() == operator)?;
+        let [a, b] = [equality.left(), equality.right()];
+        let data_type = a.data_type(filter.schema()).ok().filter(|a| !can_hash(a))?;
+        match (one_sided(filter, a)?, one_sided(filter, b)?) {
+            _ if b.data_type(filter.schema()).ok()? != data_type => None,
+            ((JoinSide::Left, left), (JoinSide::Right, right))
+            | ((JoinSide::Right, right), (JoinSide::Left, left)) => Some((left, right)),
+            _ => None,
+        }
+    };
+    let (mut keys, mut rest) = (Vec::new(), Vec::new());
+    for term in split_conjunction(filter.expression()) {
+        match as_keys(term) {
+            Some(pair) => keys.push(pair),
+            None => rest.push(Arc::clone(term)),
+        }
+    }
+    let with =
+        |rest| JoinFilter::new(rest, filter.column_indices().to_vec(), Arc::clone(filter.schema()));
+    (keys, conjunction_opt(rest).map(with))
+}
+
+/// `filter` with each part that reads one input replaced by a column. `append` computes such a part
+/// once for each row of that input, and says in which column.
+pub(super) fn precomputed(
+    filter: &JoinFilter,
+    mut append: impl FnMut(JoinSide, &Expr) -> Result<usize>,
+) -> Result<JoinFilter> {
+    let (mut fields, mut columns) = (Vec::new(), Vec::new());
+    let mut read = |field: Field, origin| {
+        let column = Arc::new(Column::new(field.name(), fields.len())) as Expr;
+        fields.push(field);
+        columns.push(origin);
+        Transformed::new(column, true, TreeNodeRecursion::Jump)
+    };
+    // A branch of a `CASE` may fail on the rows that do not take it.
+    let has_branches = filter.expression().exists(|part| Ok(part.is::<CaseExpr>()))?;
+    let expression = Arc::clone(filter.expression()).transform_down(|part| {
+        if let Some(column) = part.downcast_ref::<Column>() {
+            let origin = filter.column_indices()[column.index()].clone();
+            return Ok(read(filter.schema().field(column.index()).clone(), origin));
+        }
+        let Some((side, moved)) = one_sided(filter, &part).filter(|_| !has_branches) else {
+            return Ok(Transformed::no(part));
+        };
+        let field = Field::new(part.to_string(), part.data_type(filter.schema())?, true);
+        Ok(read(field, ColumnIndex { index: append(side, &moved)?, side }))
+    });
+    Ok(JoinFilter::new(expression?.data, columns, Arc::new(Schema::new(fields))))
+}

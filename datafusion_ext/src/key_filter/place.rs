@@ -1,0 +1,280 @@
+//! The rule that connects each join to the sources that its keys may filter.
+//!
+//! A test says that a row whose key is not among the published ones cannot affect the result. It
+//! moves down the plan by the position of its column, as far as that stays true.
+
+use std::sync::Arc;
+
+use datafusion::arrow::datatypes::Schema;
+use datafusion::common::NullEquality;
+use datafusion::common::config::ConfigOptions;
+use datafusion::common::tree_node::{Transformed, TransformedResult, TreeNode};
+use datafusion::datasource::source::DataSourceExec;
+use datafusion::error::Result;
+use datafusion::logical_expr::Operator;
+use datafusion::physical_expr::expressions::{
+    BinaryExpr, CastExpr, Column, DynamicFilterPhysicalExpr, Literal, lit,
+};
+use datafusion::physical_optimizer::PhysicalOptimizerRule;
+use datafusion::physical_plan::ExecutionPlan;
+use datafusion::physical_plan::aggregates::AggregateExec;
+use datafusion::physical_plan::coalesce_partitions::CoalescePartitionsExec;
+use datafusion::physical_plan::coop::CooperativeExec;
+use datafusion::physical_plan::filter::FilterExec;
+use datafusion::physical_plan::projection::ProjectionExec;
+use datafusion::physical_plan::repartition::RepartitionExec;
+use datafusion::physical_plan::sorts::sort::SortExec;
+use datafusion::physical_plan::sorts::sort_preserving_merge::SortPreservingMergeExec;
+use datafusion::physical_plan::union::{InterleaveExec, UnionExec};
+use earlyjoin::Side;
+
+use super::exec::KeyFilterExec;
+use super::{KeySource, KeyTest, PublishedKeys};
+use crate::exec::properties::is_padded;
+use crate::exec::{EarlyJoinExec, JoinSpec};
+use crate::options::EarlyJoinOptions;
+use crate::rule::rewrite_top_down;
+use crate::scan::{FilteredParquet, cast_is_lossless};
+use crate::{Expr, Plan};
+
+#[derive(Debug)]
+pub(crate) struct PlaceKeyFilters;
+
+/// What reaches a node from above.
+#[derive(Clone, Default)]
+struct Descent {
+    tests: Vec<Descending>,
+    /// Whether one of our joins reads the node's rows in the end.
+    feeds_join: bool,
+    /// Whether an index lookup reads the node, which it does in parts that it chooses itself.
+    is_looked_up: bool,
+}
+
+#[derive(Clone)]
+struct Descending {
+    test: KeyTest,
+    /// Whether costly work lies between here and the join, which would otherwise test the rows.
+    saves_work: bool,
+}
+
+impl PhysicalOptimizerRule for PlaceKeyFilters {
+    fn optimize(&self, plan: Plan, config: &ConfigOptions) -> Result<Plan> {
+        if !EarlyJoinOptions::of(config).filter_scans {
+            return Ok(plan);
+        }
+        rewrite_top_down(plan, Descent::default(), |node, descent| visit(node, descent, config))
+    }
+
+    fn name(&self) -> &str {
+        "earlyjoin_key_filters"
+    }
+
+    fn schema_check(&self) -> bool {
+        true
+    }
+}
+
+fn visit(mut node: Plan, descent: Descent, config: &ConfigOptions) -> Result<(Plan, Vec<Descent>)> {
+    let Descent { tests, mut feeds_join, mut is_looked_up } = descent;
+    if let Some(scan) =
+        node.downcast_ref::<DataSourceExec>().filter(|_| feeds_join && !is_looked_up)
+    {
+        let own = tests.iter().map(|descending| descending.test.clone().counted_apart()).collect();
+        if let Some(filtered) = FilteredParquet::wrap(scan, own)? {
+            return Ok((filtered, Vec::new()));
+        }
+        node = offer_ranges(scan, &tests, config)?.unwrap_or(node);
+    }
+
+    let mut below = vec![Vec::new(); node.children().len()];
+    let (mut passing, mut stopped) = (Vec::new(), Vec::new());
+    for descending in tests {
+        match routes(&node, &descending.test) {
+            Some(routes) => {
+                let saves_work = descending.saves_work || is_costly(&node);
+                for (child, test) in routes {
+                    below[child].push(Descending { test, saves_work });
+                }
+                passing.push(descending);
+            }
+            None if descending.saves_work => stopped.push(descending.test.counted_apart()),
+            None => {}
+        }
+    }
+    if !stopped.is_empty() {
+        stopped.iter().for_each(|test| test.keys.want_set(source_rows(&node)));
+        // The node is visited again below the filter, with the tests that pass it.
+        let descent = Descent { tests: passing, feeds_join, is_looked_up };
+        return Ok((Arc::new(KeyFilterExec { input: node, tests: stopped }), vec![descent]));
+    }
+
+    if let Some(exec) = node.downcast_ref::<EarlyJoinExec>() {
+        (feeds_join, is_looked_up) = (true, is_looked_up || exec.uses_index());
+        let may_publish = config.optimizer.enable_join_dynamic_filter_pushdown && !is_looked_up;
+        if let Some(join) = exec.binary().filter(|join| may_publish && join.key_sources.is_empty())
+        {
+            let sources = publishers(join, &mut below)?;
+            node = Arc::new(exec.with_key_sources(sources));
+        }
+    }
+    let descent = |tests| Descent { tests, feeds_join, is_looked_up };
+    Ok((node, below.into_iter().map(descent).collect()))
+}
+
+/// The keys that `join` may publish. Their tests are added to those for the inputs `below`.
+fn publishers(join: &JoinSpec, below: &mut [Vec<Descending>]) -> Result<Vec<KeySource>> {
+    let mut sources = Vec::new();
+    for side in Side::BOTH.into_iter().filter(|side| !join.returns_unmatched(side.other())) {
+        let (schema, other) = (join.input(side).schema(), join.input(side.other()).schema());
+        let keys = join.keys(side).into_iter().zip(join.keys(side.other()));
+        // One null in the list of a `NOT IN` decides the result, whatever the other keys are.
+        for (key, (own, partner)) in keys.enumerate().filter(|_| !join.null_aware) {
+            let name =
+                own.downcast_ref().map_or_else(|| own.to_string(), |c: &Column| c.name().into());
+            let null_equals_null = join.null_equality == NullEquality::NullEqualsNull;
+            let keys = PublishedKeys::new(name, own.data_type(&schema)?, null_equals_null);
+            let test = KeyTest { keys, column: 0, transform: None, counts: Arc::default() };
+            if let Some(test) = test.through(partner, &other) {
+                sources.push(KeySource { side, key, published: Arc::clone(&test.keys) });
+                below[side.other() as usize].push(Descending { test, saves_work: false });
+            }
+        }
+    }
+    Ok(sources)
+}
+
+/// The children that `test` moves on to, each with the test in its terms, if it passes `node`.
+fn routes(node: &Plan, test: &KeyTest) -> Option<Vec<(usize, KeyTest)>> {
+    let children = node.children();
+    let input = children.first().filter(|_| node.fetch().is_none())?.schema();
+    let only = |test| Some(vec![(0, test)]);
+    if let Some(exec) = node.downcast_ref::<EarlyJoinExec>() {
+        through_join(exec.binary().filter(|_| !exec.uses_index())?, test)
+    } else if let Some(projection) = node.downcast_ref::<ProjectionExec>() {
+        only(test.through(&projection.expr()[test.column].expr, &input)?)
+    } else if let Some(filter) = node.downcast_ref::<FilterExec>() {
+        only(test.at(filter.projection().as_ref().map_or(test.column, |kept| kept[test.column])))
+    } else if let Some(aggregate) = node.downcast_ref::<AggregateExec>() {
+        // All rows of a group have its key, so the groups that can match stay whole.
+        let groups = aggregate.group_expr();
+        let is_plain = !groups.has_grouping_set() && aggregate.limit_options().is_none();
+        only(test.through(&groups.expr().get(test.column).filter(|_| is_plain)?.0, &input)?)
+    } else if node.is::<UnionExec>()
+        || node.is::<InterleaveExec>()
+        || node.is::<RepartitionExec>()
+        || node.is::<CoalescePartitionsExec>()
+        || node.is::<CooperativeExec>()
+        || node.is::<SortExec>()
+        || node.is::<SortPreservingMergeExec>()
+        || node.is::<KeyFilterExec>()
+    {
+        Some((0..children.len()).map(|child| (child, test.clone())).collect())
+    } else {
+        None
+    }
+}
+
+/// Taking a row away from an input of `join` removes the output rows that hold it, which the test
+/// would reject anyway. An outer join may then pad the row's partner instead, but that gives a null
+/// key, which is rejected too. The same holds for the other input if the column is a key.
+fn through_join(join: &JoinSpec, test: &KeyTest) -> Option<Vec<(usize, KeyTest)>> {
+    let side = join.output_sides()[test.column]?;
+    if test.keys.null_equals_null() && is_padded(join.join_type, side) {
+        return None;
+    }
+    let column = join.output_columns()[test.column].index;
+    let mut routes = vec![(side as usize, test.at(column))];
+    let keys = join.keys(side).into_iter().zip(join.keys(side.other()));
+    for (own, partner) in keys.filter(|_| !join.null_aware) {
+        if own.downcast_ref().is_some_and(|own: &Column| own.index() == column) {
+            let partner = test.through(partner, &join.input(side.other()).schema());
+            routes.extend(partner.map(|test| (side.other() as usize, test)));
+        }
+    }
+    Some(routes)
+}
+
+fn is_costly(node: &Plan) -> bool {
+    node.is::<EarlyJoinExec>() || node.is::<AggregateExec>() || node.is::<SortExec>()
+}
+
+fn source_rows(node: &Plan) -> Option<u64> {
+    let statistics =
+        node.downcast_ref::<DataSourceExec>()?.data_source().partition_statistics(None);
+    statistics.ok()?.num_rows.get_value().map(|&rows| rows as u64)
+}
+
+/// `scan` with a dynamic filter on the range of each set of keys, if it takes such filters.
+fn offer_ranges(
+    scan: &DataSourceExec,
+    tests: &[Descending],
+    config: &ConfigOptions,
+) -> Result<Option<Plan>> {
+    let (schema, mut source) = (scan.schema(), None);
+    for Descending { test, .. } in tests.iter().filter(|one| one.test.keys.has_range()) {
+        let column: Expr = Arc::new(Column::new(schema.field(test.column).name(), test.column));
+        let Some(key) = substitute(test.transform.as_ref(), Arc::clone(&column)) else { continue };
+        let filter = Arc::new(DynamicFilterPhysicalExpr::new(vec![column], lit(true)));
+        let current = source.as_ref().unwrap_or(scan.data_source());
+        let pushed = current.try_pushdown_filters(vec![Arc::clone(&filter) as _], config)?;
+        if let Some(updated) = pushed.updated_node {
+            test.keys.want_range(Some((filter, key)));
+            source = Some(updated);
+        }
+    }
+    Ok(source.map(|source| Arc::new(scan.clone().with_data_source(source)) as _))
+}
+
+/// The key as an expression over `column`, if it is the column itself or a cast that cannot fail.
+pub(super) fn substitute(transform: Option<&Expr>, column: Expr) -> Option<Expr> {
+    let Some(transform) = transform else { return Some(column) };
+    let cast = transform.downcast_ref::<CastExpr>().filter(|cast| cast.expr().is::<Column>())?;
+    Some(Arc::new(CastExpr::new(column, cast.cast_type().clone(), None)))
+}
+
+impl KeyTest {
+    /// The test for the input of `expression`, if its own column is the result of that.
+    pub fn through(&self, expression: &Expr, input: &Schema) -> Option<Self> {
+        if let Some(column) = expression.downcast_ref::<Column>() {
+            return Some(self.at(column.index()));
+        }
+        let column = only_column(expression, input)?;
+        let replace = |expression: &Expr, with: Expr| {
+            let replaced = Arc::clone(expression).transform_up(|part| {
+                Ok(match part.is::<Column>() {
+                    true => Transformed::yes(Arc::clone(&with)),
+                    false => Transformed::no(part),
+                })
+            });
+            replaced.data().ok()
+        };
+        let inner = replace(expression, Arc::new(Column::new("key", 0)))?;
+        let transform = match &self.transform {
+            Some(outer) => replace(outer, inner)?,
+            None => inner,
+        };
+        Some(Self { column, transform: Some(transform), ..self.clone() })
+    }
+
+    /// The same test with counts of its own, for one of the several places that it may reach.
+    fn counted_apart(self) -> Self {
+        Self { counts: Arc::default(), ..self }
+    }
+}
+
+/// The one column of `expression`, if that only widens it or shifts it by a constant. Then a null
+/// stays null, and values that a join takes as equal stay equal.
+fn only_column(expression: &Expr, input: &Schema) -> Option<usize> {
+    if let Some(cast) = expression.downcast_ref::<CastExpr>() {
+        let from = cast.expr().data_type(input).ok()?;
+        return cast_is_lossless(&from, cast.cast_type())
+            .then(|| only_column(cast.expr(), input))?;
+    }
+    if let Some(sum) = expression.downcast_ref::<BinaryExpr>() {
+        let shifts = matches!(sum.op(), Operator::Plus | Operator::Minus)
+            && sum.right().is::<Literal>()
+            && sum.left().data_type(input).ok()?.is_integer();
+        return shifts.then(|| only_column(sum.left(), input))?;
+    }
+    expression.downcast_ref().map(Column::index)
+}
