@@ -14,5 +14,6 @@ mod order;
 mod planning;
 mod properties;
 mod ranges;
+mod released;
 mod running;
 mod sets;
