@@ -1,7 +1,10 @@
 //! DataFusion's own sqllogictest files, read from its crate, with our rule forced on.
 //!
 //! Each file runs on stock first. Every record that passes there must give the same rows on ours:
-//! in the same order as far as `ORDER BY` fixes one. `EXPLAIN` is left out.
+//! in the same order as far as `ORDER BY` fixes one. Where a `LIMIT` may keep other rows,
+//! `limits` checks what SQL still promises. `EXPLAIN` is left out.
+
+mod limits;
 
 use std::fmt;
 use std::path::{Path, PathBuf};
@@ -158,7 +161,12 @@ struct Counts {
     queries: usize,
     through_ours: usize,
     spilled: usize,
-    open_limits: usize,
+    /// Queries whose last `LIMIT` kept other rows than on stock, all of them allowed.
+    limits_checked: usize,
+    /// Queries with such a `LIMIT` further down, which were checked part by part.
+    limits_checked_in_parts: usize,
+    /// Records with nothing to compare: they fail on stock, on purpose or for want of data.
+    skipped: usize,
 }
 
 async fn check(
@@ -174,7 +182,11 @@ async fn check(
     };
     let ((batches, logical, plan), expected, in_order) = match (run.await, stock) {
         (Ok(got), Stock::Returns(rows, in_order)) => (got, rows, *in_order),
-        (Ok(_), _) | (_, Stock::Fails) => return Ok(()),
+        (_, Stock::Fails) => {
+            counts.skipped += 1;
+            return Ok(());
+        }
+        (Ok(_), _) => return Ok(()),
         (Err(error), _) => return Err(error.to_string()),
     };
     let any = |test: fn(&Arc<dyn ExecutionPlan>) -> bool| {
@@ -197,14 +209,19 @@ async fn check(
         rows.sort();
         rows
     });
-    // A limit that no order settles may keep other rows.
-    let open_limit = got != wanted && logical.exists(|node| Ok(matches!(node, LogicalPlan::Limit(limit) if order_columns(&limit.input).len() < limit.input.schema().fields().len()))).unwrap();
-    counts.open_limits += usize::from(open_limit);
-    if got_keys == expected_keys && (got == wanted || open_limit) {
-        Ok(())
-    } else {
-        Err(format!("got {got:?}\nnot {wanted:?}"))
+    if got_keys != expected_keys || (got != wanted && !limits::has_open_limit(&logical)) {
+        return Err(format!("got {got:?}\nnot {wanted:?}"));
     }
+    let checked = if got == wanted {
+        Ok(())
+    } else if limits::only_the_last_is_open(&logical) {
+        counts.limits_checked += 1;
+        limits::check_kept_rows(context, &logical, &got).await
+    } else {
+        counts.limits_checked_in_parts += 1;
+        limits::check_in_parts(context, logical).await
+    };
+    checked.map_err(|error| error.to_string())
 }
 
 #[tokio::test(flavor = "multi_thread")]
@@ -244,8 +261,8 @@ async fn every_query_that_passes_on_stock_passes_on_ours() {
     for (_, spills, counts) in modes.iter().flatten() {
         assert!(
             counts.through_ours > 500
-                && (!spills || counts.spilled > 400)
-                && counts.open_limits < 30,
+                && counts.skipped < counts.queries / 4
+                && (!spills || counts.spilled > 400),
             "{counts:?}"
         );
     }
