@@ -4,16 +4,17 @@ Usage: peers.py ENGINE MEBIBYTES SQL NAME=PATH…, where 0 means no memory limit
 """
 
 import json
+import os
 import sys
 import tempfile
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterable, Sized
 
 import pyarrow  # noqa: F401 (every engine loads it, and that should not be timed)
 
 
-def batch_sizes(engine: str, mebibytes: int, sql: str, tables: dict[str, str], spill: str) -> Iterator[int]:
-    """Yields 0 when the tables are registered, and then the rows of each batch."""
+def batches(engine: str, mebibytes: int, sql: str, tables: dict[str, str], spill: str) -> Callable[[], Iterable[Sized]]:
+    """Registers the tables, and returns a function that runs the query and hands its batches to Python."""
     if engine == "duckdb":
         import duckdb
 
@@ -23,14 +24,16 @@ def batch_sizes(engine: str, mebibytes: int, sql: str, tables: dict[str, str], s
             database.execute(f"SET memory_limit = '{mebibytes}MiB'")
         for name, path in tables.items():
             database.read_parquet(path).create_view(name)
-        yield 0
-        yield from map(len, database.sql(sql).to_arrow_reader(8192))
+        return lambda: database.sql(sql).to_arrow_reader(8192)
     elif engine == "polars":
+        # Polars reads its settings when it is imported.
+        os.environ["POLARS_OOC_SPILL_DIR"] = spill
+        if mebibytes:
+            os.environ["POLARS_OOC_MEMORY_BUDGET_MB"] = str((mebibytes << 20) // 10**6)
         import polars
 
         frames = polars.SQLContext({name: polars.scan_parquet(path) for name, path in tables.items()})
-        yield 0
-        yield from map(len, frames.execute(sql).collect_batches(engine="streaming", maintain_order=False))
+        return lambda: frames.execute(sql).collect_batches(engine="streaming", maintain_order=False)
     else:
         import datafusion
 
@@ -42,18 +45,17 @@ def batch_sizes(engine: str, mebibytes: int, sql: str, tables: dict[str, str], s
         )
         for name, path in tables.items():
             session.register_parquet(name, path)
-        yield 0
-        yield from (len(batch.to_pyarrow()) for batch in session.sql(sql).execute_stream())
+        return lambda: (batch.to_pyarrow() for batch in session.sql(sql).execute_stream())
 
 
 def main() -> None:
     engine, mebibytes, sql, *pairs = sys.argv[1:]
     with tempfile.TemporaryDirectory() as spill:
-        sizes = batch_sizes(engine, int(mebibytes), sql, dict(pair.split("=", 1) for pair in pairs), spill)
-        rows, timeline = next(sizes), []
+        run = batches(engine, int(mebibytes), sql, dict(pair.split("=", 1) for pair in pairs), spill)
+        rows, timeline = 0, []
         began = time.perf_counter()
-        for size in sizes:
-            rows += size
+        for batch in run():
+            rows += len(batch)
             timeline.append([time.perf_counter() - began, rows])
         json.dump({"rows": rows, "seconds": time.perf_counter() - began, "timeline": timeline}, sys.stdout)
 

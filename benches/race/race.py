@@ -1,10 +1,11 @@
-"""Races the earlyjoin command against DuckDB, Polars and DataFusion, and prints the medians."""
+"""Races the earlyjoin command against DuckDB, Polars and DataFusion, prints the medians, and compares the rows."""
 
 import argparse
+import subprocess
 import sys
 from statistics import median
 
-from measure import PEERS, Figures, measure, tables
+from measure import HERE, PEERS, Figures, bound, measure, tables
 
 PAIRS = "SELECT r.v AS a, s.v AS b FROM r JOIN s ON "
 EQUAL = PAIRS + "r.k = s.k"
@@ -31,11 +32,15 @@ USUAL = (
 )
 
 
-def takes_part(engine: str, data: str, mebibytes: int) -> bool:
-    """Polars has no memory limit. It and DataFusion would run a range join as a cross product."""
-    if data in ("band", "overlap"):
-        return engine == "duckdb" or engine not in [*PEERS, "stock"]
-    return not (engine == "polars" and mebibytes)
+def takes_part(engine: str, data: str) -> bool:
+    """DataFusion would run a range join by testing every pair of rows, which takes hours."""
+    return data not in ("band", "overlap") or engine not in ("datafusion", "datafusion-smj", "stock")
+
+
+def checksum(engine: str, mebibytes: int, sql: str, pairs: list[str]) -> str:
+    """Comes from one more run, since reading every value would slow the timed ones."""
+    command = [sys.executable, str(HERE / "checksum.py"), engine, str(mebibytes), sql, *pairs]
+    return subprocess.check_output(command, text=True, preexec_fn=bound).strip()
 
 
 def main() -> None:
@@ -51,7 +56,7 @@ def main() -> None:
     for workload in options.workloads:
         (data, sql), mebibytes = WORKLOADS[workload.removesuffix("-spill")], 128 * workload.endswith("-spill")
         pairs = tables(data, options.scale, options.seed)
-        runs: dict[str, list[Figures]] = {e: [] for e in options.engines.split(",") if takes_part(e, data, mebibytes)}
+        runs: dict[str, list[Figures]] = {e: [] for e in options.engines.split(",") if takes_part(e, data)}
         for _ in range(options.runs):
             for engine in list(runs):
                 result = measure(engine, mebibytes, sql, pairs)
@@ -65,6 +70,9 @@ def main() -> None:
             print(f"| {workload} | {engine} | {first:.3f} | {early:.3f} | {total:.3f} | {peak:.0f} |", flush=True)
         if len({run.rows for done in runs.values() for run in done}) > 1:
             sys.exit(f"the engines disagree on the number of rows of {workload}")
+        checksums = {engine: checksum(engine, mebibytes, sql, pairs) for engine in runs}
+        if len(set(checksums.values())) > 1:
+            sys.exit(f"the engines disagree on the rows of {workload}: {checksums}")
 
 
 if __name__ == "__main__":
