@@ -35,6 +35,8 @@ async fn session(builder: SessionStateBuilder, algorithm: &str) -> Result<Sessio
     let context = SessionContext::new_with_state(builder.build());
     context.register_parquet("t", path, Default::default()).await?;
     context.sql(&format!("SET earlyjoin.algorithm = '{algorithm}'")).await?;
+    // `auto` then keeps DataFusion's join, which is the one that needs a mask.
+    context.sql("SET earlyjoin.small_input_rows = 1000").await?;
     Ok(context)
 }
 

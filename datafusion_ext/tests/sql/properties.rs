@@ -7,10 +7,11 @@ use crate::declared::Checked;
 use crate::fixture::{answer, builder, format_rows, session};
 
 /// Our joins, DataFusion's hash and nested-loop joins, and its sort-merge join.
-const SETTINGS: [&str; 4] = [
+const SETTINGS: [&str; 5] = [
     "earlyjoin.algorithm = 'progressive-hash'",
     "earlyjoin.algorithm = 'sort-merge'",
     "earlyjoin.algorithm = 'auto'",
+    "earlyjoin.small_input_rows = 1000",
     "datafusion.optimizer.prefer_hash_join = false",
 ];
 

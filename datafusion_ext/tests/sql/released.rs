@@ -61,11 +61,11 @@ fn choices_keep_their_names() {
 }
 
 #[tokio::test]
-async fn settings_keep_their_names_defaults_and_fields() {
+async fn settings_keep_their_names_and_fields() {
     let context = session(builder(1).with_earlyjoin(), &[]).await;
     for (name, default, other) in [
         ("algorithm", "auto", "pmsj"),
-        ("small_input_rows", "131072", "5"),
+        ("small_input_rows", "0", "5"),
         ("pmsj_skip_top_nodes", "false", "true"),
         ("pmsj_replacement_selection", "false", "true"),
     ] {
