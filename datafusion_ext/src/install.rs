@@ -8,12 +8,14 @@ use datafusion::physical_optimizer::PhysicalOptimizerRule;
 use datafusion::physical_optimizer::ensure_requirements::EnsureRequirements;
 use datafusion::physical_optimizer::filter_pushdown::FilterPushdown;
 
+use crate::aggregate::SpillAggregates;
 use crate::key_filter::PlaceKeyFilters;
 use crate::options::EarlyJoinOptions;
 use crate::rule::{
     EarlyJoinRule, GuardedPushdown, KeepRowsMoving, MaskProperties, PoolSize, ReplaceJoins,
 };
 use crate::sets::{FindSetOperations, SetPlanner};
+use crate::share::ShareSubplans;
 
 /// Adds early joins to a session.
 pub trait SessionStateBuilderExt: sealed::Sealed {
@@ -50,6 +52,7 @@ impl SessionStateBuilderExt for SessionStateBuilder {
                 rules.insert(index + 1, Arc::new(MaskProperties::RemoveUnneeded));
                 rules.insert(index, Arc::new(MaskProperties::Add));
                 rules.insert(index, Arc::new(replace));
+                rules.insert(index, Arc::new(ShareSubplans));
                 let phases = [FilterPushdown::new(), FilterPushdown::new_post_optimization()];
                 for rule in rules
                     .iter_mut()
@@ -59,6 +62,9 @@ impl SessionStateBuilderExt for SessionStateBuilder {
                 }
                 rules.push(Arc::new(KeepRowsMoving));
                 rules.push(Arc::new(PlaceKeyFilters));
+                if matches!(pool, PoolSize::Bytes(_)) {
+                    rules.push(Arc::new(SpillAggregates));
+                }
             }
             None => rules.push(Arc::new(EarlyJoinRule::new())),
         }

@@ -17,6 +17,7 @@
 
 #![warn(missing_docs)]
 
+mod aggregate;
 mod decode;
 mod estimate;
 mod exec;
@@ -30,6 +31,7 @@ mod range;
 mod rule;
 mod scan;
 mod sets;
+mod share;
 
 pub use datafusion;
 pub use earlyjoin;
@@ -44,12 +46,14 @@ pub use scan::FooterError;
 /// change it.
 #[doc(hidden)]
 pub mod internals {
+    pub use crate::aggregate::SpillAggregates;
     pub use crate::exec::{
         Decision, InputColumn, InputKey, JoinShape, JoinSpec, MultiJoinFilter, MultiJoinSpec,
     };
     pub use crate::pass_through::{PassThrough, PassThroughExec};
     pub use crate::rule::PropertyMask;
     pub use crate::sets::EarlySetExec;
+    pub use crate::share::ShareSubplans;
 }
 
 type Plan = std::sync::Arc<dyn datafusion::physical_plan::ExecutionPlan>;

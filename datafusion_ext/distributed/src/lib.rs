@@ -27,12 +27,13 @@ use std::sync::Arc;
 use datafusion::error::{DataFusionError, Result};
 use datafusion::execution::SessionStateBuilder;
 use datafusion::execution::runtime_env::RuntimeEnv;
+use datafusion::physical_optimizer::PhysicalOptimizerRule;
 pub use datafusion_distributed;
 use datafusion_distributed::{
     DesiredTaskCountEvent, DesiredTaskCountEventResponse, DistributedExt, SessionStateBuilderExt,
     Worker, WorkerQueryContext, WorkerResolver,
 };
-use earlyjoin_datafusion::internals::EarlySetExec;
+use earlyjoin_datafusion::internals::{EarlySetExec, ShareSubplans, SpillAggregates};
 use earlyjoin_datafusion::{EarlyJoinExec, EarlyJoinOptions};
 use tokio::net::TcpListener;
 use tonic::transport::Server;
@@ -66,6 +67,11 @@ pub fn with_workers(mut builder: SessionStateBuilder, workers: Vec<Url>) -> Sess
     let settings = &mut builder.config().get_or_insert_default().options_mut().extensions;
     if let Some(options) = settings.get_mut::<EarlyJoinOptions>() {
         options.filter_scans = false;
+    }
+    // The planner of stages knows only DataFusion's aggregate, and tasks share no memory.
+    let local_only = [SpillAggregates.name(), ShareSubplans.name()];
+    if let Some(optimizer) = builder.physical_optimizers() {
+        optimizer.rules.retain(|rule| !local_only.contains(&rule.name()));
     }
     // A join that was not split still runs in one task, because its inputs are gathered.
     let on_all_workers = move |event: DesiredTaskCountEvent<'_>| {

@@ -4,6 +4,7 @@
 //! DataFusion puts no exchange below it, and it promises no partitioning above it.
 
 pub(crate) mod adaptive;
+pub(crate) mod blocks;
 mod input;
 mod join_filter;
 pub(crate) mod keys;

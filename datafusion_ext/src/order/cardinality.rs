@@ -78,7 +78,7 @@ impl<'a> Cardinalities<'a> {
         this
     }
 
-    fn values(&self, expression: &Expr) -> ColumnEstimate {
+    pub fn values(&self, expression: &Expr) -> ColumnEstimate {
         let mut source = self.source;
         if let [relation] = members(self.graph.relations_of(expression)).collect::<Vec<_>>()[..] {
             source.rows = self.graph.relations[relation].estimate.rows;

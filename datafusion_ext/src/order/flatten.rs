@@ -10,12 +10,12 @@ use datafusion::physical_expr::expressions::{BinaryExpr, Column};
 use datafusion::physical_expr::split_conjunction;
 use datafusion::physical_plan::filter::FilterExec;
 use datafusion::physical_plan::joins::utils::JoinFilter;
-use datafusion::physical_plan::joins::{CrossJoinExec, HashJoinExec, NestedLoopJoinExec};
 use datafusion::physical_plan::projection::ProjectionExec;
 
 use super::expression::{can_fail, columns_of, has_plain_equality, is_movable, substitute};
 use super::graph::{Attachment, Class, Graph, Predicate, Relation, Set, Term};
 use super::statistics::Estimator;
+use super::stock_join::StockJoin;
 use crate::{Expr, Plan};
 
 /// The most projections and filters that are followed from one join to the next.
@@ -24,57 +24,7 @@ const LONGEST_CHAIN: usize = 8;
 /// Expressions of projections are written into those above them, which may grow by this factor.
 const MOST_GROWTH: usize = 64;
 
-/// One of DataFusion's joins.
-struct Join<'a> {
-    inputs: [&'a Plan; 2],
-    join_type: JoinType,
-    on: &'a [(Expr, Expr)],
-    filter: Option<&'a JoinFilter>,
-    null_equality: NullEquality,
-    null_aware: bool,
-    projection: Option<&'a [usize]>,
-}
-
-impl<'a> Join<'a> {
-    fn of(plan: &'a Plan) -> Option<Self> {
-        let [left, right] = plan.children()[..] else { return None };
-        let cross = Self {
-            inputs: [left, right],
-            join_type: JoinType::Inner,
-            on: &[],
-            filter: None,
-            null_equality: NullEquality::NullEqualsNothing,
-            null_aware: false,
-            projection: None,
-        };
-        if plan.fetch().is_some() {
-            None
-        } else if let Some(join) = plan.downcast_ref::<HashJoinExec>() {
-            Some(Self {
-                join_type: join.join_type,
-                on: join.on(),
-                filter: join.filter(),
-                null_equality: join.null_equality,
-                null_aware: join.null_aware,
-                projection: join.projection.as_deref(),
-                ..cross
-            })
-        } else if let Some(join) = plan.downcast_ref::<NestedLoopJoinExec>() {
-            Some(Self {
-                join_type: *join.join_type(),
-                filter: join.filter(),
-                projection: join.projection().as_deref(),
-                ..cross
-            })
-        } else {
-            plan.is::<CrossJoinExec>().then_some(cross)
-        }
-    }
-
-    fn keys(&self, side: usize) -> impl Iterator<Item = &'a Expr> {
-        self.on.iter().map(move |(left, right)| [left, right][side])
-    }
-
+impl StockJoin<'_> {
     fn is_movable(&self) -> bool {
         let filter = self.filter.map(JoinFilter::expression);
         self.keys(0).chain(self.keys(1)).chain(filter).all(is_movable)
@@ -111,7 +61,7 @@ fn leads_to_join(mut plan: &Plan, mut grown: usize) -> bool {
         chain.push(plan);
         plan = plan.children()[0];
     }
-    Join::of(plan).is_some_and(|join| join.commutes())
+    StockJoin::of(plan).is_some_and(|join| join.commutes())
         && chain.into_iter().all(|step| match step.downcast_ref::<ProjectionExec>() {
             Some(projection) => growth(projection).is_some_and(|factor| {
                 grown = grown.saturating_mul(factor);
@@ -179,7 +129,7 @@ impl Graph {
             leads_to_join(projection.input(), 1)
                 && projection.expr().iter().all(|output| is_movable(&output.expr))
         });
-        let part = match (top, Join::of(plan)) {
+        let part = match (top, StockJoin::of(plan)) {
             (Some(projection), _) => flattener.projection(projection, 1)?,
             (_, Some(join)) => flattener.join(&join, 1)?,
             _ if leads_to_join(plan, 1) => flattener.visit(plan, 1)?,
@@ -193,7 +143,7 @@ impl Flattener<'_> {
     fn visit(&mut self, plan: &Plan, grown: usize) -> Result<Part> {
         if self.joins + 1 >= Set::BITS || !leads_to_join(plan, grown) {
             Ok(self.relation(plan))
-        } else if let Some(join) = Join::of(plan) {
+        } else if let Some(join) = StockJoin::of(plan) {
             self.join(&join, grown)
         } else if let Some(projection) = plan.downcast_ref::<ProjectionExec>() {
             self.projection(projection, grown * growth(projection).unwrap_or(1))
@@ -232,7 +182,7 @@ impl Flattener<'_> {
         Arc::new(column)
     }
 
-    fn join(&mut self, join: &Join, grown: usize) -> Result<Part> {
+    fn join(&mut self, join: &StockJoin, grown: usize) -> Result<Part> {
         use JoinType::*;
         self.joins += 1;
         // A join that does not commute is a graph by itself, in which only its sides can change.
@@ -333,7 +283,7 @@ impl Flattener<'_> {
 }
 
 impl Graph {
-    fn can_fail(&self, expression: &Expr) -> bool {
+    pub fn can_fail(&self, expression: &Expr) -> bool {
         can_fail(expression, &self.schema, |column| {
             let relation = &self.relations[self.owners[column]];
             relation.estimate.columns.get(column - relation.first_column)?.magnitude

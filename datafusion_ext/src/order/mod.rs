@@ -9,23 +9,33 @@
 //! The result is made of DataFusion's own joins, each with the input to build on the left.
 
 mod cardinality;
+mod early_aggregate;
 mod expression;
 mod flatten;
 mod graph;
 mod rebuild;
 mod search;
 mod statistics;
+mod stock_join;
+
+use std::sync::Arc;
 
 use datafusion::arrow::datatypes::Schema;
 use datafusion::common::config::ConfigOptions;
 use datafusion::common::tree_node::{Transformed, TransformedResult, TreeNode, TreeNodeRecursion};
 use datafusion::error::Result;
 use datafusion::physical_plan::ExecutionPlanProperties;
+use datafusion::physical_plan::execution_plan::replace_children_if_necessary;
 
+use self::cardinality::Cardinalities;
+use self::early_aggregate::{EarlyAggregate, first_phase};
 use self::graph::Graph;
 use self::rebuild::Rebuilder;
 pub(crate) use self::statistics::Estimator;
+pub(crate) use self::stock_join::StockJoin;
 use crate::Plan;
+use crate::options::{Choice, EarlyJoinOptions};
+use crate::rule::may_stall;
 
 /// Orders every tree of joins in `plan`, which has no exchanges yet.
 pub(crate) fn order_joins(
@@ -41,27 +51,59 @@ pub(crate) fn order_joins(
         if node.boundedness().is_unbounded() {
             return Ok(Transformed::no(node));
         }
-        let Some(graph) = Graph::of(&node, estimator)? else { return Ok(Transformed::no(node)) };
-        // Where no size is known, whoever wrote the query knows best.
-        if graph.relations.iter().all(|relation| estimator.estimated_rows(&relation.plan).is_none())
-        {
-            return Ok(Transformed::no(node));
-        }
-        let steps = search::search(&graph, estimator);
-        let inputs = graph
-            .relations
-            .iter()
-            .map(|relation| order_joins(relation.plan.clone(), estimator, config));
-        let inputs: Vec<_> = inputs.collect::<Result<_>>()?;
-        let ordered = Rebuilder { graph: &graph, steps: &steps, inputs: &inputs, config }
-            .plan(&node.schema())?;
-        // Where the metadata of two inputs conflict, the sides of their join decide which is kept.
-        Ok(match may_replace(&node.schema(), &ordered.schema()) {
-            true => Transformed::new(ordered, true, TreeNodeRecursion::Jump),
-            false => Transformed::new(node, false, TreeNodeRecursion::Jump),
+        Ok(match order_top(&node, estimator, config)? {
+            // Where the metadata of two inputs conflict, the sides of their join decide which is kept.
+            Some(new) if !may_replace(&node.schema(), &new.schema()) => {
+                Transformed::new(node, false, TreeNodeRecursion::Jump)
+            }
+            Some(new) => Transformed::new(new, true, TreeNodeRecursion::Jump),
+            None => Transformed::no(node),
         })
     })
     .data()
+}
+
+/// All of `plan` in order, if it begins with joins or with an aggregate that can be moved.
+fn order_top(plan: &Plan, estimator: &Estimator, config: &ConfigOptions) -> Result<Option<Plan>> {
+    let order = |plan| order_joins(plan, estimator, config);
+    // Below a join, an aggregate would keep it from working while a source stalls. And whoever names
+    // an algorithm wants to see it join all the rows.
+    let aggregate = first_phase(plan)
+        .filter(|_| EarlyJoinOptions::of(config).algorithm == Choice::Auto && !may_stall(plan));
+
+    let joins = aggregate.map_or(plan, |aggregate| aggregate.input());
+    let Some(graph) = Graph::of(joins, estimator)? else { return Ok(None) };
+    let mut inputs: Vec<_> =
+        graph.relations.iter().map(|relation| Arc::clone(&relation.plan)).collect();
+    let known = inputs.iter().filter_map(|input| estimator.estimated_rows(input)).count();
+    // Where no size is known, whoever wrote the query knows best.
+    if known == 0 {
+        return Ok(None);
+    }
+    let movable = aggregate.filter(|_| known == inputs.len());
+    // The sides of a lone join follow from its inputs, which saves sampling its keys.
+    let cardinalities =
+        (inputs.len() > 2 || movable.is_some()).then(|| Cardinalities::new(&graph, estimator));
+    let steps = search::search(&graph, cardinalities.as_ref());
+
+    let rebuilder =
+        Rebuilder { graph: &graph, steps: &steps, inputs: &inputs, config, aggregate: None };
+    if let Some((aggregate, cardinalities)) = movable.zip(cardinalities.as_ref())
+        && let Some(early) = EarlyAggregate::find(aggregate, &rebuilder, cardinalities)?
+    {
+        // The joins above it now have a smaller input, and may want another order.
+        return order(Rebuilder { aggregate: Some(&early), ..rebuilder }.plan(&plan.schema())?)
+            .map(Some);
+    }
+    inputs = inputs.into_iter().map(order).collect::<Result<_>>()?;
+    let ordered =
+        Rebuilder { graph: &graph, steps: &steps, inputs: &inputs, config, aggregate: None }
+            .plan(&joins.schema())?;
+    match aggregate {
+        Some(_) if !may_replace(&joins.schema(), &ordered.schema()) => Ok(None),
+        Some(_) => replace_children_if_necessary(Arc::clone(plan), vec![ordered]).map(Some),
+        None => Ok(Some(ordered)),
+    }
 }
 
 fn may_replace(old: &Schema, new: &Schema) -> bool {

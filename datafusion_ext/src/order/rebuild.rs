@@ -17,18 +17,19 @@ use datafusion::physical_plan::joins::{
 };
 use datafusion::physical_plan::projection::ProjectionExec;
 
+use super::early_aggregate::EarlyAggregate;
 use super::expression::{columns_of, substitute};
 use super::graph::{Graph, Predicate, Set, Term, is_subset};
 use super::search::Steps;
 use crate::{Expr, Plan};
 
 /// Columns of the graph, by number.
-type Columns = BTreeSet<usize>;
+pub(super) type Columns = BTreeSet<usize>;
 
 /// A plan, and the column of the graph that each of its columns is.
-struct Built {
-    plan: Plan,
-    layout: Vec<usize>,
+pub(super) struct Built {
+    pub plan: Plan,
+    pub layout: Vec<usize>,
 }
 
 impl Built {
@@ -37,7 +38,7 @@ impl Built {
     }
 
     /// `expression` over the columns of the plan.
-    fn bind(&self, expression: &Expr) -> Result<Expr> {
+    pub fn bind(&self, expression: &Expr) -> Result<Expr> {
         let schema = self.plan.schema();
         substitute(expression, |column| {
             let index = self.position(column).ok_or_else(|| lost(column))?;
@@ -92,24 +93,41 @@ struct Join {
     mark: Option<usize>,
 }
 
+impl Join {
+    fn expressions(&self) -> impl Iterator<Item = &Expr> {
+        self.keys.iter().flat_map(|(key, _)| key).chain(&self.filter)
+    }
+}
+
+#[derive(Clone, Copy)]
 pub(super) struct Rebuilder<'a> {
     pub graph: &'a Graph,
     pub steps: &'a Steps,
     /// The plan of each relation, with its own joins in order.
     pub inputs: &'a [Plan],
     pub config: &'a ConfigOptions,
+    pub aggregate: Option<&'a EarlyAggregate<'a>>,
 }
 
 impl Rebuilder<'_> {
     /// The whole graph, with the column names of `schema`.
     pub fn plan(&self, schema: &Schema) -> Result<Plan> {
-        let wanted = self.graph.output.iter().flat_map(columns_of).collect();
+        let output =
+            self.aggregate.map_or_else(|| self.graph.output.clone(), EarlyAggregate::output);
+        let wanted = output.iter().flat_map(columns_of).collect();
         let names = schema.fields().iter().map(|field| field.name().clone());
-        self.build(self.graph.all(), &wanted)?.project(self.graph.output.iter().cloned().zip(names))
+        self.build(self.graph.all(), &wanted)?.project(output.into_iter().zip(names))
     }
 
-    /// The join of `set`, with at least those of its columns that are `wanted`.
-    fn build(&self, set: Set, wanted: &Columns) -> Result<Built> {
+    /// The columns that the inputs of `set` must have, if `wanted` are to come out of it.
+    pub fn wanted_below(&self, set: Set, wanted: &Columns) -> Columns {
+        let (join, filters) = self.operators(set, wanted);
+        let in_join = join.iter().flat_map(|(_, join)| join.expressions());
+        wanted.iter().copied().chain(in_join.chain(&filters).flat_map(columns_of)).collect()
+    }
+
+    /// The join that makes `set` from two inputs, and the filters above it from the bottom up.
+    fn operators(&self, set: Set, wanted: &Columns) -> (Option<([Set; 2], Join)>, Vec<Expr>) {
         let inputs = self.steps[&set].inputs;
         // Nothing is applied to an attached relation before its join.
         let is_applied = |predicate: &Predicate, set: Set| {
@@ -121,11 +139,19 @@ impl Rebuilder<'_> {
         };
         let mut due: Vec<_> = self.graph.predicates.iter().filter(is_due).collect();
         let join = inputs.map(|inputs| (inputs, self.describe(inputs, &mut due, wanted)));
+        (join, std::iter::from_fn(|| take_filter(&mut due)).collect())
+    }
 
-        let mut filters = Vec::new();
-        while let Some(filter) = take_filter(&mut due) {
-            filters.push(filter);
+    /// The join of `set`, with at least those of its columns that are `wanted`.
+    fn build(&self, set: Set, wanted: &Columns) -> Result<Built> {
+        match self.aggregate.filter(|aggregate| aggregate.set == set) {
+            Some(aggregate) => aggregate.above(wanted, |wanted| self.build_rows(set, wanted)),
+            None => self.build_rows(set, wanted),
         }
+    }
+
+    fn build_rows(&self, set: Set, wanted: &Columns) -> Result<Built> {
+        let (join, filters) = self.operators(set, wanted);
         let mut passed_on = wanted.clone();
         passed_on.extend(filters.iter().flat_map(columns_of));
         let mut built = match join {
@@ -214,8 +240,7 @@ impl Rebuilder<'_> {
     fn join(&self, inputs: [Set; 2], join: &Join, wanted: &Columns) -> Result<Built> {
         use JoinType::*;
         let mut below = wanted.clone();
-        let keys = join.keys.iter().flat_map(|(key, _)| key);
-        below.extend(keys.chain(&join.filter).flat_map(columns_of));
+        below.extend(join.expressions().flat_map(columns_of));
         let (mut left, right) = (self.build(inputs[0], &below)?, self.build(inputs[1], &below)?);
 
         // A join has one rule for nulls. Where its keys differ, they all match nulls, and the rows

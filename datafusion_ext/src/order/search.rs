@@ -9,7 +9,6 @@ use datafusion::common::HashMap;
 use super::cardinality::Cardinalities;
 use super::expression::columns_of;
 use super::graph::{Graph, Set, is_subset, members};
-use super::statistics::Estimator;
 
 /// One pair of sets may be tried for this many input rows, within these limits.
 const ROWS_PER_PAIR: f64 = 200.0;
@@ -39,12 +38,21 @@ pub(super) struct Step {
     cost: f64,
 }
 
+impl Step {
+    pub fn output_cost(&self) -> f64 {
+        output_cost(self.rows, self.width)
+    }
+}
+
+fn output_cost(rows: f64, width: f64) -> f64 {
+    rows * (OUTPUT.0 + OUTPUT.1 * width)
+}
+
 pub(super) type Steps = HashMap<Set, Step>;
 
 struct Search<'a> {
     graph: &'a Graph,
-    /// Two relations are ordered without knowing their join, which saves sampling their keys.
-    cardinalities: Option<Cardinalities<'a>>,
+    cardinalities: Option<&'a Cardinalities<'a>>,
     /// For each relation, those with which it shares a class, and any condition.
     partners: Vec<Set>,
     neighbours: Vec<Set>,
@@ -52,9 +60,10 @@ struct Search<'a> {
     steps: Steps,
 }
 
-/// The step for all relations of `graph`, and for each input of a step.
-pub(super) fn search(graph: &Graph, estimator: &Estimator) -> Steps {
-    let mut search = Search::new(graph, estimator);
+/// The step for all relations of `graph`, and for each input of a step. Two relations need no
+/// `cardinalities`.
+pub(super) fn search(graph: &Graph, cardinalities: Option<&Cardinalities>) -> Steps {
+    let mut search = Search::new(graph, cardinalities);
     // Ties are broken by position, so positions must not come from the text of the query.
     let mut order: Vec<_> = graph.relations.iter().enumerate().collect();
     order.sort_by_cached_key(|(_, relation)| {
@@ -83,7 +92,7 @@ fn union_over(sets: &[Set], chosen: Set) -> Set {
 }
 
 impl<'a> Search<'a> {
-    fn new(graph: &'a Graph, estimator: &Estimator) -> Self {
+    fn new(graph: &'a Graph, cardinalities: Option<&'a Cardinalities<'a>>) -> Self {
         let count = graph.relations.len();
         let link = |links: &mut [Set], set: Set| members(set).for_each(|index| links[index] |= set);
         let mut partners = vec![0; count];
@@ -108,10 +117,9 @@ impl<'a> Search<'a> {
             widths[graph.owners[column]] += estimate.map_or(0.0, |column| column.width);
         }
 
-        let cardinalities = (count > 2).then(|| Cardinalities::new(graph, estimator));
         let start = |(index, width): (usize, f64)| {
             let own = graph.relations[index].estimate.rows;
-            let rows = cardinalities.as_ref().map_or(own, |known| known.rows(1 << index));
+            let rows = cardinalities.map_or(own, |known| known.rows(1 << index));
             (1 << index, Step { inputs: None, rows, width, keyless: 0, cost: 0.0 })
         };
         let steps = widths.into_iter().enumerate().map(start).collect();
@@ -159,7 +167,7 @@ impl<'a> Search<'a> {
             cost: first.cost
                 + second.cost
                 + if swaps { swapped } else { straight }
-                + rows * (OUTPUT.0 + OUTPUT.1 * width),
+                + output_cost(rows, width),
         })
     }
 

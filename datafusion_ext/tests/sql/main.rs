@@ -1,6 +1,7 @@
 //! SQL through our rule, against stock DataFusion with its dynamic filters off.
 
 mod adaptive;
+mod aggregates;
 mod answers;
 mod contract;
 mod declared;

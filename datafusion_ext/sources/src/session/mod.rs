@@ -1,5 +1,6 @@
 //! A DataFusion session with early joins, a memory pool, a spill folder and our tables.
 
+mod hard_limit;
 mod host;
 mod pool;
 
@@ -9,7 +10,7 @@ use std::sync::Arc;
 use datafusion::common::TableReference;
 use datafusion::execution::SessionStateBuilder;
 use datafusion::execution::disk_manager::{DiskManagerBuilder, DiskManagerMode};
-use datafusion::execution::memory_pool::{FairSpillPool, MemoryPool, UnboundedMemoryPool};
+use datafusion::execution::memory_pool::{MemoryPool, UnboundedMemoryPool};
 use datafusion::execution::runtime_env::RuntimeEnvBuilder;
 use datafusion::physical_plan::ExecutionPlan;
 use datafusion::prelude::{DataFrame, SessionConfig, SessionContext};
@@ -80,7 +81,7 @@ impl SessionBuilder {
         );
         let soft_limit = || host::safe_memory_share().filter(|_| spill_folder.is_some());
         let pool: Arc<dyn MemoryPool> = match self.memory_limit {
-            Some(bytes) => Arc::new(FairSpillPool::new(bytes)),
+            Some(bytes) => Arc::new(hard_limit::ProportionalPool::new(bytes)),
             None if let Some(bytes) = soft_limit() => Arc::new(SoftLimitPool::new(bytes)),
             None => Arc::new(UnboundedMemoryPool::default()),
         };

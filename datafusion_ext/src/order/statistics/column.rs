@@ -201,7 +201,9 @@ impl ColumnEstimate {
             };
             match &origin.selection {
                 Some((Extent::Whole, rows)) => {
-                    Some((share(Extent::Whole, Some(rows))?, share(Extent::Whole, None)?))
+                    let domain =
+                        if self.fills_bounds() { even } else { share(Extent::Whole, None)? };
+                    Some((share(Extent::Whole, Some(rows))?, domain))
                 }
                 _ if self.is_counted && self.fills_bounds() => None,
                 // One stray value stretches the bounds. Blocks can show that, but can miss a part.

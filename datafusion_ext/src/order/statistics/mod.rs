@@ -58,11 +58,14 @@ impl Estimate {
     }
 }
 
+type Known = (Plan, Rc<Estimate>);
+type Table = (Vec<Path>, SchemaRef);
+
 /// Estimates for the nodes of one query, before our operators replace DataFusion's joins.
 pub(crate) struct Estimator {
     /// By the address of the node, which is kept so that no other takes its address.
-    known: RefCell<HashMap<*const (), (Plan, Rc<Estimate>)>>,
-    samples: RefCell<HashMap<(Vec<Path>, SchemaRef), Rc<Sample>>>,
+    known: RefCell<HashMap<*const (), Known>>,
+    samples: RefCell<HashMap<Table, Rc<Sample>>>,
     allowance: Rc<Allowance>,
     sources: Cell<usize>,
 }
@@ -160,6 +163,7 @@ impl Estimator {
         let (schema, below) = (plan.schema(), children[0].schema());
         let mut output = self.opaque(&schema, rows, inputs.iter().all(|input| input.is_informed));
         if schema.fields().starts_with(below.fields()) {
+            output.is_single_row = inputs.len() == 1 && inputs[0].is_single_row;
             for (column, input) in output.columns.iter_mut().zip(&inputs[0].columns) {
                 *column = ColumnEstimate { magnitude: None, ..input.clone() };
             }

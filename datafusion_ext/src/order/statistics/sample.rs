@@ -10,6 +10,7 @@ use std::path::PathBuf;
 use std::rc::Rc;
 
 use datafusion::arrow::array::{Array, ArrayRef, AsArray, BooleanArray, RecordBatch};
+use datafusion::arrow::buffer::ScalarBuffer;
 use datafusion::arrow::compute::{cast, concat};
 use datafusion::arrow::datatypes::{DataType, Float64Type, SchemaRef};
 use datafusion::common::HashMap;
@@ -63,13 +64,17 @@ pub(super) struct Footer {
     metadata: ArrowReaderMetadata,
 }
 
+/// A failure is remembered too.
+type Cache<K, V> = RefCell<HashMap<K, Option<V>>>;
+
 pub(in crate::order) struct Sample {
     storage: Storage,
     schema: SchemaRef,
     rows: f64,
     allowance: Rc<Allowance>,
-    values: RefCell<HashMap<(usize, Extent), Option<ArrayRef>>>,
-    distinct: RefCell<HashMap<usize, Option<f64>>>,
+    values: Cache<(usize, Extent), ArrayRef>,
+    numbers: Cache<(usize, Extent), ScalarBuffer<f64>>,
+    distinct: Cache<usize, f64>,
 }
 
 /// Up to `count` of `items`, evenly spaced.
@@ -85,7 +90,8 @@ impl Sample {
         rows: f64,
         allowance: Rc<Allowance>,
     ) -> Self {
-        Self { storage, schema, rows, allowance, values: <_>::default(), distinct: <_>::default() }
+        let (values, numbers, distinct) = Default::default();
+        Self { storage, schema, rows, allowance, values, numbers, distinct }
     }
 
     /// The values of a column, in the type that the scan gives them. All columns of one extent hold
@@ -207,23 +213,32 @@ impl Sample {
         bounds: Bounds,
         part: Bounds,
     ) -> Option<f64> {
-        let mut values = self.values(column, extent)?;
-        if values.data_type().is_temporal() {
-            values = cast(&values, &DataType::Int64).ok()?;
-        }
-        let values = cast(&values, &DataType::Float64).ok()?;
-        let values = values.as_primitive::<Float64Type>();
-        let (mut all, mut inside) = (0usize, 0usize);
-        let mut note = |row: usize| {
-            let value = values.value(row);
-            all += usize::from(values.is_valid(row) && bounds.contains(value));
-            inside += usize::from(values.is_valid(row) && part.contains(value));
+        let values = self.numbers(column, extent)?;
+        let count = |(all, inside): (usize, usize), value: f64| {
+            (all + usize::from(bounds.contains(value)), inside + usize::from(part.contains(value)))
         };
-        match selection {
-            Some(rows) if rows.len() == values.len() => rows.values().set_indices().for_each(note),
-            _ => (0..values.len()).for_each(&mut note),
-        }
+        let (all, inside) = match selection.filter(|rows| rows.len() == values.len()) {
+            Some(rows) => rows.values().set_indices().map(|row| values[row]).fold((0, 0), count),
+            None => values.iter().copied().fold((0, 0), count),
+        };
         (all > 0).then(|| (inside as f64).max(0.5) / all as f64)
+    }
+
+    /// The values of a column that has bounds. A null is NaN, which is within none.
+    fn numbers(&self, column: usize, extent: Extent) -> Option<ScalarBuffer<f64>> {
+        let convert = || {
+            let mut values = self.values(column, extent)?;
+            if values.data_type().is_temporal() {
+                values = cast(&values, &DataType::Int64).ok()?;
+            }
+            let values = cast(&values, &DataType::Float64).ok()?;
+            let values = values.as_primitive::<Float64Type>();
+            Some(match values.null_count() {
+                0 => values.values().clone(),
+                _ => values.iter().map(|value| value.unwrap_or(f64::NAN)).collect(),
+            })
+        };
+        self.numbers.borrow_mut().entry((column, extent)).or_insert_with(convert).clone()
     }
 
     /// An estimate of the distinct values of a column in the whole table.
