@@ -11,6 +11,7 @@ from pathlib import Path
 
 HERE = Path(__file__).resolve().parent
 TARGET = HERE.parents[1] / "target"
+RELEASE = str(TARGET / "release" / "earlyjoin")
 PEERS = ["duckdb", "polars", "datafusion", "datafusion-smj"]
 
 
@@ -34,9 +35,9 @@ def tables(kind: str, scale: float, seed: int) -> list[str]:
     return [f"{path.stem}={path}" for path in sorted(folder.glob("*.parquet"))]
 
 
-def ours(algorithm: str, mebibytes: int, sql: str, pairs: list[str], *options: str) -> list[str]:
+def ours(algorithm: str, mebibytes: int, sql: str, pairs: list[str], *options: str, binary: str = RELEASE) -> list[str]:
     limit = [f"--memory-limit={mebibytes}M"] if mebibytes else []
-    command = [str(TARGET / "release" / "earlyjoin"), "query", f"--algorithm={algorithm}", *limit, *options]
+    command = [binary, "query", f"--algorithm={algorithm}", *limit, *options]
     return [*command, *(f"--table={pair}" for pair in pairs), sql]
 
 
@@ -47,12 +48,12 @@ def bound() -> None:
         resource.setrlimit(kind, (least, least))
 
 
-def measure(engine: str, mebibytes: int, sql: str, pairs: list[str]) -> Figures | str:
+def measure(engine: str, mebibytes: int, sql: str, pairs: list[str], binary: str = RELEASE) -> Figures | str:
     """The figures of one run, or the last line of its error."""
     if engine in PEERS:
         command = [sys.executable, str(HERE / "peers.py"), engine, str(mebibytes), sql, *pairs]
     else:
-        command = ours(engine, mebibytes, sql, pairs, "--format=none", "--report=/dev/stdout")
+        command = ours(engine, mebibytes, sql, pairs, "--format=none", "--report=/dev/stdout", binary=binary)
     with tempfile.TemporaryFile("w+") as output, tempfile.TemporaryFile("w+") as errors:
         child = subprocess.Popen(command, stdout=output, stderr=errors, preexec_fn=bound)  # noqa: PLW1509
         _, status, usage = os.wait4(child.pid, 0)
