@@ -28,7 +28,7 @@ use datafusion::physical_plan::ExecutionPlanProperties;
 use datafusion::physical_plan::execution_plan::replace_children_if_necessary;
 
 use self::cardinality::Cardinalities;
-use self::early_aggregate::{EarlyAggregate, first_phase};
+use self::early_aggregate::{EarlyAggregate, first_phase, group_once_for_all_sets};
 use self::graph::Graph;
 use self::rebuild::Rebuilder;
 pub(crate) use self::statistics::Estimator;
@@ -68,8 +68,11 @@ fn order_top(plan: &Plan, estimator: &Estimator, config: &ConfigOptions) -> Resu
     let order = |plan| order_joins(plan, estimator, config);
     // Below a join, an aggregate would keep it from working while a source stalls. And whoever names
     // an algorithm wants to see it join all the rows.
-    let aggregate = first_phase(plan)
+    let mut aggregate = first_phase(plan)
         .filter(|_| EarlyJoinOptions::of(config).algorithm == Choice::Auto && !may_stall(plan));
+    if let Some(sets) = aggregate.take_if(|aggregate| aggregate.group_expr().has_grouping_set()) {
+        return group_once_for_all_sets(sets, estimator)?.map(order).transpose();
+    }
 
     let joins = aggregate.map_or(plan, |aggregate| aggregate.input());
     let Some(graph) = Graph::of(joins, estimator)? else { return Ok(None) };

@@ -77,6 +77,19 @@ async fn an_aggregate_moves_below_joins_whose_keys_repeat() {
             true,
         ),
         (format!("{all} FROM sales v JOIN (SELECT id % 300 AS k FROM r) r ON v.k = r.k"), true),
+        (
+            format!(
+                "r.name, r.g, {all} FROM sales v JOIN r ON v.k = r.id GROUP BY ROLLUP (r.name, r.g)"
+            ),
+            true,
+        ),
+        (format!("g, k, {all} FROM sales v GROUP BY CUBE (g, k)"), true),
+        (
+            format!(
+                "g, k, {all} FROM sales v WHERE (price + g) % 99 <> (g + price) % 99 GROUP BY CUBE (g, k)"
+            ),
+            true,
+        ),
         // Padded rows have no state, and the row with no price to divide by finds no partner.
         (format!("r.name, {all} FROM sales v RIGHT JOIN r ON v.k = r.id GROUP BY r.name"), false),
         (
