@@ -68,6 +68,7 @@ impl SessionStateBuilderExt for SessionStateBuilder {
             }
             None => rules.push(Arc::new(EarlyJoinRule::new())),
         }
+        crate::semantics::install(&mut self);
         self
     }
 }

@@ -30,6 +30,7 @@ mod pass_through;
 mod range;
 mod rule;
 mod scan;
+mod semantics;
 mod sets;
 mod share;
 
@@ -41,6 +42,7 @@ pub use install::SessionStateBuilderExt;
 pub use options::{Choice, EarlyJoinOptions};
 pub use rule::EarlyJoinRule;
 pub use scan::FooterError;
+pub use semantics::standard_sql;
 
 /// What our other crates of the same version need. It is no part of the API, and any release may
 /// change it.
@@ -52,6 +54,7 @@ pub mod internals {
     };
     pub use crate::pass_through::{PassThrough, PassThroughExec};
     pub use crate::rule::PropertyMask;
+    pub use crate::semantics::plan_statement;
     pub use crate::sets::EarlySetExec;
     pub use crate::share::ShareSubplans;
 }

@@ -17,6 +17,7 @@ use datafusion::parquet::basic::Type;
 use datafusion::parquet::bloom_filter::Sbbf;
 
 use crate::scan::{OpenTable, RowRange, cast_is_lossless};
+use crate::semantics::value_type;
 
 /// The cache of Bloom filters is emptied when it grows past this size.
 const MAX_BLOOM_BYTES: usize = 16 << 20;
@@ -54,8 +55,10 @@ impl ZoneIndex {
                 parquet_to_arrow_schema(footer.schema_descr(), footer.key_value_metadata())?;
             let statistics =
                 StatisticsConverter::try_new(column, &schema, footer.schema_descr()).ok();
+            // The bounds of floats leave NaN out.
             let statistics = statistics.filter(|statistics| {
                 cast_is_lossless(statistics.arrow_field().data_type(), key_type)
+                    && !value_type(key_type).is_floating()
             });
             columns.push(statistics.as_ref().and_then(StatisticsConverter::parquet_column_index));
 

@@ -66,6 +66,7 @@ impl AsyncFileReader for ExactReader {
                 self.size,
             );
             let metadata = Arc::new(loader.load_and_finish(&mut *self, size).await?);
+            let metadata = crate::semantics::without_signed_bounds(metadata)?;
             Ok(Arc::clone(self.metadata.insert(metadata)))
         }
         .boxed()

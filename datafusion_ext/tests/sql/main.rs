@@ -18,3 +18,5 @@ mod ranges;
 mod released;
 mod running;
 mod sets;
+mod standard;
+mod statistics;

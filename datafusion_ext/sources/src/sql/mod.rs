@@ -9,6 +9,7 @@ use datafusion::execution::context::SQLOptions;
 use datafusion::prelude::{DataFrame, SessionContext};
 use datafusion::sql::parser::Statement;
 use datafusion::sql::sqlparser::ast::{VisitMut, VisitorMut};
+use earlyjoin_datafusion::internals::plan_statement;
 
 use self::respelling::Respelling;
 use self::size::Size;
@@ -22,11 +23,18 @@ pub async fn plan(context: &SessionContext, sql: &str) -> Result<DataFrame> {
         return Err(excess);
     }
     let plan = loop {
-        let error = match state.statement_to_plan(statement.clone()).await {
+        let error = match plan_statement(&state, statement.clone()).await {
             Ok(plan) => break plan,
             Err(error) => error,
         };
-        let mut respelling = Respelling::after(&error)?.ok_or_else(|| Error::from(&error))?;
+        let mut of_tables = Vec::new();
+        for name in state.resolve_table_references(&statement)? {
+            if let Ok(table) = context.table_provider(name).await {
+                of_tables.extend(table.schema().fields().iter().map(|field| field.name().clone()));
+            }
+        }
+        let mut respelling =
+            Respelling::after(&error, &of_tables)?.ok_or_else(|| Error::from(&error))?;
         _ = visit(&mut statement, &mut respelling);
         if !respelling.changed {
             return Err(error.into());

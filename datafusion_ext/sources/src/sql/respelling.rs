@@ -8,7 +8,8 @@ use std::ops::ControlFlow;
 use datafusion::common::{Column, SchemaError};
 use datafusion::error::DataFusionError;
 use datafusion::sql::sqlparser::ast::{
-    Expr, Ident, JoinConstraint, JoinOperator, ObjectNamePart, Select, SelectItem, VisitorMut,
+    Expr, Ident, JoinConstraint, JoinOperator, ObjectNamePart, Select, SelectItem, TableFactor,
+    TableWithJoins, VisitorMut,
 };
 
 use crate::error::{Error, ErrorKind, Result};
@@ -20,19 +21,25 @@ pub struct Respelling {
 }
 
 impl Respelling {
-    pub fn after(error: &DataFusionError) -> Result<Option<Self>> {
+    /// `of_tables` are the columns of the query's tables. The error lists only those of the innermost
+    /// query, though a subquery also sees others.
+    pub fn after(error: &DataFusionError, of_tables: &[String]) -> Result<Option<Self>> {
         let DataFusionError::SchemaError(error, _) = error.find_root() else { return Ok(None) };
         let SchemaError::FieldNotFound { field, valid_fields } = error.as_ref() else {
             return Ok(None);
         };
         let in_scope =
             |column: &&Column| field.relation.is_none() || field.relation == column.relation;
-        let mut names: Vec<_> = valid_fields
-            .iter()
-            .filter(in_scope)
-            .map(Column::name)
-            .filter(|name| name.to_lowercase() == field.name.to_lowercase())
-            .collect();
+        let fits = |name: &&str| name.to_lowercase() == field.name.to_lowercase();
+        let mut names: Vec<_> =
+            valid_fields.iter().filter(in_scope).map(Column::name).filter(fits).collect();
+        if names.is_empty() {
+            names.extend(of_tables.iter().map(String::as_str).filter(fits));
+            // If they do not agree, the planner's own message says more than ours would.
+            if names.iter().any(|name| *name != names[0] || *name == field.name) {
+                return Ok(None);
+            }
+        }
         names.sort_unstable();
         names.dedup();
         match names[..] {
@@ -64,6 +71,23 @@ impl Respelling {
             (*name, self.changed) = (Ident::with_quote('"', &self.name), true);
         }
     }
+
+    fn respell_using(&mut self, from: &mut TableWithJoins) {
+        use JoinOperator::*;
+        for join in &mut from.joins {
+            if let Join(on) | Inner(on) | Left(on) | LeftOuter(on) | Right(on) | RightOuter(on)
+            | FullOuter(on) | LeftSemi(on) | RightSemi(on) | LeftAnti(on) | RightAnti(on) =
+                &mut join.join_operator
+                && let JoinConstraint::Using(names) = on
+            {
+                for part in names.iter_mut().flat_map(|name| &mut name.0) {
+                    if let ObjectNamePart::Identifier(name) = part {
+                        self.respell(None, name);
+                    }
+                }
+            }
+        }
+    }
 }
 
 impl VisitorMut for Respelling {
@@ -83,25 +107,19 @@ impl VisitorMut for Respelling {
     }
 
     fn pre_visit_select(&mut self, select: &mut Select) -> ControlFlow<()> {
-        use JoinOperator::*;
         // An alias must go on hiding the column of its name.
         for item in &mut select.projection {
             if let SelectItem::ExprWithAlias { alias, .. } = item {
                 self.respell(None, alias);
             }
         }
-        for join in select.from.iter_mut().flat_map(|from| &mut from.joins) {
-            if let Join(on) | Inner(on) | Left(on) | LeftOuter(on) | Right(on) | RightOuter(on)
-            | FullOuter(on) | LeftSemi(on) | RightSemi(on) | LeftAnti(on) | RightAnti(on) =
-                &mut join.join_operator
-                && let JoinConstraint::Using(names) = on
-            {
-                for part in names.iter_mut().flat_map(|name| &mut name.0) {
-                    if let ObjectNamePart::Identifier(name) = part {
-                        self.respell(None, name);
-                    }
-                }
-            }
+        select.from.iter_mut().for_each(|from| self.respell_using(from));
+        ControlFlow::Continue(())
+    }
+
+    fn pre_visit_table_factor(&mut self, table: &mut TableFactor) -> ControlFlow<()> {
+        if let TableFactor::NestedJoin { table_with_joins, .. } = table {
+            self.respell_using(table_with_joins);
         }
         ControlFlow::Continue(())
     }

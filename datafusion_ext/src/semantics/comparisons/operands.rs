@@ -1,0 +1,168 @@
+//! Picks the type in which operands are compared, and casts them to it.
+
+use datafusion::arrow::datatypes::{DataType, TimeUnit};
+use datafusion::common::ScalarValue;
+use datafusion::logical_expr::{Expr, cast, lit};
+
+use super::Scope;
+use crate::semantics::plans::any_part;
+
+pub(super) struct Operand<'a> {
+    expr: &'a mut Expr,
+    data_type: DataType,
+    scope: &'a Scope<'a>,
+}
+
+impl Operand<'_> {
+    fn cast(&mut self, data_type: &DataType) {
+        if self.data_type != *data_type {
+            *self.expr = cast(std::mem::take(self.expr), data_type.clone());
+            self.data_type = data_type.clone();
+        }
+    }
+
+    fn is_constant(&self) -> bool {
+        !any_part(self.expr, |part| {
+            matches!(
+                part,
+                Expr::Column(_) | Expr::OuterReferenceColumn(..) | Expr::ScalarSubquery(_)
+            )
+        })
+    }
+
+    /// The value of a literal such as `DATE '9999-12-31'`, in `data_type`.
+    fn literal_as(&self, data_type: &DataType) -> Option<ScalarValue> {
+        let mut expr = &*self.expr;
+        while let Expr::Cast(outer) = expr {
+            expr = &outer.expr;
+        }
+        expr.as_literal()?.cast_to(data_type).ok()
+    }
+}
+
+pub(super) fn typed<'a>(
+    operands: impl IntoIterator<Item = (&'a mut Expr, &'a Scope<'a>)>,
+) -> Vec<Operand<'a>> {
+    let operand = |(expr, scope): (&'a mut Expr, &'a Scope<'a>)| Operand {
+        data_type: scope.type_of(expr),
+        expr,
+        scope,
+    };
+    operands.into_iter().map(operand).collect()
+}
+
+/// Casts operands that are compared with each other, and says whether any needed it.
+pub(super) fn align<'a>(operands: Vec<(&'a mut Expr, &'a Scope<'a>)>) -> bool {
+    let mut operands = typed(operands);
+    align_numbers(&mut operands) | align_times(&mut operands, true)
+}
+
+fn align_numbers(operands: &mut [Operand]) -> bool {
+    if !operands.iter().any(|operand| operand.data_type.is_decimal()) {
+        return false;
+    }
+    let floats = operands
+        .iter()
+        .filter(|operand| operand.data_type.is_floating() && !operand.scope.is_exact(operand.expr));
+    let widest = floats.map(|operand| &operand.data_type).max_by_key(|t| t.primitive_width());
+    let Some(common) = widest.cloned().or_else(|| decimal_past_38_digits(operands)) else {
+        return false;
+    };
+    let decimals = operands.iter_mut().filter(|operand| operand.data_type.is_decimal());
+    decimals.for_each(|operand| operand.cast(&common));
+    true
+}
+
+/// The type for columns of decimals whose digits before and after the point are more than 38 together.
+fn decimal_past_38_digits(operands: &[Operand]) -> Option<DataType> {
+    let (mut before, mut after) = (0, 0);
+    for operand in operands {
+        let (Expr::Column(_), &DataType::Decimal128(digits, scale @ 0..)) =
+            (&operand.expr, &operand.data_type)
+        else {
+            return None;
+        };
+        (before, after) = (before.max(digits.saturating_sub(scale as u8)), after.max(scale as u8));
+    }
+    (before + after > 38).then_some(DataType::Decimal256(before + after, after as i8))
+}
+
+/// Without `compared`, the operands have to stay times.
+pub(super) fn align_times(operands: &mut [Operand], compared: bool) -> bool {
+    const NANOS: DataType = DataType::Timestamp(TimeUnit::Nanosecond, None);
+    const MICROS: DataType = DataType::Timestamp(TimeUnit::Microsecond, None);
+    let unit = |operand: &Operand| match operand.data_type {
+        DataType::Timestamp(unit, _) => Some(unit),
+        DataType::Date32 => Some(TimeUnit::Second),
+        DataType::Date64 => Some(TimeUnit::Millisecond),
+        _ => None,
+    };
+    let is_date =
+        |operand: &Operand| matches!(operand.data_type, DataType::Date32 | DataType::Date64);
+    let is_nanos = |operand: &Operand| unit(operand) == Some(TimeUnit::Nanosecond);
+    if !operands.iter().any(|operand| matches!(operand.data_type, DataType::Timestamp(..))) {
+        return false;
+    }
+
+    // `TIMESTAMP '…'` has nanoseconds whatever it says.
+    let (mut changed, has_coarse) =
+        (false, operands.iter().any(|o| unit(o).is_some() && !is_nanos(o)));
+    for operand in operands.iter_mut().filter(|operand| operand.data_type == NANOS) {
+        let Expr::Cast(written) = &*operand.expr else { continue };
+        let Some(micros) = written.expr.as_literal().and_then(|text| text.cast_to(&MICROS).ok())
+        else {
+            continue;
+        };
+        let fits = operand.literal_as(&NANOS);
+        if fits.is_none_or(|nanos| has_coarse && micros.cast_to(&NANOS).is_ok_and(|m| m == nanos)) {
+            (*operand.expr, operand.data_type, changed) = (lit(micros), MICROS, true);
+        }
+    }
+
+    let mut times: Vec<_> = operands.iter_mut().filter(|operand| unit(operand).is_some()).collect();
+    let has_date = times.iter().any(|operand| is_date(operand));
+    let Some(finest) = times.iter().filter_map(|operand| unit(operand)).max() else {
+        return changed;
+    };
+    if finest != TimeUnit::Nanosecond {
+        // Beside a date, DataFusion takes a timestamp with a zone as UTC.
+        if has_date {
+            times.iter_mut().for_each(|operand| operand.cast(&DataType::Timestamp(finest, None)));
+        }
+        return changed | has_date;
+    }
+    let may_overflow = |operand: &Operand| match operand.is_constant() {
+        true => operand.literal_as(&MICROS).is_some_and(|value| value.cast_to(&NANOS).is_err()),
+        false => true,
+    };
+    let zones =
+        times.iter().map(|operand| matches!(operand.data_type, DataType::Timestamp(_, Some(_))));
+    let same_clock =
+        has_date || zones.clone().all(|zoned| zoned) || zones.clone().all(|zoned| !zoned);
+    // Against a constant, the optimizer takes the cast off a timestamp, and pruning needs that.
+    let is_unwrapped = !has_date && times.iter().all(|o| !is_nanos(o) || o.is_constant());
+    let count = times.len();
+    if !compared
+        || !same_clock
+        || is_unwrapped
+        || !times.iter().any(|operand| !is_nanos(operand) && may_overflow(operand))
+        || count < operands.len()
+    {
+        return changed;
+    }
+    // No timestamp has both the range and the precision, so they are compared as numbers.
+    for operand in operands {
+        let nanos = match (&operand.data_type, unit(operand)) {
+            (DataType::Date32, _) => 86_400_000_000_000,
+            (_, Some(TimeUnit::Second)) => 1_000_000_000,
+            (_, Some(TimeUnit::Millisecond)) => 1_000_000,
+            (_, Some(TimeUnit::Microsecond)) => 1_000,
+            _ => 1,
+        };
+        operand.cast(&DataType::Int64);
+        operand.cast(&DataType::Decimal128(19, 0));
+        *operand.expr =
+            std::mem::take(operand.expr) * lit(ScalarValue::Decimal128(Some(nanos), 14, 0));
+    }
+    true
+}

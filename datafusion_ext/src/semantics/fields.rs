@@ -1,0 +1,129 @@
+//! Makes a field of a null struct null. DataFusion returns whatever its array holds in that place.
+
+use datafusion::arrow::datatypes::DataType;
+use datafusion::common::config::ConfigOptions;
+use datafusion::common::tree_node::{Transformed, TransformedResult, TreeNode};
+use datafusion::common::{Column, DFSchema};
+use datafusion::datasource::file_format::parquet::ParquetFormat;
+use datafusion::datasource::listing::ListingTable;
+use datafusion::datasource::source_as_provider;
+use datafusion::error::Result;
+use datafusion::logical_expr::utils::merge_schema;
+use datafusion::logical_expr::{Expr, ExprSchemable, LogicalPlan};
+use datafusion::optimizer::{AnalyzerRule, ApplyOrder, OptimizerConfig, OptimizerRule};
+
+use super::is_stock;
+use super::plans::{any_expr, any_node, case, replace, rewrite_exprs, rewrite_up};
+
+#[derive(Debug)]
+pub(super) struct NullStructFields;
+
+impl AnalyzerRule for NullStructFields {
+    fn analyze(&self, plan: LogicalPlan, config: &ConfigOptions) -> Result<LogicalPlan> {
+        if is_stock(config) || !any_node(&plan, |node| any_expr(node, is_field_access)) {
+            return Ok(plan);
+        }
+        // In Parquet an optional field is null with its struct, and a test would read all the others.
+        let all_from_parquet = !any_node(&plan, may_make_structs);
+        rewrite_up(plan, |node| {
+            if !any_expr(&node, is_field_access) {
+                return Ok(Transformed::no(node));
+            }
+            let schema = merge_schema(&node.inputs());
+            rewrite_exprs(node, |expr| {
+                expr.transform_up(|part| guard(part, &schema, all_from_parquet))
+            })
+        })
+        .data()
+    }
+
+    fn name(&self) -> &str {
+        "earlyjoin_struct_fields"
+    }
+}
+
+fn is_field_access(expr: &Expr) -> bool {
+    matches!(expr, Expr::ScalarFunction(call) if call.name() == "get_field")
+}
+
+fn may_make_structs(node: &LogicalPlan) -> bool {
+    match node {
+        LogicalPlan::TableScan(scan) => {
+            let is_parquet = source_as_provider(&scan.source).is_ok_and(|table| {
+                let table = table.downcast_ref::<ListingTable>();
+                table.is_some_and(|table| table.options().format.is::<ParquetFormat>())
+            });
+            !is_parquet && scan.source.schema().fields().iter().any(|f| f.data_type().is_nested())
+        }
+        LogicalPlan::Extension(_) => true,
+        _ => any_expr(node, |part| match part {
+            Expr::ScalarFunction(call) => call.name() == "nullif",
+            Expr::Literal(value, _) => value.data_type().is_nested(),
+            _ => false,
+        }),
+    }
+}
+
+fn guard(expr: Expr, schema: &DFSchema, all_from_parquet: bool) -> Result<Transformed<Expr>> {
+    let Expr::ScalarFunction(call) = &expr else { return Ok(Transformed::no(expr)) };
+    if !is_field_access(&expr) || call.args.len() < 2 {
+        return Ok(Transformed::no(expr));
+    }
+    let (mut value, mut changed) = (call.args[0].clone(), false);
+    for name in &call.args[1..] {
+        let Ok((_, parent)) = value.to_field(schema) else { return Ok(Transformed::no(expr)) };
+        let field = match (parent.data_type(), name.as_literal().and_then(|n| n.try_as_str()?)) {
+            (DataType::Struct(fields), Some(name)) => fields.find(name).map(|(_, field)| field),
+            _ => None,
+        };
+        let access = call.func.call(vec![value.clone(), name.clone()]);
+        let hides_values = field.is_some_and(|field| !field.is_nullable() || !all_from_parquet);
+        value = match hides_values && parent.is_nullable() {
+            true => {
+                changed = true;
+                case(vec![(value.is_not_null(), access)], None)
+            }
+            false => access,
+        };
+    }
+    Ok(if changed { Transformed::yes(value) } else { Transformed::no(expr) })
+}
+
+/// DataFusion computes fields below a join, and names them in its keys without their table. Its
+/// physical planner then fails on a key that is more than the field.
+#[derive(Debug)]
+pub(super) struct QualifyKeys;
+
+impl OptimizerRule for QualifyKeys {
+    fn name(&self) -> &str {
+        "earlyjoin_qualify_keys"
+    }
+
+    fn apply_order(&self) -> Option<ApplyOrder> {
+        Some(ApplyOrder::BottomUp)
+    }
+
+    fn rewrite(
+        &self,
+        mut plan: LogicalPlan,
+        config: &dyn OptimizerConfig,
+    ) -> Result<Transformed<LogicalPlan>> {
+        let mut changed = false;
+        if let LogicalPlan::Join(join) = &mut plan
+            && !is_stock(&config.options())
+        {
+            let keys = join.on.iter_mut();
+            for (key, side) in keys.flat_map(|(a, b)| [(a, &join.left), (b, &join.right)]) {
+                *key = replace(std::mem::take(key), |part| {
+                    let bare = part.try_as_col().filter(|column| column.relation.is_none());
+                    let found =
+                        bare.and_then(|bare| side.schema().qualified_field_from_column(bare).ok());
+                    let qualified = found.filter(|(table, _)| table.is_some());
+                    changed |= qualified.is_some();
+                    Ok(qualified.map(|field| Expr::Column(Column::from(field))))
+                })?;
+            }
+        }
+        Ok(Transformed::new_transformed(plan, changed))
+    }
+}
