@@ -7,6 +7,7 @@ mod costs;
 mod errors;
 mod estimates;
 mod faults;
+mod fuzz;
 mod groups;
 mod heap;
 mod layering;

@@ -9,6 +9,7 @@ mod failure;
 mod plot;
 mod progress;
 mod query;
+mod replay;
 mod report;
 mod session;
 mod write;
@@ -69,6 +70,7 @@ fn run(command: &Command) -> Outcome {
         Command::Estimate(estimate) => block_on(&estimate.resources, estimate::run(estimate)),
         Command::Compare(compare) => block_on(&compare.resources, compare::run(compare)),
         Command::Worker(worker) => block_on(&worker.resources, cluster::work(worker)),
+        Command::Replay(replay) => block_on(&replay.resources, replay::run(replay)),
         Command::Completions { shell } => {
             let mut script = Vec::new();
             clap_complete::generate(*shell, &mut Arguments::command(), "earlyjoin", &mut script);

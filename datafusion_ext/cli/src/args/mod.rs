@@ -47,6 +47,8 @@ pub enum Command {
     Compare(Compare),
     /// Runs parts of queries for `query --workers`; it trusts whoever can reach it
     Worker(Worker),
+    #[command(hide = true)]
+    Replay(crate::replay::Replay),
     /// Prints a script that makes a shell complete this command
     Completions { shell: clap_complete::Shell },
 }

@@ -7,6 +7,7 @@ mod cluster;
 mod failures;
 mod fixture;
 mod formats;
+mod fuzz;
 mod network;
 mod pipes;
 mod released;
