@@ -9,8 +9,8 @@ use futures::Stream;
 use super::launch::{Launch, launch_accessors};
 use super::settings::resource_settings;
 use crate::error::{Error, Result};
-use crate::join::classic::multiway::{Graph, Multiway, multiway_policy};
-use crate::operator::{Resources, Workspace};
+use crate::join::classic::multiway::{self, Graph};
+use crate::operator::Resources;
 use crate::runtime::{BoxError, JoinStream, PushJoin, boxed};
 use crate::spec::{Algorithm, MultiJoinSpec, Residual};
 
@@ -21,6 +21,7 @@ pub struct MultiJoinBuilder {
     spec: MultiJoinSpec,
     algorithm: Algorithm,
     resources: Resources,
+    threads: Option<usize>,
 }
 
 impl MultiJoinBuilder {
@@ -49,26 +50,33 @@ impl MultiJoinBuilder {
 
     resource_settings!();
 
+    /// The most tasks that a streaming join runs. The default is one for each thread of the
+    /// runtime.
+    pub fn threads(self, threads: usize) -> Self {
+        Self { threads: Some(threads), ..self }
+    }
+
     /// Checks the settings.
     pub fn build(self) -> Result<MultiJoin> {
         self.resources.errors.apply(self.check())
     }
 
     fn check(self) -> Result<MultiJoin> {
-        let Self { spec, algorithm, resources } = self;
+        let Self { spec, algorithm, resources, threads } = self;
         if !matches!(algorithm, Algorithm::Mjoin | Algorithm::Miner) {
             return Err(Error::Invalid(format!(
                 "{algorithm} takes two inputs; use miner or mjoin"
             )));
         }
         let graph = Graph::new(&spec)?;
-        let launch = Launch::new(spec.schemas, Arc::clone(&graph.schema), resources)?;
+        let launch =
+            Launch::new(spec.schemas, Arc::clone(&graph.schema), resources)?.parallel(threads)?;
         Ok(MultiJoin { graph, algorithm, launch })
     }
 }
 
-/// An inner equi-join of up to 64 inputs that keeps no intermediate rows in memory. It runs on one
-/// thread, and a null key matches nothing.
+/// An inner equi-join of up to 64 inputs that keeps no intermediate rows in memory. As a stream it
+/// runs on all threads of the runtime. A null key matches nothing.
 ///
 /// ```
 /// use earlyjoin::MultiJoin;
@@ -107,14 +115,19 @@ impl MultiJoin {
             residuals: Vec::new(),
             projection: None,
         };
-        MultiJoinBuilder { spec, algorithm: Algorithm::Miner, resources: Resources::default() }
+        MultiJoinBuilder {
+            spec,
+            algorithm: Algorithm::Miner,
+            resources: Resources::default(),
+            threads: None,
+        }
     }
 
     launch_accessors!();
 
     /// Runs the join on the caller's thread.
     pub fn start(self) -> Result<PushJoin<usize>> {
-        self.launch.start(|workspace| operators(self.graph, self.algorithm, workspace))
+        self.launch.start(|workspace| Ok(multiway::start(self.algorithm, self.graph, workspace)))
     }
 
     /// Runs the join over one stream for each input, on the current Tokio runtime.
@@ -123,17 +136,22 @@ impl MultiJoin {
         S: Stream<Item = Result<RecordBatch, E>> + Send + 'static,
         E: Into<BoxError> + 'static,
     {
-        let inputs: Vec<_> = inputs.into_iter().map(|input| boxed([input])).collect();
-        let operators = |workspace: &_| operators(self.graph, self.algorithm, workspace);
-        Ok(self.launch.stream(operators, inputs, 1)?.swap_remove(0))
+        Ok(self.stream_partitions(inputs.into_iter().map(|input| [input]), 1)?.swap_remove(0))
     }
-}
 
-fn operators(
-    graph: Graph,
-    algorithm: Algorithm,
-    workspace: &Arc<Workspace>,
-) -> Result<Vec<Multiway>> {
-    let policy = multiway_policy(algorithm, &graph);
-    Ok(vec![Multiway::new(graph, workspace, policy)])
+    /// Like [`Self::stream`], for inputs that come in any number of partitions, split in any way.
+    /// Each batch goes to whichever of the `outputs` asks first, so it is fine to read only some.
+    pub fn stream_partitions<P, S, E>(
+        self,
+        inputs: impl IntoIterator<Item = P>,
+        outputs: usize,
+    ) -> Result<Vec<JoinStream>>
+    where
+        P: IntoIterator<Item = S>,
+        S: Stream<Item = Result<RecordBatch, E>> + Send + 'static,
+        E: Into<BoxError> + 'static,
+    {
+        let operators = |workspace: &_| Ok(multiway::start(self.algorithm, self.graph, workspace));
+        self.launch.stream(operators, inputs.into_iter().map(boxed).collect(), outputs)
+    }
 }

@@ -11,6 +11,7 @@ pub mod key_set;
 pub mod measure;
 pub mod pairs;
 pub mod partition;
+pub mod sharded_table;
 pub mod sort;
 pub mod stored;
 pub mod strings;

@@ -91,6 +91,19 @@ impl Reservation {
         Self { budget: Arc::clone(&self.budget), bytes: std::mem::take(&mut self.bytes) }
     }
 
+    /// Moves `bytes` of it, or all if it has fewer, to a new reservation.
+    pub fn split(&mut self, bytes: usize) -> Self {
+        let bytes = bytes.min(self.bytes);
+        self.bytes -= bytes;
+        Self { budget: Arc::clone(&self.budget), bytes }
+    }
+
+    /// Takes over the bytes of another reservation from the same budget.
+    pub fn absorb(&mut self, mut other: Self) {
+        debug_assert!(Arc::ptr_eq(&self.budget, &other.budget));
+        self.bytes += std::mem::take(&mut other.bytes);
+    }
+
     /// Changes the size, unless the budget refuses the growth.
     pub fn try_resize(&mut self, bytes: usize) -> bool {
         if bytes <= self.bytes {

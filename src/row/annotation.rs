@@ -28,6 +28,10 @@ impl Annotations {
         Self(self.0 & !(1 << annotation as u8))
     }
 
+    pub fn count(self) -> usize {
+        self.0.count_ones() as usize
+    }
+
     /// The position of `annotation` in rows of `columns` columns, if it is present.
     pub fn position(self, annotation: Annotation, columns: usize) -> Option<usize> {
         let from_here = self.0 >> annotation as u8;

@@ -61,6 +61,13 @@ impl Parts {
         Ok(())
     }
 
+    /// The part that holds `row`, and its number within that part.
+    #[inline]
+    pub fn locate(&self, row: u32) -> (usize, usize) {
+        let part = self.starts.partition_point(|&start| start <= row) - 1;
+        (part, (row - self.starts[part]) as usize)
+    }
+
     /// About how many bytes [`Self::pick`] copies for a row.
     pub fn widest_row(&self) -> usize {
         self.widest_row
@@ -83,11 +90,8 @@ impl Parts {
                 .iter_mut()
                 .for_each(|row| *row = numbers.partition_point(|number| number < row) as u32);
         }
-        let place = |&row: &u32| {
-            let part = self.starts.partition_point(|&start| start <= row) - 1;
-            (part, (row - self.starts[part]) as usize)
-        };
-        let rows = Rows::interleave(&self.parts, &numbers.iter().map(place).collect::<Vec<_>>())?;
+        let places: Vec<_> = numbers.iter().map(|&row| self.locate(row)).collect();
+        let rows = Rows::interleave(&self.parts, &places)?;
         Ok((Cow::Owned(rows), Some(numbers)))
     }
 }

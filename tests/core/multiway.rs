@@ -1,13 +1,16 @@
 //! Multiway joins of 3 to 5 inputs against nested loops: chains, stars and cycles, on different keys.
 
-use std::sync::Arc;
+use std::collections::HashSet;
+use std::sync::{Arc, Condvar, Mutex};
+use std::time::Duration;
 
 use earlyjoin::arrow::array::{ArrayRef, AsArray, BooleanArray, Int32Array, RecordBatch};
-use earlyjoin::arrow::datatypes::{DataType, Field, Int32Type, Schema, SchemaRef};
-use earlyjoin::{Algorithm, Error, MultiJoin, MultiJoinBuilder, Phase, Residual};
-use futures::{TryStreamExt, stream};
+use earlyjoin::arrow::datatypes::{DataType, Field, Int32Type, Int64Type, Schema, SchemaRef};
+use earlyjoin::{Algorithm, Error, JoinStream, MultiJoin, MultiJoinBuilder, Phase, Residual};
+use futures::stream::BoxStream;
+use futures::{StreamExt, TryStreamExt, stream};
 use rand::rngs::StdRng;
-use rand::seq::IndexedRandom;
+use rand::seq::{IndexedMutRandom, IndexedRandom};
 use rand::{Rng, SeedableRng};
 
 use crate::behaviour::{batches, shuffled};
@@ -210,20 +213,135 @@ fn pushed_in_any_order_they_give_each_row_once() {
     );
 }
 
-#[tokio::test(flavor = "multi_thread")]
-async fn streamed_they_give_each_row_once() {
-    for seed in 200..220 {
-        let problem = Problem::new(seed);
-        let inputs = problem
-            .batches
-            .iter()
-            .map(|batches| stream::iter(batches.clone().into_iter().map(Ok::<_, Error>)));
-        let output =
-            problem.builder(ALGORITHMS[seed as usize % 2]).build().unwrap().stream(inputs).unwrap();
-        let mut rows: Vec<_> =
-            output.try_collect::<Vec<_>>().await.unwrap().iter().flat_map(lines).collect();
-        rows.sort();
-        assert!(rows == problem.expected(), "seed {seed}");
+/// Each input in a few partitions, which sometimes pause for long enough to count as stalled.
+fn partitions(
+    batches: &[RecordBatch],
+    rng: &mut StdRng,
+) -> Vec<BoxStream<'static, Result<RecordBatch, Error>>> {
+    let mut partitions = vec![Vec::new(); rng.random_range(1..4)];
+    for batch in batches {
+        let pause =
+            rng.random_bool((1.5 / batches.len() as f64).min(0.5)).then(|| rng.random_range(0..10));
+        partitions.choose_mut(rng).unwrap().push((batch.clone(), pause));
+    }
+    let deliver = |(batch, pause): (RecordBatch, Option<u64>)| async move {
+        if let Some(millis) = pause {
+            tokio::time::sleep(Duration::from_millis(millis)).await;
+        }
+        Ok(batch)
+    };
+    partitions.into_iter().map(|batches| stream::iter(batches).then(deliver).boxed()).collect()
+}
+
+async fn collect(outputs: Vec<JoinStream>) -> Vec<RecordBatch> {
+    let all = stream::select_all(outputs).try_collect();
+    tokio::time::timeout(Duration::from_secs(120), all).await.expect("it hangs").unwrap()
+}
+
+#[tokio::test(flavor = "multi_thread", worker_threads = 4)]
+async fn on_several_threads_they_give_each_row_once() {
+    let cases = std::env::var("PROPTEST_CASES").map_or(100, |cases| cases.parse().unwrap());
+    let (mut spilled, mut from_stalls) = ([0; 2], [0; 2]);
+    for seed in 200..200 + cases {
+        let (problem, rng) = (Problem::new(seed), &mut StdRng::seed_from_u64(!seed));
+        let expected = problem.expected();
+        for (index, algorithm) in ALGORITHMS.into_iter().enumerate() {
+            // A worker needs the smallest budget to itself.
+            let threads = rng.random_range(2..=4);
+            let budget = problem.budget.map_or(usize::MAX, |_| threads * SMALLEST_BUDGET);
+            let join =
+                problem.builder(algorithm).threads(threads).memory_limit(budget).build().unwrap();
+            let metrics = join.metrics();
+            let inputs: Vec<_> =
+                problem.batches.iter().map(|batches| partitions(batches, rng)).collect();
+            let outputs = join.stream_partitions(inputs, rng.random_range(1..4)).unwrap();
+            let mut rows: Vec<_> = collect(outputs).await.iter().flat_map(lines).collect();
+            rows.sort();
+            assert!(
+                rows == expected,
+                "{algorithm}, seed {seed}: {} rows, not {}",
+                rows.len(),
+                expected.len()
+            );
+            assert!(metrics.peak_memory_bytes() <= budget as u64, "{algorithm}, seed {seed}");
+            spilled[index] += u64::from(metrics.spill_bytes_read() > 0);
+            from_stalls[index] += metrics.rows(Phase::Stalled);
+        }
+    }
+    assert!(
+        spilled.iter().all(|&runs| runs > cases / 5) && !from_stalls.contains(&0),
+        "{spilled:?} {from_stalls:?}"
+    );
+}
+
+/// Inputs large enough for inserts, searches and flushes to overlap all the time. The middle input
+/// has each key twice.
+#[tokio::test(flavor = "multi_thread", worker_threads = 4)]
+async fn racing_workers_neither_lose_nor_repeat_a_row() {
+    const KEYS: i64 = 30_000;
+    for (seed, budget) in [usize::MAX, 4 << 20, 1 << 20].into_iter().enumerate() {
+        for algorithm in ALGORITHMS {
+            let rng = &mut StdRng::seed_from_u64(seed as u64);
+            let mut input = |copies| {
+                let keys: Vec<_> =
+                    (0..copies).flat_map(|_| shuffled(KEYS, 7, rng.random())).collect();
+                partitions(&batches(&keys, 150), rng)
+            };
+            let join = MultiJoin::builder(vec![batches(&[1], 1)[0].schema(); 3])
+                .on((0, 0), (1, 0))
+                .on((1, 1), (2, 0));
+            let join = join
+                .projection([(0, 1), (2, 1)])
+                .algorithm(algorithm)
+                .memory_limit(budget)
+                .build()
+                .unwrap();
+            let metrics = join.metrics();
+            let mut keys = Vec::<i64>::new();
+            for batch in
+                collect(join.stream_partitions([1, 2, 1].map(&mut input), 2).unwrap()).await
+            {
+                assert_eq!(batch.column(0), batch.column(1));
+                keys.extend(batch.column(0).as_primitive::<Int64Type>().values());
+            }
+            let mut expected = shuffled(KEYS, 7, 0).repeat(2);
+            keys.sort_unstable();
+            expected.sort_unstable();
+            assert!(keys == expected, "{algorithm} in {budget}: {} rows", keys.len());
+            assert_eq!(metrics.spill_bytes_read() > 0, budget < usize::MAX);
+            assert!(metrics.peak_memory_bytes() <= budget as u64);
+        }
+    }
+}
+
+#[tokio::test(flavor = "multi_thread", worker_threads = 3)]
+async fn every_worker_searches_and_rows_come_before_any_input_ends() {
+    for algorithm in ALGORITHMS {
+        // Each call of the filter waits until a second thread has called it too.
+        let threads = Arc::new((Mutex::new(HashSet::new()), Condvar::new()));
+        let seen = Arc::clone(&threads);
+        let meet = Residual::new([(0, 0)], move |_, rows| {
+            let mut threads = seen.0.lock().unwrap();
+            threads.insert(std::thread::current().id());
+            seen.1.notify_all();
+            let wait =
+                seen.1.wait_timeout_while(threads, Duration::from_secs(60), |all| all.len() < 2);
+            assert!(!wait.unwrap().1.timed_out(), "one search keeps all others out");
+            Ok(vec![true; rows].into())
+        });
+        let inputs = [1, 2, 3].map(|seed| batches(&shuffled(5000, 1, seed), 100));
+        let join = MultiJoin::builder(vec![inputs[0][0].schema(); 3])
+            .on((0, 0), (1, 0))
+            .on((1, 1), (2, 1));
+        let endless =
+            |batches: Vec<_>| stream::iter(batches).map(Ok::<_, Error>).chain(stream::pending());
+        let join = join.algorithm(algorithm).residual(meet).build().unwrap();
+        let (mut output, mut rows) = (join.stream(inputs.map(endless)).unwrap(), 0);
+        while rows < 5000 {
+            let batch = tokio::time::timeout(Duration::from_secs(120), output.next()).await;
+            rows += batch.expect("rows are held back").unwrap().unwrap().num_rows();
+        }
+        assert!(rows == 5000 && threads.0.lock().unwrap().len() >= 2);
     }
 }
 
@@ -259,6 +377,7 @@ fn wrong_descriptions_are_named() {
         (builder(2).on((0, 0), (0, 1)), "both columns"),
         (builder(2).on((0, 0), (2, 0)), "no input 2"),
         (builder(2).on((0, 0), (1, 0)).projection([(1, 5)]), "no column 5"),
+        (builder(2).on((0, 0), (1, 0)).threads(0), "thread count"),
         (builder(65), "2 to 64 inputs"),
         (builder(2).algorithm(Algorithm::Grace), "use miner or mjoin"),
     ] {

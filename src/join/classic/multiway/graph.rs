@@ -1,8 +1,11 @@
 //! A checked multiway join: which inputs meet on which keys, and where each column is kept.
 //!
-//! Stored rows hold, in order: each key (its normalised key, then its canonical columns unless the
-//! normalised key is exact), the time of arrival, the payload, and on disk the time of departure.
-//! The first key is the one by which the input enters a [cascade](super::cascade).
+//! ```text
+//! | first key | second key | ... | payload | on disk: arrival and departure |
+//! ```
+//!
+//! A key is its normalised key, followed by its canonical columns unless that is exact. The first
+//! key is the one by which the input enters a [cascade](super::cascade).
 
 use std::ops::Range;
 use std::sync::Arc;
@@ -15,6 +18,7 @@ use crate::error::{Error, Result};
 use crate::kernel::key::{self, Form};
 use crate::kernel::measure::range_bytes;
 use crate::kernel::stored::{convert, stored_type};
+use crate::kernel::strings::views_of;
 use crate::output::Projection;
 use crate::row::{Rows, check_keys};
 use crate::spec::{MultiJoinSpec, Residual, Source};
@@ -35,8 +39,8 @@ pub(crate) struct JoinKey {
 pub(crate) struct Node {
     pub schema: SchemaRef,
     pub keys: Vec<JoinKey>,
-    /// The stored column with the time of arrival.
-    pub arrival: usize,
+    /// The first stored column after the keys.
+    payload_start: usize,
     payload: Vec<(usize, DataType)>,
 }
 
@@ -54,6 +58,14 @@ pub(crate) struct Hop {
     pub to: End,
 }
 
+/// The columns that a filter or the output reads.
+#[derive(Debug)]
+pub(crate) struct Reading {
+    pub projection: Projection,
+    /// For each input, the stored columns that the projection needs.
+    pub columns: Vec<Vec<usize>>,
+}
+
 #[derive(Debug)]
 pub(crate) struct Graph {
     pub nodes: Vec<Node>,
@@ -62,8 +74,8 @@ pub(crate) struct Graph {
     /// The hops that reach all other inputs from input 0.
     pub tree: Vec<Hop>,
     /// Each filter with the inputs that it reads.
-    pub residuals: Vec<(InputSet, Residual<usize>, Projection)>,
-    pub projection: Projection,
+    pub residuals: Vec<(InputSet, Residual<usize>, Reading)>,
+    pub output: Reading,
     pub schema: SchemaRef,
 }
 
@@ -115,9 +127,9 @@ impl Node {
                 .iter()
                 .map(|&index| Form::of(self.schema.field(index).data_type()))
                 .collect();
-            let stored =
-                self.arrival..self.arrival + 1 + if key::packs(&forms) { 0 } else { forms.len() };
-            self.arrival = stored.end;
+            let stored = self.payload_start
+                ..self.payload_start + 1 + if key::packs(&forms) { 0 } else { forms.len() };
+            self.payload_start = stored.end;
             self.keys.push(JoinKey { columns, forms, stored });
             self.keys.len() - 1
         })
@@ -129,12 +141,12 @@ impl Node {
             self.payload.push((index, stored_type(self.schema.field(index).data_type())));
             self.payload.len() - 1
         });
-        self.arrival + 1 + place
+        self.payload_start + place
     }
 
-    /// The number of columns in memory, which is also where rows on disk have their departure.
+    /// The number of stored columns, without the stamps.
     pub fn width(&self) -> usize {
-        self.arrival + 1 + self.payload.len()
+        self.payload_start + self.payload.len()
     }
 
     pub fn admitted_bytes(&self, batch: &RecordBatch, rows: usize) -> usize {
@@ -145,8 +157,8 @@ impl Node {
         8 * (self.keys.len() + 1) * rows + range_bytes(&columns, 0..rows)
     }
 
-    /// A copy of the rows of `batch` that have no null key.
-    pub fn admit(&self, batch: &RecordBatch, now: u64) -> Result<Rows> {
+    /// The rows of `batch` that have no null key. They may share its buffers.
+    pub fn admit(&self, batch: &RecordBatch) -> Result<Rows> {
         let (rows, mut valid, mut columns) = (batch.num_rows(), None, Vec::<ArrayRef>::new());
         for key in &self.keys {
             let parts = key
@@ -164,15 +176,19 @@ impl Node {
             columns.push(Arc::new(UInt64Array::new(norm_keys, None)));
             columns.extend(parts.into_iter().filter(|_| !exact));
         }
-        columns.push(Arc::new(UInt64Array::from_value(now, rows)));
         for (index, stored) in &self.payload {
-            columns.push(convert(batch.column(*index), stored)?);
+            let column = batch.column(*index);
+            // Views are copied only when their rows are stored.
+            columns.push(match views_of(column) {
+                Some(_) => Arc::clone(column),
+                None => convert(column, stored)?,
+            });
         }
         let rows = Rows::new(columns);
-        valid.map_or_else(
-            || rows.compact(),
-            |valid| rows.gather(valid.inner().set_indices_u32().collect()),
-        )
+        match valid.filter(|valid| valid.null_count() > 0) {
+            Some(valid) => rows.gather(valid.inner().set_indices_u32().collect()),
+            None => Ok(rows),
+        }
     }
 }
 
@@ -185,7 +201,8 @@ impl Graph {
                 spec.schemas.len()
             )));
         }
-        let node = |schema| Node { schema, keys: Vec::new(), arrival: 0, payload: Vec::new() };
+        let node =
+            |schema| Node { schema, keys: Vec::new(), payload_start: 0, payload: Vec::new() };
         let mut nodes: Vec<_> = spec.schemas.iter().cloned().map(node).collect();
         let hop = |([from, to], [a, b]): Edge| Hop {
             from: End { input: from, key: nodes[from].key(a) },
@@ -195,25 +212,31 @@ impl Graph {
         let hops =
             forward.iter().flat_map(|&hop| [hop, Hop { from: hop.to, to: hop.from }]).collect();
 
-        let mut projection = |columns: &[(usize, usize)]| {
-            let column = |&(input, index): &(usize, usize)| {
+        let mut reading = |wanted: &[(usize, usize)]| {
+            let mut columns = vec![Vec::new(); nodes.len()];
+            let source = |&(input, index): &(usize, usize)| {
                 let data_type = spec.field((input, index))?.data_type().clone();
-                Ok((Source::Input(input, nodes[input].keep(index)), data_type))
+                let stored = nodes[input].keep(index);
+                if !columns[input].contains(&stored) {
+                    columns[input].push(stored);
+                }
+                Ok((Source::Input(input, stored), data_type))
             };
-            columns.iter().map(column).collect::<Result<_>>().map(Projection::new)
+            let projection = Projection::new(wanted.iter().map(source).collect::<Result<_>>()?);
+            Ok::<_, Error>(Reading { projection, columns })
         };
         let mut residuals = Vec::new();
         for residual in &spec.residuals {
-            let projection = projection(&residual.columns)?;
+            let reading = reading(&residual.columns)?;
             // A filter without columns is applied where input 0 joins in.
-            let reads = residual.columns.iter().fold(0, |set, (input, _)| set | 1 << input).max(1);
-            residuals.push((reads, residual.clone(), projection));
+            let inputs = residual.columns.iter().fold(0, |set, (input, _)| set | 1 << input).max(1);
+            residuals.push((inputs, residual.clone(), reading));
         }
-        let output = spec.output_columns();
-        let fields = output.iter().map(|&column| spec.field(column).cloned());
+        let columns = spec.output_columns();
+        let fields = columns.iter().map(|&column| spec.field(column).cloned());
         let schema = Arc::new(Schema::new(fields.collect::<Result<Vec<_>>>()?));
-        let (projection, tree) = (projection(&output)?, forward[..spec.schemas.len() - 1].to_vec());
-        Ok(Self { nodes, hops, tree, residuals, projection, schema })
+        let (output, tree) = (reading(&columns)?, forward[..spec.schemas.len() - 1].to_vec());
+        Ok(Self { nodes, hops, tree, residuals, output, schema })
     }
 
     pub fn key(&self, end: End) -> &JoinKey {

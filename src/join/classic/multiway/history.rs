@@ -1,60 +1,101 @@
-//! Tells from time stamps which tuples are already out.
+//! Tells from time [stamps](crate::join::classic::stamps) which tuples on disk have come out.
 //!
-//! A tuple is out if all its rows were in memory when the last arrived; if one was on disk, and its
-//! block was read past the memory while the others were there; or if all were on disk before a
-//! cascade that has ended. Each block has a departure time of its own, which names it.
+//! A tuple has come out in any of three cases:
+//!
+//! - All its rows were in memory when the last of them arrived.
+//! - The block of the row that left first searched the memory while all the others were there.
+//! - All its rows were on disk when an earlier cascade began.
 
 use std::collections::HashMap;
 
-use super::graph::Graph;
 use super::tuples::Tuples;
+use crate::join::classic::stamps::{Moment, NEVER, Stay, first_after};
 use crate::row::Annotation;
+use crate::spill::Block;
 
-#[derive(Default)]
+/// A block on disk. No other has its time of departure, which therefore names it.
+pub(super) struct StampedBlock {
+    pub block: Block,
+    pub partition: usize,
+    pub departed: Moment,
+    /// The times at which it searched the memory.
+    pub searches: Vec<Moment>,
+}
+
+impl StampedBlock {
+    pub fn new(block: Block, partition: usize, departed: Moment) -> Self {
+        Self { block, partition, departed, searches: Vec::new() }
+    }
+
+    /// It has met all rows in memory that arrived before this time.
+    pub fn met_until(&self) -> Moment {
+        self.searches.last().copied().unwrap_or(self.departed)
+    }
+}
+
+/// What had happened when a cascade began. Later searches do not matter to it, because each of
+/// their tuples has a row that was still in memory, and so is in none of its blocks.
 pub(super) struct TupleHistory {
-    /// For each block, the times at which it was joined with the memory.
-    runs: HashMap<u64, Vec<u64>>,
-    /// When the latest cascade that has ended began.
-    pub cascaded: u64,
+    /// The times of the searches of each block that has had any, by its time of departure.
+    searches: HashMap<Moment, Vec<Moment>>,
+    /// When the previous cascade began.
+    cascaded: Moment,
+}
+
+/// The stamps of a tuple that decide whether it has come out.
+#[derive(Clone, Copy)]
+struct TupleStamps {
+    last_arrival: Moment,
+    first_departure: Moment,
+    second_departure: Moment,
+    last_departure: Moment,
+}
+
+impl TupleStamps {
+    const NO_ROWS: Self = Self {
+        last_arrival: 0,
+        first_departure: NEVER,
+        second_departure: NEVER,
+        last_departure: 0,
+    };
+
+    fn add(&mut self, Stay { arrived, departed }: Stay) {
+        self.last_arrival = self.last_arrival.max(arrived);
+        self.second_departure = self.second_departure.min(self.first_departure.max(departed));
+        self.first_departure = self.first_departure.min(departed);
+        self.last_departure = self.last_departure.max(departed);
+    }
 }
 
 impl TupleHistory {
-    pub fn note_run(&mut self, block: u64, time: u64) {
-        self.runs.entry(block).or_default().push(time);
+    pub fn new<'a>(blocks: impl Iterator<Item = &'a StampedBlock>, cascaded: Moment) -> Self {
+        let searched = blocks.filter(|block| !block.searches.is_empty());
+        let searches = searched.map(|block| (block.departed, block.searches.clone())).collect();
+        Self { searches, cascaded }
     }
 
-    pub fn last_run(&self, block: u64) -> u64 {
-        self.runs.get(&block).and_then(|times| times.last()).map_or(block, |&time| time)
-    }
-
-    /// Drops the complete `tuples` that came out before `now`.
-    pub fn drop_repeats(&self, graph: &Graph, tuples: &mut Tuples, now: u64) {
-        // The last arrival; the first, the second and the last departure.
-        let mut stamps = vec![(0, u64::MAX, u64::MAX, 0); tuples.len];
-        for (input, node) in graph.nodes.iter().enumerate() {
-            for (stamps, arrived) in stamps.iter_mut().zip(tuples.words(input, node.arrival)) {
-                stamps.0 = arrived.max(stamps.0);
-            }
-            if tuples.of(input).0.annotation(Annotation::Departure).is_none() {
-                stamps.iter_mut().for_each(|stamps| stamps.3 = u64::MAX);
-                continue;
-            }
-            for ((_, first, second, last), left) in
-                stamps.iter_mut().zip(tuples.words(input, node.width()))
-            {
-                (*first, *second, *last) =
-                    (left.min(*first), left.max(*first).min(*second), left.max(*last));
+    /// Drops those of the complete `tuples` that have come out. All their rows are from disk.
+    pub fn drop_repeats(&self, inputs: usize, tuples: &mut Tuples) {
+        let mut stamps = vec![TupleStamps::NO_ROWS; tuples.len];
+        for binding in (0..inputs).map(|input| tuples.binding(input)) {
+            let batch = binding.batch.as_ref().expect("a cascade reads no store");
+            let arrivals = batch.expect_annotation(Annotation::Arrival);
+            let departures = batch.expect_annotation(Annotation::Departure);
+            for (stamps, &row) in stamps.iter_mut().zip(&binding.rows) {
+                stamps.add(Stay {
+                    arrived: arrivals[row as usize],
+                    departed: departures[row as usize],
+                });
             }
         }
-        tuples.retain(stamps.into_iter().map(|(arrived, first, second, last)| {
-            let met_in_a_run = |times: &Vec<u64>| {
-                times
-                    .get(times.partition_point(|&time| time <= arrived))
-                    .is_some_and(|&time| time < second.min(now))
-            };
-            !(arrived < first
-                || last < self.cascaded
-                || self.runs.get(&first).is_some_and(met_in_a_run))
-        }));
+        tuples.retain(stamps.into_iter().map(|stamps| !self.has_come_out(stamps)));
+    }
+
+    fn has_come_out(&self, stamps: TupleStamps) -> bool {
+        let met_in_a_search =
+            |times: &Vec<Moment>| first_after(times, stamps.last_arrival) < stamps.second_departure;
+        stamps.last_arrival < stamps.first_departure
+            || stamps.last_departure < self.cascaded
+            || self.searches.get(&stamps.first_departure).is_some_and(met_in_a_search)
     }
 }

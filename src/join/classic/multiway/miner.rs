@@ -1,14 +1,16 @@
-//! `miner`, the multiple index nested-loop reactive join: measurements steer a multiway join.
+//! `miner`, the multiple index nested-loop reactive join: a multiway join steered by measurements.
 //!
-//! Tuples probe the table that has let the fewest through, so those without a future stop early.
-//! Each join attribute is cut into value regions, and a flush takes the regions of one attribute
-//! whose rows were found least often for their size. A stall joins disk with memory and then disk
-//! with disk, and hands back between two blocks. Stamps rule out repeats. After Bornea, Vassalos,
-//! Kotidis and Deligiannakis (2010).
+//! Tuples probe next the table that has let the fewest through, so that those without a match stop
+//! early. Each key is cut into regions of values, and a flush takes those regions of one key whose
+//! rows were found least often. A stall joins disk with memory and then disk with disk, and returns
+//! to the input between two blocks. Stamps rule out repeats. After Bornea, Vassalos, Kotidis and
+//! Deligiannakis (2010).
 
 use super::MultiwayPolicy;
+use super::flush::Victim;
 use super::graph::{Graph, InputSet};
-use super::store::{InputStore, Victim};
+use super::snapshot::Snapshot;
+use super::store::InputStore;
 
 const REGIONS: usize = 128;
 /// A flush takes at least one in this many rows of an input, since it rebuilds the tables.
@@ -36,10 +38,9 @@ struct Regions {
 }
 
 impl Regions {
-    fn worst(store: &InputStore, column: usize) -> Self {
-        let norm_keys = store.parts.all().iter().flat_map(|rows| rows.words(column));
-        let sample = norm_keys.zip(&store.hits).step_by(store.hits.len().div_ceil(SAMPLE));
-        let mut sample: Vec<_> = sample.map(|(&norm_key, &hits)| (norm_key as i64, hits)).collect();
+    fn worst(store: &InputStore, key: usize) -> Self {
+        let sample = store.sample(key, SAMPLE).into_iter();
+        let mut sample: Vec<_> = sample.map(|(value, hits)| (value as i64, hits)).collect();
         sample.sort_unstable();
 
         // A value is never cut in two, so a frequent one is a region of its own.
@@ -69,11 +70,11 @@ impl Regions {
 }
 
 impl MultiwayPolicy for Miner {
-    fn next_hop(&self, graph: &Graph, stores: &[InputStore], bound: InputSet) -> usize {
+    fn next_hop(&self, graph: &Graph, snapshot: &Snapshot, bound: InputSet) -> usize {
         // A hop that was never tried looks best, and so gets measured.
         let fan_out = |number: usize| {
             let (pairs, passed) = self.hops[number];
-            passed / (pairs + 1.0) * stores[graph.hops[number].to.input].parts.rows() as f64
+            passed / (pairs + 1.0) * snapshot[graph.hops[number].to.input].len() as f64
         };
         let exits = graph.exits(bound).map(|(number, _)| number);
         exits.min_by(|&a, &b| fan_out(a).total_cmp(&fan_out(b))).expect("the graph is connected")
@@ -84,20 +85,19 @@ impl MultiwayPolicy for Miner {
         self.hops[hop] = (self.hops[hop].0 * kept + pairs, self.hops[hop].1 * kept + passed as f64);
     }
 
-    fn victims(&mut self, graph: &Graph, stores: &[InputStore]) -> Vec<Victim> {
+    fn victims(&self, graph: &Graph, stores: &[InputStore]) -> Vec<Victim> {
         // No tuple is complete without a row of each input, so none is flushed while it holds
         // little.
         let held: usize = stores.iter().map(InputStore::memory).sum();
         let large = |&input: &usize| {
-            stores[input].parts.rows() > 0 && stores[input].memory() * stores.len() >= held * 3 / 4
+            stores[input].len() > 0 && stores[input].memory() * stores.len() >= held * 3 / 4
         };
         let attributes = (0..stores.len()).filter(large).flat_map(|input| {
-            graph.nodes[input].keys.iter().enumerate().map(move |(key, stored)| {
-                (input, key, Regions::worst(&stores[input], stored.stored.start))
-            })
+            (0..graph.nodes[input].keys.len())
+                .map(move |key| (input, key, Regions::worst(&stores[input], key)))
         });
         let loss = |(input, _, regions): &(usize, usize, Regions)| {
-            (regions.hits_per_row + 0.01) * stores[*input].parts.rows() as f64
+            (regions.hits_per_row + 0.01) * stores[*input].len() as f64
                 / (stores[*input].memory() as f64).powi(2)
         };
         let victim = |(input, key, Regions { starts, leaving, .. })| {
@@ -106,6 +106,10 @@ impl MultiwayPolicy for Miner {
             Victim { input, key, leaves: Box::new(leaves) }
         };
         attributes.min_by(|a, b| loss(a).total_cmp(&loss(b))).map(victim).into_iter().collect()
+    }
+
+    fn counts_hits(&self) -> bool {
+        true
     }
 
     fn cascades_in_stalls(&self) -> bool {

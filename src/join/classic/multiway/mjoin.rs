@@ -5,13 +5,17 @@
 //! end. Stamps rule out repeats. After Viglas, Naughton and Burger (2003).
 
 use super::MultiwayPolicy;
+use super::flush::Victim;
 use super::graph::{Graph, InputSet};
-use super::store::{InputStore, Victim};
+use super::snapshot::Snapshot;
+use super::store::InputStore;
 use crate::kernel::hash::mix;
 
 const PARTITIONS: usize = 256;
 /// A flush takes at least one in this many rows, since it rebuilds the tables.
 const FLUSH_SHARE: usize = 5;
+/// The sizes of the partitions are judged from about this many rows of each input.
+const SAMPLE: usize = 8192;
 
 pub(super) struct Mjoin {
     /// For each input, the key that it shares with the most others.
@@ -39,16 +43,16 @@ fn partition(norm_key: u64) -> usize {
 }
 
 impl MultiwayPolicy for Mjoin {
-    fn next_hop(&self, graph: &Graph, _: &[InputStore], bound: InputSet) -> usize {
+    fn next_hop(&self, graph: &Graph, _: &Snapshot, bound: InputSet) -> usize {
         graph.exits(bound).next().expect("the graph is connected").0
     }
 
-    fn victims(&mut self, graph: &Graph, stores: &[InputStore]) -> Vec<Victim> {
+    fn victims(&self, _: &Graph, stores: &[InputStore]) -> Vec<Victim> {
         let mut counts = [0; PARTITIONS];
-        for ((store, node), &key) in stores.iter().zip(&graph.nodes).zip(&self.keys) {
-            let norm_keys =
-                store.parts.all().iter().flat_map(|rows| rows.words(node.keys[key].stored.start));
-            norm_keys.for_each(|&norm_key| counts[partition(norm_key)] += 1);
+        for (store, &key) in stores.iter().zip(&self.keys) {
+            let sample = store.sample(key, SAMPLE);
+            let weight = store.len().div_ceil(sample.len().max(1));
+            sample.into_iter().for_each(|(norm_key, _)| counts[partition(norm_key)] += weight);
         }
         let (wanted, mut taken) = (counts.iter().sum::<usize>().div_ceil(FLUSH_SHARE), 0);
         let last = counts
@@ -64,6 +68,10 @@ impl MultiwayPolicy for Mjoin {
             leaves: Box::new(move |norm_key| partition(norm_key) <= last),
         };
         self.keys.iter().enumerate().map(victim).collect()
+    }
+
+    fn counts_hits(&self) -> bool {
+        false
     }
 
     fn cascades_in_stalls(&self) -> bool {
