@@ -8,8 +8,11 @@
 use std::hash::{BuildHasher, Hasher};
 use std::sync::Arc;
 
-use arrow::array::{Array, ArrayRef, AsArray, BinaryArray, UInt64Array, make_array};
+use arrow::array::{
+    Array, ArrayRef, AsArray, BinaryArray, UInt64Array, make_array, new_null_array,
+};
 use arrow::buffer::{NullBuffer, ScalarBuffer};
+use arrow::compute::interleave;
 use arrow::datatypes::{
     ArrowNativeType, DataType, Float16Type, Float32Type, Float64Type, UInt64Type,
 };
@@ -63,9 +66,9 @@ impl Form {
     }
 }
 
-/// `column` in its stored type, with `-0.0` replaced by `0.0`.
+/// `column` in its stored type, with one representation for values that are equal.
 pub fn plain(column: &ArrayRef) -> Result<ArrayRef> {
-    merge_zeros(convert(column, &stored_type(column.data_type()))?)
+    merge_equals(convert(column, &stored_type(column.data_type()))?)
 }
 
 /// Bytes that compare as the values of `columns` do: ascending, with nulls first.
@@ -100,8 +103,9 @@ fn words(column: &dyn Array) -> ScalarBuffer<u64> {
     }
 }
 
-/// Replaces `-0.0` by `0.0` at any depth, and leaves the bits of NaNs alone.
-fn merge_zeros(column: ArrayRef) -> Result<ArrayRef> {
+/// Replaces `-0.0` by `0.0`, and the nulls of a union's variants by one null, at any depth. It leaves
+/// the bits of NaNs alone.
+fn merge_equals(column: ArrayRef) -> Result<ArrayRef> {
     macro_rules! floats {
         ($type:ty) => {{
             let zero = Default::default();
@@ -114,13 +118,23 @@ fn merge_zeros(column: ArrayRef) -> Result<ArrayRef> {
         DataType::Float32 => floats!(Float32Type),
         DataType::Float64 => floats!(Float64Type),
         nested if nested.is_nested() => {
-            let data = column.to_data();
-            let merged = |child| Ok(merge_zeros(make_array(child))?.to_data());
+            let data = merge_union_nulls(&column)?.to_data();
+            let merged = |child| Ok(merge_equals(make_array(child))?.to_data());
             let children = data.child_data().iter().cloned().map(merged).collect::<Result<_>>()?;
             make_array(data.into_builder().child_data(children).build()?)
         }
         _ => column,
     })
+}
+
+/// A union has no null of its own, so that a null can stand in any of its variants.
+fn merge_union_nulls(column: &ArrayRef) -> Result<ArrayRef> {
+    let Some(nulls) = column.as_union_opt().and_then(Array::logical_nulls) else {
+        return Ok(Arc::clone(column));
+    };
+    let place = |(row, valid)| if valid { (0, row) } else { (1, 0) };
+    let places: Vec<_> = nulls.iter().enumerate().map(place).collect();
+    interleave(&[column, &new_null_array(column.data_type(), 1)], &places)
 }
 
 /// Whether keys of these `forms` fit into 64 bits together.

@@ -8,9 +8,10 @@ use std::sync::Arc;
 
 use arrow::array::{
     Array, ArrayData, ArrayRef, AsArray, UInt32Array, downcast_run_array, make_array,
+    new_null_array,
 };
 use arrow::compute::{CastOptions, cast_with_options, take};
-use arrow::datatypes::{DataType, FieldRef};
+use arrow::datatypes::{DataType, Field, FieldRef};
 use arrow::error::ArrowError;
 
 type Result<T> = std::result::Result<T, ArrowError>;
@@ -79,6 +80,39 @@ pub fn convert(column: &ArrayRef, to: &DataType) -> Result<ArrayRef> {
             convert_children(column, to, &fields.iter().map(|(_, f)| f).collect::<Vec<_>>())
         }
         (from, to) => Err(ArrowError::SchemaError(format!("expected {to}, but got {from}"))),
+    }
+}
+
+/// The fields of the child arrays of `data_type`, in their order.
+pub fn child_fields(data_type: &DataType) -> Vec<FieldRef> {
+    use DataType::*;
+    match data_type {
+        List(item)
+        | LargeList(item)
+        | ListView(item)
+        | LargeListView(item)
+        | FixedSizeList(item, _)
+        | Map(item, _) => vec![Arc::clone(item)],
+        Struct(fields) => fields.to_vec(),
+        Union(fields, _) => fields.iter().map(|(_, field)| Arc::clone(field)).collect(),
+        RunEndEncoded(ends, values) => vec![Arc::clone(ends), Arc::clone(values)],
+        Dictionary(_, values) => {
+            vec![Arc::new(Field::new("values", values.as_ref().clone(), true))]
+        }
+        _ => Vec::new(),
+    }
+}
+
+/// So many nulls of `data_type`. Like [`convert`], it fails if run ends cannot count that far.
+pub fn nulls(data_type: &DataType, len: usize) -> Result<ArrayRef> {
+    fn has_runs(data_type: &DataType) -> bool {
+        matches!(data_type, DataType::RunEndEncoded(..))
+            || child_fields(data_type).iter().any(|field| has_runs(field.data_type()))
+    }
+    match has_runs(data_type) {
+        // Arrow would panic at a length that the run ends cannot hold.
+        true => convert(&new_null_array(&stored_type(data_type), len), data_type),
+        false => Ok(new_null_array(data_type, len)),
     }
 }
 

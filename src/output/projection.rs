@@ -7,7 +7,7 @@ use std::sync::Arc;
 
 use arrow::array::{
     Array, ArrayRef, BooleanArray, BooleanBufferBuilder, RecordBatch, RecordBatchOptions,
-    UInt32Array, new_null_array,
+    UInt32Array,
 };
 use arrow::buffer::{BooleanBuffer, ScalarBuffer};
 use arrow::compute::take;
@@ -17,7 +17,7 @@ use arrow::error::ArrowError;
 use crate::error::Result;
 use crate::kernel::gather::gather;
 use crate::kernel::measure::{add_bytes, fixed_width, string_bytes};
-use crate::kernel::stored::{convert, retype};
+use crate::kernel::stored::{convert, nulls, retype};
 use crate::row::Rows;
 use crate::side::{Both, Side};
 use crate::spec::{Residual, Source};
@@ -182,7 +182,7 @@ impl Projection {
                 return Ok(Arc::new(BooleanArray::new(marks, None)) as ArrayRef);
             };
             let Some((rows, chosen)) = &picks[side] else {
-                return Ok(new_null_array(data_type, len));
+                return nulls(data_type, len);
             };
             let column = &rows.columns()[index];
             let column = match chosen {

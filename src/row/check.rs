@@ -61,6 +61,12 @@ fn same_kind(a: &DataType, b: &DataType) -> bool {
             a.len() == b.len()
                 && a.iter().zip(b).all(|(a, b)| same_kind(a.data_type(), b.data_type()))
         }
+        (Union(a, a_mode), Union(b, b_mode)) => {
+            let alike = |((i, a), (j, b)): ((i8, &FieldRef), (i8, &FieldRef))| {
+                i == j && same_kind(a.data_type(), b.data_type())
+            };
+            a_mode == b_mode && a.len() == b.len() && a.iter().zip(b.iter()).all(alike)
+        }
         _ => a == b,
     }
 }

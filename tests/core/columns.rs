@@ -23,8 +23,13 @@ fn record(a: DataType, b: DataType) -> DataType {
     Struct(vec![Field::new("a", a, true), Field::new("b", b, true)].into())
 }
 
-/// Every type that DataFusion's hash join takes as a key.
-pub fn key_types() -> Vec<DataType> {
+/// Every kind of type. Each can be a key and a payload.
+pub fn all_types() -> Vec<DataType> {
+    [usual_types(), unusual_types()].concat()
+}
+
+/// The types that DataFusion's hash join takes as keys.
+fn usual_types() -> Vec<DataType> {
     let entries =
         Struct(vec![Field::new("key", Utf8, false), Field::new("value", Int32, true)].into());
     vec![
@@ -76,8 +81,8 @@ pub fn key_types() -> Vec<DataType> {
     ]
 }
 
-/// Those, and the types that can only be payload.
-pub fn payload_types() -> Vec<DataType> {
+/// The types that DataFusion cannot hash, and unusual dictionaries.
+pub fn unusual_types() -> Vec<DataType> {
     let variants = UnionFields::try_new(
         [3, 7],
         [Field::new("n", Int32, true), Field::new("s", Utf8View, true)],
@@ -89,19 +94,24 @@ pub fn payload_types() -> Vec<DataType> {
             Arc::new(Field::new("values", values, true)),
         )
     };
-    let mut types = key_types();
-    types.extend([
+    vec![
         ListView(item(Utf8View)),
         LargeListView(item(Int64)),
         Union(variants.clone(), UnionMode::Sparse),
-        Union(variants, UnionMode::Dense),
+        Union(variants.clone(), UnionMode::Dense),
         runs(Int16, Utf8),
         runs(Int32, Int64),
         dictionary(Int8, List(item(Int32))),
         dictionary(UInt8, Boolean),
         record(dictionary(Int8, Utf8), runs(Int32, Utf8View)),
-    ]);
-    types
+        runs(Int64, Float64),
+        runs(Int32, dictionary(Int32, Utf8)),
+        runs(Int32, runs(Int16, Int32)),
+        runs(Int16, record(Int32, Utf8)),
+        List(item(runs(Int32, Utf8))),
+        List(item(Union(variants.clone(), UnionMode::Dense))),
+        record(Int32, Union(variants, UnionMode::Sparse)),
+    ]
 }
 
 /// How many different values of `data_type` [`column`] can make.
@@ -188,10 +198,12 @@ pub fn column(data_type: &DataType, values: &[Option<u32>], rng: &mut StdRng) ->
             )
         }
         RunEndEncoded(ends, inner) => {
-            let ends =
-                cast(&UInt32Array::from_iter_values(1..=values.len() as u32), ends.data_type())
-                    .unwrap();
-            let children = vec![ends.to_data(), column(inner.data_type(), values, rng).to_data()];
+            let runs = || values.chunk_by(|a, b| a == b);
+            let lengths = OffsetBuffer::<i32>::from_lengths(runs().map(<[_]>::len));
+            let ends = cast(&Int32Array::from(lengths[1..].to_vec()), ends.data_type()).unwrap();
+            let distinct: Vec<_> = runs().map(|run| run[0]).collect();
+            let children =
+                vec![ends.to_data(), column(inner.data_type(), &distinct, rng).to_data()];
             make_array(
                 ArrayData::builder(data_type.clone())
                     .len(values.len())

@@ -5,7 +5,7 @@ use earlyjoin::arrow::datatypes::DataType;
 use earlyjoin::{Algorithm, JoinType};
 use proptest::test_runner::{Config, RngSeed, TestRunner};
 
-use crate::columns::{key_types, payload_types};
+use crate::columns::all_types;
 use crate::ranges::KINDS;
 use crate::scenario::{JOIN_TYPES, SMALLEST_BUDGET, Scenario, Shape};
 
@@ -203,10 +203,10 @@ impl Subject {
     }
 
     fn every_type(self) {
-        let keys = key_types();
+        let keys = all_types();
         // Types are the business of the shared layers, so the other algorithms take turns.
         for (seed, payload) in
-            payload_types().into_iter().enumerate().filter(|(seed, _)| self.has_turn(*seed, 4))
+            all_types().into_iter().enumerate().filter(|(seed, _)| self.has_turn(*seed, 4))
         {
             self.check(Shape {
                 join_type: JoinType::Full,

@@ -11,7 +11,7 @@ use rand::seq::IndexedRandom;
 use rand::{Rng, SeedableRng};
 
 use crate::behaviour::batches;
-use crate::columns::{capacity, column, is_narrow, key_types};
+use crate::columns::{all_types, capacity, column, is_narrow};
 use crate::scenario::{SMALLEST_BUDGET, cells, drive};
 
 const METHODS: [SpillMethod; 2] = [SpillMethod::Hashing, SpillMethod::Sorting];
@@ -51,7 +51,7 @@ fn combine(operator: SetOperator, inputs: [&[String]; 2], right_ended: bool) -> 
 
 #[test]
 fn set_operations_return_each_row_as_soon_as_it_is_certain() {
-    let (types, mut spilled) = (key_types(), [0; 2]);
+    let (types, mut spilled) = (all_types(), [0; 2]);
     for seed in 0..4 * types.len() {
         let rng = &mut StdRng::seed_from_u64(seed as u64);
         let (key, operator, method) =

@@ -4,6 +4,7 @@ mod behaviour;
 mod columns;
 mod conformance;
 mod costs;
+mod encodings;
 mod errors;
 mod estimates;
 mod faults;

@@ -14,7 +14,7 @@ use rand::rngs::StdRng;
 use rand::seq::IndexedRandom;
 use rand::{Rng, SeedableRng};
 
-use crate::columns::{capacity, column, is_narrow, key_types, payload_types};
+use crate::columns::{all_types, capacity, column, is_narrow};
 
 use crate::ranges::{KINDS, Kind, Ranges};
 
@@ -110,13 +110,13 @@ impl Shape {
         let rows = [(); 2].map(|()| *[0, 1, 40, 400, 1500, 1500, 2500].choose(rng).unwrap());
         let key = |rng: &mut StdRng| match rng.random_bool(0.4) {
             true => [DataType::Int32, DataType::Int64].choose(rng).unwrap().clone(),
-            false => key_types().choose(rng).unwrap().clone(),
+            false => all_types().choose(rng).unwrap().clone(),
         };
         Self {
             seed,
             join_type: *JOIN_TYPES.choose(rng).unwrap(),
             keys: (0..*[1, 1, 2, 3].choose(rng).unwrap()).map(|_| key(rng)).collect(),
-            payloads: [(); 2].map(|()| payload_types().choose(rng).unwrap().clone()),
+            payloads: [(); 2].map(|()| all_types().choose(rng).unwrap().clone()),
             condition: None,
             rows,
             domain: *[3, 300, 2000, 2000, 20_000].choose(rng).unwrap(),
