@@ -236,6 +236,7 @@ impl Operator for Grouper {
         self.arrived[input] += len as u64;
         let count = |value| Arc::new(Int64Array::from_value(value, len)) as ArrayRef;
         if self.set == Some(SetOperator::UnionAll) {
+            self.plan.ordered.observe(batch)?;
             let rows = Rows::new([&[count(0)], batch.columns()].concat());
             self.ready.push_back(Selection::alone(
                 Side::Left,

@@ -19,7 +19,7 @@ use crate::kernel::key::plain;
 use crate::kernel::measure::range_bytes;
 use crate::kernel::stored::stored_type;
 use crate::output::Projection;
-use crate::row::Rows;
+use crate::row::{OrderedColumns, Rows};
 use crate::spec::{Aggregate, Function, InputName, Source, field_at};
 
 #[derive(Debug)]
@@ -37,6 +37,7 @@ enum Method {
 pub(crate) struct GroupPlan {
     keys: Vec<usize>,
     codec: KeyCodec,
+    pub ordered: OrderedColumns,
     aggregates: Vec<(Method, Option<usize>)>,
     /// The states of the aggregates, without groups.
     pub states: Vec<Accumulator>,
@@ -111,10 +112,13 @@ impl GroupPlan {
             .iter()
             .zip(1..)
             .map(|(field, place)| (Source::Input(0, place), field.data_type().clone()));
-        let projection = Projection::new(columns.collect());
+        let mut ordered = OrderedColumns::default();
+        let orders = keys.iter().map(|&key| ordered.track(key, input.field(key))).collect();
+        let projection = Projection::new(columns.collect(), orders);
         Ok(Self {
             keys,
             codec,
+            ordered,
             aggregates: methods,
             states,
             projection,
@@ -148,6 +152,7 @@ impl GroupPlan {
 
     /// The keys of `batch`, followed by the states that each row would give a group of its own.
     pub fn admit(&self, batch: &RecordBatch) -> Result<Vec<ArrayRef>> {
+        self.ordered.observe(batch)?;
         let rows = batch.num_rows();
         let keys: Vec<_> = self.keys.iter().map(|&key| batch.column(key)).collect();
         let mut columns = key_columns(self.codec.encode(&keys, rows)?);

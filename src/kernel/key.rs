@@ -103,8 +103,8 @@ fn words(column: &dyn Array) -> ScalarBuffer<u64> {
     }
 }
 
-/// Replaces `-0.0` by `0.0`, and the nulls of a union's variants by one null, at any depth. It leaves
-/// the bits of NaNs alone.
+/// Replaces `-0.0` by `0.0`, and the nulls of a union's variants by one null, at any depth. It
+/// leaves the bits of NaNs alone.
 fn merge_equals(column: ArrayRef) -> Result<ArrayRef> {
     macro_rules! floats {
         ($type:ty) => {{

@@ -76,5 +76,10 @@ fn projection_of(spec: &JoinSpec, layout: &mut Layout, sources: &[Source]) -> Re
             Ok((Source::Input(input, layout.keep(Side::BOTH[input], index)), data_type))
         }
     };
-    Ok(Projection::new(sources.iter().map(column).collect::<Result<_>>()?))
+    let columns = sources.iter().map(column).collect::<Result<_>>()?;
+    let order = |source: &Source| match *source {
+        Source::Mark => None,
+        Source::Input(input, index) => layout.track_order(Side::BOTH[input], index),
+    };
+    Ok(Projection::new(columns, sources.iter().map(order).collect()))
 }

@@ -18,7 +18,7 @@ use crate::error::Result;
 use crate::kernel::gather::gather;
 use crate::kernel::measure::{add_bytes, fixed_width, string_bytes};
 use crate::kernel::stored::{convert, nulls, retype};
-use crate::row::Rows;
+use crate::row::{DictionaryOrder, Rows};
 use crate::side::{Both, Side};
 use crate::spec::{Residual, Source};
 
@@ -76,11 +76,16 @@ impl Selection {
 pub(crate) struct Projection {
     /// `Source::Input` holds a position in the stored rows here.
     columns: Vec<(Source, DataType)>,
+    /// For the first columns, the order that their dictionaries must have, if any.
+    orders: Vec<Option<Arc<DictionaryOrder>>>,
 }
 
 impl Projection {
-    pub fn new(columns: Vec<(Source, DataType)>) -> Self {
-        Self { columns }
+    pub fn new(
+        columns: Vec<(Source, DataType)>,
+        orders: Vec<Option<Arc<DictionaryOrder>>>,
+    ) -> Self {
+        Self { columns, orders }
     }
 
     /// Which rows of `selection` pass `residual`, whose columns these are.
@@ -195,6 +200,12 @@ impl Projection {
                 _ => convert(&column, data_type),
             }
         };
-        self.columns.iter().map(column).collect()
+        let mut columns: Vec<_> = self.columns.iter().map(column).collect::<Result<_, _>>()?;
+        for (column, order) in columns.iter_mut().zip(&self.orders) {
+            if let Some(order) = order {
+                *column = order.restore(Arc::clone(column))?;
+            }
+        }
+        Ok(columns)
     }
 }

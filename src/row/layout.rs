@@ -16,6 +16,7 @@ use arrow::buffer::NullBuffer;
 use arrow::datatypes::{DataType, SchemaRef};
 
 use super::check::check_keys;
+use super::dictionary::{DictionaryOrder, OrderedColumns};
 use super::order::Order;
 use super::rows::Rows;
 use crate::condition::{Condition, Extent};
@@ -51,6 +52,7 @@ struct InputLayout {
     keys: Vec<usize>,
     /// Input columns kept beside the keys, with their stored types.
     payload: Vec<(usize, DataType)>,
+    ordered: OrderedColumns,
 }
 
 impl Layout {
@@ -67,6 +69,7 @@ impl Layout {
             schema: Arc::clone(&spec.schemas[side]),
             keys: spec.keys.iter().map(|key| key[side]).collect(),
             payload: Vec::new(),
+            ordered: OrderedColumns::default(),
         });
         let swept = if spec.algorithm.sorts() { spec.conditions.clone() } else { Vec::new() };
         let after_keys = if exact { 1 } else { 1 + forms.len() };
@@ -144,6 +147,12 @@ impl Layout {
             })
     }
 
+    /// Records the order of input column `index` from now on, if it has an ordered dictionary.
+    pub fn track_order(&mut self, side: Side, index: usize) -> Option<Arc<DictionaryOrder>> {
+        let input = &mut self.inputs[side];
+        input.ordered.track(index, input.schema.field(index))
+    }
+
     /// About how many bytes the first `rows` of `batch` take once admitted.
     pub fn admitted_bytes(&self, side: Side, batch: &RecordBatch, rows: usize) -> usize {
         let input = &self.inputs[side];
@@ -158,6 +167,7 @@ impl Layout {
     /// copied yet, since rows that only probe never need to be.
     pub fn admit(&self, side: Side, batch: &RecordBatch) -> Result<(Rows, Option<NullBuffer>)> {
         let (input, rows) = (&self.inputs[side], batch.num_rows());
+        input.ordered.observe(batch)?;
         let keys = input.keys.iter().zip(&self.forms);
         let keys: Vec<_> = keys
             .map(|(&index, form)| form.canonical(batch.column(index)))

@@ -2,6 +2,7 @@
 
 mod annotation;
 mod check;
+mod dictionary;
 mod key_filter;
 mod layout;
 mod order;
@@ -11,6 +12,7 @@ mod rows;
 
 pub(crate) use annotation::{Annotation, Annotations};
 pub(crate) use check::{check_batch, check_keys};
+pub(crate) use dictionary::{DictionaryOrder, OrderedColumns};
 pub use key_filter::{KeyFilter, KeyFilterBuilder};
 pub(crate) use layout::Layout;
 pub(crate) use order::{KeyRange, Order, SortKey};

@@ -4,6 +4,7 @@ mod behaviour;
 mod columns;
 mod conformance;
 mod costs;
+mod dictionaries;
 mod encodings;
 mod errors;
 mod estimates;

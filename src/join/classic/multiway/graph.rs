@@ -20,7 +20,7 @@ use crate::kernel::measure::range_bytes;
 use crate::kernel::stored::{convert, stored_type};
 use crate::kernel::strings::views_of;
 use crate::output::Projection;
-use crate::row::{Rows, check_keys};
+use crate::row::{OrderedColumns, Rows, check_keys};
 use crate::spec::{MultiJoinSpec, Residual, Source};
 
 /// A set of inputs is a word with one bit for each.
@@ -42,6 +42,7 @@ pub(crate) struct Node {
     /// The first stored column after the keys.
     payload_start: usize,
     payload: Vec<(usize, DataType)>,
+    ordered: OrderedColumns,
 }
 
 /// One key of one input.
@@ -160,6 +161,7 @@ impl Node {
     /// The rows of `batch` that have no null key. They may share its buffers.
     pub fn admit(&self, batch: &RecordBatch) -> Result<Rows> {
         let (rows, mut valid, mut columns) = (batch.num_rows(), None, Vec::<ArrayRef>::new());
+        self.ordered.observe(batch)?;
         for key in &self.keys {
             let parts = key
                 .columns
@@ -201,8 +203,13 @@ impl Graph {
                 spec.schemas.len()
             )));
         }
-        let node =
-            |schema| Node { schema, keys: Vec::new(), payload_start: 0, payload: Vec::new() };
+        let node = |schema| Node {
+            schema,
+            keys: Vec::new(),
+            payload_start: 0,
+            payload: Vec::new(),
+            ordered: OrderedColumns::default(),
+        };
         let mut nodes: Vec<_> = spec.schemas.iter().cloned().map(node).collect();
         let hop = |([from, to], [a, b]): Edge| Hop {
             from: End { input: from, key: nodes[from].key(a) },
@@ -222,7 +229,11 @@ impl Graph {
                 }
                 Ok((Source::Input(input, stored), data_type))
             };
-            let projection = Projection::new(wanted.iter().map(source).collect::<Result<_>>()?);
+            let sources = wanted.iter().map(source).collect::<Result<_>>()?;
+            let order = |&(input, index): &(usize, usize)| {
+                nodes[input].ordered.track(index, spec.schemas[input].field(index))
+            };
+            let projection = Projection::new(sources, wanted.iter().map(order).collect());
             Ok::<_, Error>(Reading { projection, columns })
         };
         let mut residuals = Vec::new();
