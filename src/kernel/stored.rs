@@ -103,13 +103,15 @@ pub fn child_fields(data_type: &DataType) -> Vec<FieldRef> {
     }
 }
 
+/// Whether `data_type`, or a type at any depth within it, `is_wanted`.
+pub fn contains(data_type: &DataType, is_wanted: fn(&DataType) -> bool) -> bool {
+    is_wanted(data_type)
+        || child_fields(data_type).iter().any(|field| contains(field.data_type(), is_wanted))
+}
+
 /// So many nulls of `data_type`. Like [`convert`], it fails if run ends cannot count that far.
 pub fn nulls(data_type: &DataType, len: usize) -> Result<ArrayRef> {
-    fn has_runs(data_type: &DataType) -> bool {
-        matches!(data_type, DataType::RunEndEncoded(..))
-            || child_fields(data_type).iter().any(|field| has_runs(field.data_type()))
-    }
-    match has_runs(data_type) {
+    match contains(data_type, |part| matches!(part, DataType::RunEndEncoded(..))) {
         // Arrow would panic at a length that the run ends cannot hold.
         true => convert(&new_null_array(&stored_type(data_type), len), data_type),
         false => Ok(new_null_array(data_type, len)),

@@ -31,9 +31,9 @@ use std::io;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::sync::{Arc, Weak};
 
-use arrow::array::RecordBatch;
+use arrow::array::{ArrayRef, RecordBatch};
 use arrow::buffer::{Buffer, MutableBuffer};
-use arrow::datatypes::{Field, Schema, SchemaRef};
+use arrow::datatypes::{DataType, Field, Schema, SchemaRef};
 use arrow::ipc::MetadataVersion;
 use arrow::ipc::reader::FileDecoder;
 use arrow::ipc::writer::{IpcWriteOptions, StreamWriter};
@@ -41,7 +41,7 @@ use parking_lot::Mutex;
 
 use super::files::{SpillFile, SpillStore};
 use crate::error::{Error, Result};
-use crate::kernel::stored::stored_type;
+use crate::kernel::stored::{contains, stored_type};
 use crate::metrics::Metrics;
 use crate::row::{Annotations, Rows};
 use crate::side::Side;
@@ -118,6 +118,13 @@ impl Disk {
     /// Writes `rows`, which are in stored types, as one block.
     pub fn write(&self, side: Side, rows: &Rows) -> Result<Block> {
         debug_assert!(rows.columns().iter().all(|c| *c.data_type() == stored_type(c.data_type())));
+        // Arrow's writer ignores where a slice of a list starts in the union of its items, and would
+        // write other values. A copy starts at zero.
+        let has_union = |column: &ArrayRef| {
+            contains(column.data_type(), |part| matches!(part, DataType::Union(..)))
+        };
+        let rows =
+            &if rows.columns().iter().any(has_union) { rows.compact()? } else { rows.clone() };
         let lanes = self.lanes_for(RowKind { side, annotations: rows.annotations() });
         let mut lane = lanes.iter().find_map(Mutex::try_lock).unwrap_or_else(|| lanes[0].lock());
         let full = FILE_BYTES.max(self.shared.live_bytes.load(Relaxed) / 4);

@@ -110,6 +110,7 @@ pub fn unusual_types() -> Vec<DataType> {
         runs(Int16, record(Int32, Utf8)),
         List(item(runs(Int32, Utf8))),
         List(item(Union(variants.clone(), UnionMode::Dense))),
+        LargeList(item(Union(variants.clone(), UnionMode::Sparse))),
         record(Int32, Union(variants, UnionMode::Sparse)),
     ]
 }
