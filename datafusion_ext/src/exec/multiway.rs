@@ -16,10 +16,11 @@ use earlyjoin::MultiJoin;
 
 use super::keys::KeyedInput;
 use super::launch::Start;
+use super::pacing::paced;
 use super::pool::PoolShare;
 use super::run::residual;
 use super::spill::ManagedDisk;
-use super::stream::{core_input, core_output, execute_merged, from_core};
+use super::stream::{core_input, core_output, execute_partitions, from_core};
 use super::{EarlyJoinExec, JoinSpec};
 use crate::rule::without_exchange;
 use crate::scan::cast_is_lossless;
@@ -251,14 +252,13 @@ impl MultiJoinSpec {
             )
         };
         let keyed: Vec<_> = self.inputs.iter().enumerate().map(keyed).collect::<Result<_>>()?;
+        let cores = std::thread::available_parallelism().map_or(1, usize::from);
         let mut builder = MultiJoin::builder(keyed.iter().map(|keyed| Arc::clone(&keyed.schema)))
             .algorithm(exec.algorithm)
             .projection(core_columns(&self.output))
             .batch_rows(context.session_config().batch_size())
-            .memory_pool(PoolShare::register(
-                context.memory_pool(),
-                context.session_config().target_partitions(),
-            ))
+            .threads(exec.partitions.min(cores))
+            .memory_pool(PoolShare::register(context.memory_pool(), exec.partitions))
             .spill_store(ManagedDisk::of(context));
         // The keys of each input lie in `keyed` in the order in which `on` mentions them.
         let mut used = vec![0; keyed.len()];
@@ -279,10 +279,16 @@ impl MultiJoinSpec {
         let core = builder.build().map_err(from_core)?;
         exec.metrics.add(core.metrics());
         let input = |(input, keyed): (&Plan, &KeyedInput)| {
-            Ok(core_input(keyed.adapt(execute_merged(input, context)?)))
+            let partitions = paced(input, execute_partitions(input, context)?).into_iter();
+            Ok(partitions.map(|batches| core_input(keyed.adapt(batches))).collect::<Vec<_>>())
         };
         let inputs: Vec<_> = self.inputs.iter().zip(&keyed).map(input).collect::<Result<_>>()?;
-        Ok(async move { Ok(vec![core_output(core.stream(inputs).map_err(from_core)?)]) }.boxed())
+        let outputs = exec.partitions;
+        let start = async move {
+            let streams = core.stream_partitions(inputs, outputs).map_err(from_core)?;
+            Ok(streams.into_iter().map(core_output).collect())
+        };
+        Ok(start.boxed())
     }
 
     /// The schema that a filter on these columns reads.

@@ -68,7 +68,7 @@ impl PhysicalOptimizerRule for ReplaceJoins {
             if let Some(decision) = choose(&node, config, self.pool, consumer, &estimator)?
                 .filter(|_| node.fetch().is_none())
             {
-                let is_unordered = matches!(&decision.join, JoinShape::Binary(join) if !join.is_sorted_by(decision.algorithm));
+                let is_unordered = !matches!(&decision.join, JoinShape::Binary(join) if join.is_sorted_by(decision.algorithm));
                 let partitions =
                     if is_unordered { config.execution.target_partitions.max(1) } else { 1 };
                 node = Arc::new(EarlyJoinExec::try_new(decision, partitions)?);

@@ -3,6 +3,21 @@
 use crate::fixture::{answer, oracle, ours};
 
 #[tokio::test(flavor = "multi_thread")]
+async fn the_operator_has_an_output_for_each_partition() {
+    for partitions in [1, 3] {
+        let got = answer(
+            &ours(partitions, "miner").await,
+            "SELECT r.id, s.id FROM r JOIN s ON r.k = s.k",
+        )
+        .await;
+        assert!(
+            got.explain().contains("algorithm=miner") && !got.explain().contains("RepartitionExec")
+        );
+        assert_eq!(got.plan.properties().partitioning.partition_count(), partitions);
+    }
+}
+
+#[tokio::test(flavor = "multi_thread")]
 async fn chains_stars_cycles_and_bushes_give_stocks_answers() {
     let oracle = oracle().await;
     let sessions = [ours(1, "miner").await, ours(7, "miner").await, ours(2, "mjoin").await];
