@@ -9,7 +9,7 @@ use earlyjoin::{Algorithm, JoinType, Side};
 use rand::rngs::StdRng;
 use rand::{Rng, SeedableRng};
 
-use crate::columns::{key_types, payload_types};
+use crate::columns::all_types;
 use crate::scenario::{JOIN_TYPES, Outcome, Scenario, Shape, lines};
 
 /// Builds `side`, and probes it with `batches` on three probers whose steps interleave.
@@ -68,7 +68,7 @@ fn conditions_and_joins_without_keys() {
 
 #[test]
 fn every_type() {
-    let types = key_types().into_iter().cycle().zip(payload_types());
+    let types = all_types().into_iter().cycle().skip(20).zip(all_types());
     for (seed, (key, payload)) in types.enumerate() {
         let (keys, payloads) = (vec![key], [payload.clone(), payload]);
         check(Shape {

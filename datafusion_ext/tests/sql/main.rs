@@ -9,6 +9,7 @@ mod estimates;
 mod fixture;
 mod generated;
 mod key_filters;
+mod key_types;
 mod lookups;
 mod multiway;
 mod order;
