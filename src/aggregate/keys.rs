@@ -12,6 +12,7 @@ use crate::error::Result;
 use crate::kernel::hash::mix;
 use crate::kernel::key;
 use crate::kernel::stored::{convert, stored_type};
+use crate::kernel::union::{numbered_by_position, renumber};
 use crate::row::Rows;
 
 const SEED: u64 = 0xBE54_66CF_34E9_0C6C;
@@ -20,13 +21,17 @@ const SEED: u64 = 0xBE54_66CF_34E9_0C6C;
 #[derive(Debug)]
 pub struct KeyCodec {
     converter: RowConverter,
-    types: Vec<DataType>,
+    /// The stored type of each column, and the type in which it is encoded.
+    types: Vec<(DataType, DataType)>,
 }
 
 impl KeyCodec {
     pub fn new<'a>(types: impl Iterator<Item = &'a DataType>) -> Result<Self> {
-        let types: Vec<_> = types.map(stored_type).collect();
-        let converter = RowConverter::new(types.iter().cloned().map(SortField::new).collect())?;
+        let both = |stored: DataType| (stored.clone(), numbered_by_position(&stored));
+        let types: Vec<_> = types.map(stored_type).map(both).collect();
+        let converter = RowConverter::new(
+            types.iter().map(|(_, encoded)| SortField::new(encoded.clone())).collect(),
+        )?;
         Ok(Self { converter, types })
     }
 
@@ -35,7 +40,9 @@ impl KeyCodec {
         if columns.is_empty() {
             return Ok(BinaryArray::from_iter_values(vec![[]; rows]));
         }
-        let plain = |(column, to): (&&ArrayRef, &DataType)| key::plain(&convert(column, to)?);
+        let plain = |(column, (stored, encoded)): (&&ArrayRef, &(DataType, DataType))| {
+            renumber(&key::plain(&convert(column, stored)?)?, encoded)
+        };
         let columns: Vec<_> =
             columns.iter().zip(&self.types).map(plain).collect::<Result<_, _>>()?;
         Ok(self.converter.convert_columns(&columns)?.try_into_binary()?)
@@ -44,7 +51,12 @@ impl KeyCodec {
     /// The values of `keys`, in stored types.
     pub fn decode<'a>(&self, keys: impl Iterator<Item = &'a [u8]>) -> Result<Vec<ArrayRef>> {
         let parser = self.converter.parser();
-        Ok(self.converter.convert_rows(keys.map(|key| parser.parse(key)))?)
+        let columns = self.converter.convert_rows(keys.map(|key| parser.parse(key)))?;
+        columns
+            .iter()
+            .zip(&self.types)
+            .map(|(column, (stored, _))| Ok(renumber(column, stored)?))
+            .collect()
     }
 }
 

@@ -17,3 +17,4 @@ pub mod stored;
 pub mod strings;
 pub mod sweep;
 pub mod table;
+pub mod union;

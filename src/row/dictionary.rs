@@ -22,6 +22,7 @@ use arrow::row::{RowConverter, SortField};
 use parking_lot::Mutex;
 
 use crate::kernel::stored::{child_fields, convert, stored_type};
+use crate::kernel::union::{numbered_by_position, renumber};
 
 type Result<T> = std::result::Result<T, ArrowError>;
 
@@ -118,13 +119,14 @@ struct KnownValues {
 }
 
 fn converter(values: &DataType) -> Result<RowConverter> {
-    RowConverter::new(vec![SortField::new(stored_type(values))])
+    RowConverter::new(vec![SortField::new(numbered_by_position(&stored_type(values)))])
 }
 
 impl KnownValues {
     /// The number of each of `values` that is not null. Unknown ones are added.
     fn number(&mut self, values: &ArrayRef) -> Result<Vec<Option<u32>>> {
         let stored = convert(values, &stored_type(values.data_type()))?;
+        let stored = renumber(&stored, &numbered_by_position(stored.data_type()))?;
         let (nulls, rows) =
             (stored.logical_nulls(), converter(values.data_type())?.convert_columns(&[stored])?);
         let mut number = |bytes: &[u8]| {
@@ -192,7 +194,7 @@ impl KnownValues {
                 let parser = converter.parser();
                 let stored =
                     converter.convert_rows(values.iter().map(|(bytes, _)| parser.parse(bytes)))?;
-                (convert(&stored[0], value_type)?, places)
+                (convert(&renumber(&stored[0], &stored_type(value_type))?, value_type)?, places)
             }
         };
         Ok(self.sorted.insert(sorted))
