@@ -50,6 +50,7 @@ use self::launch::Launcher;
 use self::metrics::RunMetrics;
 pub use self::multiway::{InputColumn, InputKey, MultiJoinFilter, MultiJoinSpec};
 pub use self::spec::JoinSpec;
+pub(crate) use self::spec::Wait;
 use crate::key_filter::KeySource;
 
 /// A join of two inputs, or of many.

@@ -11,13 +11,13 @@ use futures::future::lazy;
 use futures::{FutureExt, StreamExt, stream};
 use parking_lot::Mutex;
 
-use super::EarlyJoinExec;
 use super::input::Input;
 use super::launch::Start;
 use super::pacing::paced;
 use super::pool::PoolShare;
 use super::run::Run;
 use super::stream::{BatchStream, core_input, core_output, from_core};
+use super::{EarlyJoinExec, Wait};
 use crate::key_filter::{KeyCollector, Keys};
 
 /// A set of keys is made if some source has this many times as many rows. That is more than for a
@@ -31,7 +31,10 @@ impl Run {
         let uses_index = !self.algorithm.runs_in_join();
         let algorithm = if uses_index { Algorithm::ProgressiveHash } else { self.algorithm };
         let is_unstarted_join = |node: &crate::Plan| {
-            Ok(node.downcast_ref().and_then(EarlyJoinExec::binary).is_some_and(|j| j.is_adaptive))
+            Ok(node
+                .downcast_ref()
+                .and_then(EarlyJoinExec::binary)
+                .is_some_and(|j| j.wait != Wait::Never))
         };
         let leaves_room = (inputs.iter().filter(|input| !input.has_ended()))
             .any(|input| input.plan.exists(is_unstarted_join).unwrap_or(false));
@@ -61,7 +64,7 @@ impl Run {
             self.publishing_keys(input, rows, &pool, &keys)
         });
         let (mut left, mut right) = (left?, right?);
-        if self.join.has_patient_consumer && algorithm == Algorithm::ProgressiveHash {
+        if self.join.wait == Wait::ToTheEnd && algorithm == Algorithm::ProgressiveHash {
             // Nothing waits for early rows, so reading the larger input early would only store it.
             match first {
                 Side::Left => (left, right) = one_after_the_other(left, right),
@@ -102,7 +105,7 @@ impl Run {
         published: &Arc<Mutex<Vec<Arc<Keys>>>>,
     ) -> Result<Vec<BatchStream>> {
         // Keys that are known only after the other input has been read are of no use.
-        let is_last = self.join.has_patient_consumer && input.side != self.join.smaller_side();
+        let is_last = self.join.wait == Wait::ToTheEnd && input.side != self.join.smaller_side();
         let other = self.join.expected_rows[input.side.other() as usize];
         let is_larger = rows.zip(other).is_some_and(|(own, other)| own / 2 > other);
         let (is_useful, mut collectors) =

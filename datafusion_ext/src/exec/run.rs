@@ -20,7 +20,7 @@ use super::metrics::RunMetrics;
 use super::not_in::NullInList;
 use super::spill::ManagedDisk;
 use super::stream::{BatchStream, make_batch, to_core};
-use super::{EarlyJoinExec, JoinSpec, adaptive};
+use super::{EarlyJoinExec, JoinSpec, Wait, adaptive};
 use crate::options::EarlyJoinOptions;
 use crate::{Expr, lookup};
 
@@ -63,7 +63,7 @@ pub(super) fn prepare(
         inputs.iter_mut().zip(fetched).for_each(|(input, batches)| input.supply(vec![batches]));
     }
     // A join that is sure to be progressive claims its share of the pool before any join starts.
-    match join.is_adaptive || join.null_aware {
+    match join.wait != Wait::Never || join.null_aware {
         true => Ok(run.start(inputs).boxed()),
         false => run.progressively(inputs),
     }
@@ -75,9 +75,9 @@ impl Run {
             true => Some(NullInList::watch(&mut inputs).await?),
             false => None,
         };
-        let outputs = match self.join.is_adaptive {
-            true => adaptive::start(self, inputs).await?,
-            false => self.progressively(inputs)?.await?,
+        let outputs = match self.join.wait {
+            Wait::Never => self.progressively(inputs)?.await?,
+            _ => adaptive::start(self, inputs).await?,
         };
         let Some(null_in_list) = null_in_list else { return Ok(outputs) };
         Ok(outputs.into_iter().map(|batches| null_in_list.cut_short(batches)).collect())

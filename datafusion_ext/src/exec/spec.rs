@@ -34,15 +34,24 @@ pub struct JoinSpec {
     pub(crate) ranges: Option<RangeConditions>,
     /// Whether it is the anti join of a `NOT IN`, where a null on either side matters.
     pub null_aware: bool,
-    /// Whether it first tries to make a table of one input.
-    pub(crate) is_adaptive: bool,
-    /// Whether its rows are of use only once all are there, and no source may stall. Then one
-    /// input can wait until the other has ended.
-    pub(crate) has_patient_consumer: bool,
+    pub(crate) wait: Wait,
     /// The estimated rows of each input.
     pub(crate) expected_rows: [Option<u64>; 2],
     /// The keys that filter its inputs.
     pub(crate) key_sources: Vec<KeySource>,
+}
+
+/// How long a join leaves one input unread, in the hope that the other ends while it is small.
+#[derive(Clone, Copy, PartialEq)]
+pub(crate) enum Wait {
+    /// It reads both from the start, and tries for no table.
+    Never,
+    /// Someone is waiting for early rows.
+    Briefly,
+    /// Nobody is, but the inputs come over a network.
+    UntilStall,
+    /// Nobody is, and nothing stalls. Even two large inputs are read one after the other.
+    ToTheEnd,
 }
 
 impl JoinSpec {
@@ -120,8 +129,7 @@ impl JoinSpec {
             projection: None,
             ranges: None,
             null_aware: false,
-            is_adaptive: false,
-            has_patient_consumer: false,
+            wait: Wait::Never,
             expected_rows: [None; 2],
             key_sources: Vec::new(),
         }
@@ -250,7 +258,7 @@ impl JoinSpec {
             parts.push(format!("projection=[{}]", names.join(", ")));
         }
         parts.extend(
-            self.has_patient_consumer.then(|| format!("{}_first=true", self.smaller_side())),
+            (self.wait == Wait::ToTheEnd).then(|| format!("{}_first=true", self.smaller_side())),
         );
         parts.extend(self.null_aware.then(|| "null_aware=true".into()));
         if let [Some(left), Some(right)] = self.expected_rows {

@@ -10,9 +10,11 @@ use datafusion::physical_plan::sorts::sort::SortExec;
 use datafusion::physical_plan::statistics::StatisticsContext;
 use earlyjoin::Algorithm;
 
-use super::inputs::{bytes_in_join, is_forbidden_stream_join, is_small, may_stall, rows_per_key};
+use super::inputs::{
+    bytes_in_join, is_forbidden_stream_join, is_small, may_stall, reads_stream, rows_per_key,
+};
 use crate::exec::adaptive::{EARLY_ROWS, MANY_ROWS};
-use crate::exec::{Decision, JoinShape, JoinSpec, MultiJoinSpec};
+use crate::exec::{Decision, JoinShape, JoinSpec, MultiJoinSpec, Wait};
 use crate::options::{Choice, EarlyJoinOptions};
 use crate::order::Estimator;
 use crate::{Plan, lookup};
@@ -161,13 +163,19 @@ fn auto(mut join: JoinSpec, consumer: Consumer) -> Result<Decision> {
     };
     let stalls = join.inputs.iter().any(may_stall);
     let looks_large = join.expected_rows.iter().all(|rows| rows.is_some_and(|n| n > EARLY_ROWS));
-    join.has_patient_consumer = consumer == Consumer::Blocking && !stalls;
-    join.is_adaptive = !stalls
-        && (join.has_patient_consumer || !looks_large || algorithm == Algorithm::BlockNestedLoop);
-    let reason = match join.is_adaptive {
-        true => "unless an input ends while it is small",
-        false if stalls => "a source may stall",
-        false => "no input looks small",
+    join.wait = match consumer {
+        Consumer::Blocking if !stalls => Wait::ToTheEnd,
+        Consumer::Blocking if !join.inputs.iter().any(reads_stream) => Wait::UntilStall,
+        _ if stalls => Wait::Never,
+        // Without keys every pair is tested either way, so reading an input is the least of the work.
+        _ if algorithm == Algorithm::BlockNestedLoop => Wait::ToTheEnd,
+        _ if looks_large => Wait::Never,
+        _ => Wait::Briefly,
+    };
+    let reason = match join.wait {
+        _ if stalls => "a source may stall",
+        Wait::Never => "no input looks small",
+        _ => "unless an input ends while it is small",
     };
     let reason = format!("{}{reason}", if sweeps { "a range condition, " } else { "" });
     Ok(Decision { join: JoinShape::Binary(join), algorithm, reason })

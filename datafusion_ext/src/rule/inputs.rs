@@ -72,9 +72,17 @@ pub(crate) fn may_stall(plan: &Plan) -> bool {
         .downcast_ref::<DataSourceExec>()
         .and_then(|scan| scan.data_source().downcast_ref::<FileScanConfig>());
     scan.is_some_and(|scan| !scan.object_store_url.as_str().starts_with("file:"))
-        || plan.is::<StreamingTableExec>()
-        || plan.boundedness().is_unbounded()
+        || is_stream(plan)
         || plan.children().into_iter().any(may_stall)
+}
+
+/// Whether `plan` reads a stream, whose writer may be held up for as long as it is not read.
+pub(super) fn reads_stream(plan: &Plan) -> bool {
+    is_stream(plan) || plan.children().into_iter().any(reads_stream)
+}
+
+fn is_stream(plan: &Plan) -> bool {
+    plan.is::<StreamingTableExec>() || plan.boundedness().is_unbounded()
 }
 
 /// Whether an operator over `inputs` would keep the rows of two unbounded streams for ever, and the

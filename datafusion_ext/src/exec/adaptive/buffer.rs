@@ -1,5 +1,6 @@
 //! Reads all partitions of an input into memory, in parallel, until it ends or a limit is reached.
 
+use std::future::pending;
 use std::pin::pin;
 use std::sync::atomic::{AtomicU64, AtomicUsize, Ordering::Relaxed};
 use std::sync::{Arc, OnceLock};
@@ -18,13 +19,14 @@ use futures_timer::Delay;
 use tokio::sync::{Notify, watch};
 
 use crate::Plan;
+use crate::exec::Wait;
 use crate::exec::input::Input;
 use crate::exec::stream::{BatchStream, from_core};
 
 /// How long rows that could already be joined may be kept waiting for the end of their input.
 const AFTER_FIRST_ROW: Duration = Duration::from_millis(25);
-/// How long an input may be silent before the other one is read in the meantime.
-const BEFORE_FIRST_ROW: Duration = Duration::from_millis(200);
+/// An input that is silent for this long counts as stalled, and the other is read meanwhile.
+const SILENCE: Duration = Duration::from_millis(200);
 
 /// How much of an input may be buffered in all.
 #[derive(Clone, Copy)]
@@ -33,17 +35,24 @@ pub(super) struct Allowance {
     pub bytes: usize,
 }
 
-/// How long to wait for an input when someone wants early rows.
+/// When to give up on an input that has not ended.
 #[derive(Clone, Copy)]
 pub(super) struct Patience {
-    /// Whether the input has to compute something before its first row, and so is no stalled source.
-    starts_late: bool,
+    /// When it has been silent for a while.
+    minds_silence: bool,
+    /// Soon after its first row.
+    wants_early_rows: bool,
 }
 
 impl Patience {
-    pub fn with(input: &Plan) -> Self {
+    pub fn with(input: &Plan, wait: Wait) -> Self {
+        // An input that computes something before its first row is silent without being stalled.
         let blocks = |node: &Plan| Ok(node.is::<AggregateExec>() || node.is::<SortExec>());
-        Self { starts_late: input.exists(blocks).unwrap_or(false) }
+        let minds_silence = match wait {
+            Wait::Briefly => !input.exists(blocks).unwrap_or(false),
+            other => other == Wait::UntilStall,
+        };
+        Self { minds_silence, wants_early_rows: wait == Wait::Briefly }
     }
 }
 
@@ -61,7 +70,7 @@ struct Reading {
     join: Arc<PipelinedJoin>,
     side: Side,
     allowance: Allowance,
-    is_timed: bool,
+    patience: Patience,
     rows: AtomicU64,
     bytes: AtomicUsize,
     first_row: OnceLock<Instant>,
@@ -73,13 +82,13 @@ pub(super) async fn read(
     input: &mut Input,
     join: &Arc<PipelinedJoin>,
     allowance: Allowance,
-    patience: Option<Patience>,
+    patience: Patience,
 ) -> Result<Stop> {
     let reading = Arc::new(Reading {
         join: Arc::clone(join),
         side: input.side,
         allowance,
-        is_timed: patience.is_some(),
+        patience,
         rows: input.rows.into(),
         bytes: input.bytes.into(),
         first_row: OnceLock::new(),
@@ -87,7 +96,7 @@ pub(super) async fn read(
         stop: watch::Sender::new(None),
     });
     let readers = try_join_all(reading.readers(std::mem::take(input.streams()?)));
-    let read = match select(pin!(readers), pin!(reading.time_out(patience))).await {
+    let read = match select(pin!(readers), pin!(reading.time_out())).await {
         Either::Left((read, _)) => read,
         Either::Right(((), readers)) => readers.await,
     };
@@ -153,7 +162,7 @@ impl Reading {
             self.stop_for(Stop::Memory);
         } else if rows > self.allowance.rows {
             self.stop_for(Stop::Rows);
-        } else if self.is_timed && first_row.elapsed() > AFTER_FIRST_ROW {
+        } else if self.patience.wants_early_rows && first_row.elapsed() > AFTER_FIRST_ROW {
             self.stop_for(Stop::Slow);
         }
     }
@@ -163,15 +172,24 @@ impl Reading {
     }
 
     /// Stops the readers when the input has kept the join waiting for too long.
-    async fn time_out(&self, patience: Option<Patience>) {
-        let Some(Patience { starts_late }) = patience else { return std::future::pending().await };
-        let silence = match starts_late {
-            true => std::future::pending().left_future(),
-            false => Delay::new(BEFORE_FIRST_ROW).right_future(),
+    async fn time_out(&self) {
+        let silence = async {
+            if !self.patience.minds_silence {
+                return pending().await;
+            }
+            let mut seen = None;
+            while seen.replace(self.rows.load(Relaxed)) != seen {
+                Delay::new(SILENCE).await;
+            }
         };
-        if let Either::Left(_) = select(pin!(self.has_rows.notified()), silence).await {
+        let lateness = async {
+            if !self.patience.wants_early_rows {
+                return pending().await;
+            }
+            self.has_rows.notified().await;
             Delay::new(AFTER_FIRST_ROW).await;
-        }
+        };
+        select(pin!(silence), pin!(lateness)).await;
         self.stop_for(Stop::Slow);
     }
 }

@@ -23,6 +23,7 @@ use earlyjoin::internals::{JoinTable, PipelinedJoin};
 use earlyjoin::{Algorithm, MemoryPool, Side};
 
 use self::buffer::{Allowance, Patience, Stop};
+use super::Wait;
 use super::input::Input;
 use super::pool::PoolShare;
 use super::run::{Run, cores};
@@ -76,9 +77,8 @@ async fn read_until_one_ends(
     let mut rows = FIRST_ROWS
         .max(expected(side).unwrap_or(0).saturating_mul(4))
         .max(expected(side.other()).unwrap_or(0));
-    // Without keys every pair is tested either way, so reading an input is the least of the work.
+    // Without keys, partitioning gains nothing, so a table may be as large as memory allows.
     let has_no_other_way = run.algorithm == Algorithm::BlockNestedLoop;
-    let wants_early_rows = !run.join.has_patient_consumer && !has_no_other_way;
     let mut too_large = [false; 2];
     loop {
         // Building takes as much memory again as the batches do, and some for the index.
@@ -89,7 +89,7 @@ async fn read_until_one_ends(
             false => Allowance { rows: most_rows(run, side), bytes: bytes.min(TABLE_BYTES) },
         };
         let input = &mut inputs[side as usize];
-        let patience = wants_early_rows.then(|| Patience::with(&input.plan));
+        let patience = Patience::with(&input.plan, run.join.wait);
         match buffer::read(input, join, Allowance { rows: rows.min(most.rows), ..most }, patience)
             .await?
         {
@@ -113,7 +113,7 @@ fn most_rows(run: &Run, side: Side) -> u64 {
     if run.join.on.is_empty() {
         return (FEW_PAIRS / expected(side.other()).max(512)).max(MANY_ROWS as u64);
     }
-    let most = if run.join.has_patient_consumer { table_rows(run) } else { EARLY_ROWS };
+    let most = if run.join.wait == Wait::Briefly { EARLY_ROWS } else { table_rows(run) };
     // An input that looks far too large is only given the chance to prove tiny.
     match run.join.expected_rows[side as usize] {
         Some(rows) if rows > 2 * most => most / 16,
