@@ -7,10 +7,10 @@
 use arrow::buffer::BooleanBuffer;
 use multiversion::multiversion;
 
-use super::hash::{key_bounds, mix};
+use super::hash::key_bounds;
 
 const SEED: u64 = 0x2545_F491_4F6C_DD1D;
-/// With this many bits for each key, about one absent key in 200 passes a Bloom filter.
+/// With this many bits for each key, about one absent key in 130 passes a Bloom filter.
 const BLOOM_BITS: usize = 16;
 /// With fewer, it passes too many to be worth testing.
 const LEAST_BLOOM_BITS: usize = 4;
@@ -38,7 +38,7 @@ impl KeySet {
             true => {
                 Self::Bitmap { least: least as u64, words: vec![0; (span as usize + 1) / 64 + 1] }
             }
-            false => Self::bloom((count * BLOOM_BITS / 8).max(4096).min(most_bytes)),
+            false => Self::bloom((count * BLOOM_BITS / 8).max(32 << 10).min(most_bytes)),
         };
         parts().for_each(|part| set.insert(part));
         set
@@ -87,13 +87,27 @@ impl KeySet {
     }
 }
 
-/// The word of a key, and its bits there.
+/// The word of a key, and its bits there. One wide multiplication mixes well enough for a filter.
 #[inline(always)]
 fn bloom_place(key: u64, words: usize) -> (usize, u64) {
-    let hash = mix(key, SEED);
-    let bit = |shift: u32| 1 << ((hash >> shift) % 64);
-    ((((hash >> 32) * words as u64) >> 32) as usize, bit(8) | bit(14) | bit(20) | bit(26))
+    let product = u128::from(key ^ SEED) * 0x9E37_79B9_7F4A_7C15;
+    let hash = (product as u64 ^ (product >> 64) as u64).wrapping_mul(0xD6E8_FEB8_6659_FD93);
+    (
+        (((hash >> 32) * words as u64) >> 32) as usize,
+        PATTERNS[(hash >> 21) as usize % PATTERNS.len()],
+    )
 }
+
+/// Words with four bits set. Looking one up is quicker than making it.
+static PATTERNS: [u64; 2048] = {
+    let (mut patterns, mut number, mut state) = ([0_u64; 2048], 0, SEED);
+    while number < patterns.len() {
+        state = state.wrapping_mul(0x5851_F42D_4C95_7F2D).wrapping_add(1);
+        patterns[number] |= 1 << (state >> 58);
+        number += (patterns[number].count_ones() == 4) as usize;
+    }
+    patterns
+};
 
 #[multiversion(targets("x86_64+avx2+bmi2"))]
 fn test_bitmap(words: &[u64], least: u64, keys: &[u64], passed: &mut [u64]) {
@@ -110,16 +124,11 @@ fn test_bitmap(words: &[u64], least: u64, keys: &[u64], passed: &mut [u64]) {
 
 #[multiversion(targets("x86_64+avx2+bmi2"))]
 fn test_bloom(words: &[u64], keys: &[u64], passed: &mut [u64]) {
-    let (mut places, mut wanted) = ([0; 64], [0; 64]);
     for (passed, keys) in passed.iter_mut().zip(keys.chunks(64)) {
-        // Hashing apart from the loads lets the first loop use vector instructions.
-        for ((place, wanted), &key) in places.iter_mut().zip(&mut wanted).zip(keys) {
-            (*place, *wanted) = bloom_place(key, words.len());
-        }
-        let mut verdicts = 0;
-        for (i, (&place, &wanted)) in places.iter().zip(&wanted).take(keys.len()).enumerate() {
-            verdicts |= u64::from(words[place] & wanted == wanted) << i;
-        }
+        let verdicts = keys.iter().rev().fold(0, |verdicts, &key| {
+            let (place, wanted) = bloom_place(key, words.len());
+            2 * verdicts + u64::from(wanted & !words[place] == 0)
+        });
         *passed = verdicts.to_le();
     }
 }
@@ -148,7 +157,7 @@ mod tests {
             let set = KeySet::of(&[&keys], 1 << 20);
             assert!(matches!(set, KeySet::Bloom { .. }));
             assert_eq!(set.test(&keys).count_set_bits(), keys.len());
-            assert!(set.test(&absent).count_set_bits() < absent.len() / 100);
+            assert!(set.test(&absent).count_set_bits() < absent.len() / 70);
         }
     }
 }

@@ -48,9 +48,15 @@ impl LocalFile {
             return Err(damaged("a column lies outside it"));
         }
         let (mut file, len) = (self.file.lock(), range.end - range.start);
-        let mut bytes = vec![0; len as usize];
         file.seek(SeekFrom::Start(range.start))?;
-        file.read_exact(&mut bytes)?;
+        // Appending spares the buffer from being zeroed, but takes several reads.
+        let mut bytes = Vec::with_capacity(len as usize);
+        if len > 2 * WINDOW {
+            Read::take(&mut *file, len).read_to_end(&mut bytes)?;
+        }
+        let appended = bytes.len();
+        bytes.resize(len as usize, 0);
+        file.read_exact(&mut bytes[appended..])?;
         self.bytes_read.add(bytes.len());
         Ok(bytes.into())
     }

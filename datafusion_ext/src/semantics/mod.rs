@@ -19,6 +19,7 @@ use datafusion::common::config::ConfigOptions;
 use datafusion::execution::SessionStateBuilder;
 use datafusion::optimizer::AnalyzerRule;
 use datafusion::optimizer::analyzer::type_coercion::TypeCoercion;
+use datafusion::physical_optimizer::PhysicalOptimizerRule;
 
 use self::aggregates::{AboveTotals, WithoutFalseKeys};
 use self::comparisons::WidenComparisons;
@@ -29,6 +30,8 @@ use self::statistics::{DoubtFileBounds, SoundPruning};
 use self::subquery::{UnnestSubqueries, single_row};
 pub use self::syntax::{plan_statement, standard_sql};
 use self::unmerged::RefuseUnmergedColumns;
+use crate::EarlyJoinRule;
+use crate::key_filter::PlaceKeyFilters;
 use crate::options::{Choice, EarlyJoinOptions};
 
 fn is_stock(config: &ConfigOptions) -> bool {
@@ -80,5 +83,9 @@ pub(crate) fn install(builder: &mut SessionStateBuilder) {
 
     let rules = &mut builder.physical_optimizers().get_or_insert_default().rules;
     rules.insert(0, Arc::new(DoubtFileBounds));
-    rules.push(Arc::new(SoundPruning));
+    // The rules that place key filters wrap the scans, which this one would then not recognise.
+    let wraps_scans =
+        |name: &str| name == PlaceKeyFilters.name() || name == EarlyJoinRule::new().name();
+    let place = rules.iter().rposition(|rule| wraps_scans(rule.name())).unwrap_or(rules.len());
+    rules.insert(place, Arc::new(SoundPruning));
 }

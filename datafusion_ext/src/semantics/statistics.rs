@@ -124,13 +124,22 @@ pub(super) struct SoundPruning;
 
 impl PhysicalOptimizerRule for SoundPruning {
     fn optimize(&self, plan: Plan, options: &ConfigOptions) -> Result<Plan> {
+        let has_join = plan.exists(|node| Ok(node.children().len() > 1))?;
         rewrite_scans(plan, options, |config, source| {
-            let Some(predicate) = source.filter() else { return Ok(None) };
+            // Without a predicate, only the keys of a join can come to prune the scan.
+            if source.filter().is_none() && !has_join {
+                return Ok(None);
+            }
             // A scan that filters or limits rows itself also skips the test where bounds say "all".
             let skips_tests =
                 source.table_parquet_options().global.pushdown_filters || config.limit.is_some();
             let schema = source.table_schema().table_schema();
-            let mut source = source.with_predicate(hide_floats(&predicate, schema, skips_tests)?);
+            let mut source = match source.filter() {
+                Some(predicate) => {
+                    source.with_predicate(hide_floats(&predicate, schema, skips_tests)?)
+                }
+                None => source.clone(),
+            };
             if let Some(readers) = source.parquet_file_reader_factory().cloned() {
                 source = source.with_parquet_file_reader_factory(Arc::new(SoundReaders(readers)));
             }

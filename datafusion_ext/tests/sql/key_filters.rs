@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use datafusion::arrow::array::{Int64Array, RecordBatch};
+use datafusion::arrow::array::{Float64Array, Int64Array, RecordBatch};
 use datafusion::parquet::arrow::ArrowWriter;
 use datafusion::parquet::basic::Encoding;
 use datafusion::parquet::file::properties::WriterProperties;
@@ -182,4 +182,14 @@ async fn filters_can_be_switched_off() {
             answer(&context, &format!("SELECT count(*) FROM {FEW} x JOIN r ON x.id = r.id")).await;
         assert!(got.rows == ["8"] && !got.explain().contains("key_filters"), "{}", got.explain());
     }
+}
+
+#[tokio::test]
+async fn statistics_that_leave_nan_out_prune_nothing_below_a_join() {
+    let (context, folder) = (ours(1, "auto").await, tempfile::tempdir().unwrap());
+    let floats = Arc::new(Float64Array::from(vec![2.5, 1.0, f64::NAN]));
+    let batch = RecordBatch::try_from_iter([("k", numbers(0..3)), ("f", floats)]).unwrap();
+    write(&context, &folder, "floats", batch, None).await;
+    let got = answer(&context, "SELECT k FROM floats JOIN a ON k = a.id WHERE f > 100").await;
+    assert_eq!(got.rows, ["2"]);
 }
