@@ -23,8 +23,10 @@ struct Tree {
     rows: Vec<Row>,
 }
 
-/// A condition, and its verdict on a row: `None` if it divides by zero.
-type Condition = (String, Box<dyn Fn(&Row) -> Option<bool>>);
+/// A condition in SQL, and as a test.
+type Condition = (String, Test);
+/// Gives the verdict on a row, or `None` if it divides by zero.
+type Test = Box<dyn Fn(&Row) -> Option<bool>>;
 
 struct Generator {
     rng: StdRng,
@@ -61,7 +63,7 @@ impl Generator {
         let mut pick = |range: std::ops::Range<usize>| self.rng.random_range(range);
         let (x, y, z) = (pick(0..split), pick(split..columns.len()), pick(0..split));
         let (a, b, c) = (&columns[x], &columns[y], &columns[z]);
-        let both = move |test: fn(i64, i64) -> Option<bool>| -> Box<dyn Fn(&Row) -> Option<bool>> {
+        let both = move |test: fn(i64, i64) -> Option<bool>| -> Test {
             Box::new(move |row| row[x].zip(row[y]).map_or(Some(false), |(a, b)| test(a, b)))
         };
         match kinds.choose(&mut self.rng).unwrap() {
