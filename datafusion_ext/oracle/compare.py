@@ -21,6 +21,7 @@ from pathlib import Path
 from typing import Any
 
 import duckdb
+import pyarrow as pa
 import tables
 from queries import Query, Writer
 
@@ -34,7 +35,7 @@ ALGORITHMS = [
 # The greatest share of the queries that may end in each way.
 BOUNDS = {"wrong": 0.0, "failed": 0.0, "refused": 0.01, "skipped": 0.02, "no rows": 0.4}
 # What we may say instead of an answer. DataFusion's sorts and aggregates can run out of memory.
-REFUSALS = re.compile("has to compute .* twice|Resources exhausted|memory limit")
+REFUSALS = re.compile("has to compute .* twice|out of memory")
 
 Rows = list[list[str | None]]
 
@@ -58,12 +59,26 @@ def text(value: Any) -> str | None:
     return None if value is None else str(value)
 
 
-def expected(database: duckdb.DuckDBPyConnection, query: Query, optimize: bool) -> Rows | str:
-    try:
-        database.execute(f"PRAGMA {'enable' if optimize else 'disable'}_optimizer")
-        return [[text(value) for value in row] for row in database.execute(query.duckdb).fetchall()]
-    except duckdb.Error as error:
-        return str(error).splitlines()[0]
+class Reference:
+    """DuckDB. It gets the rows and not the files, whose statistics it trusts as DataFusion does."""
+
+    def __init__(self, contents: dict[str, pa.Table]) -> None:
+        self.contents = contents
+        self.restart()
+
+    def restart(self) -> None:
+        self.database = duckdb.connect(config={"threads": 1})
+        for name, rows in self.contents.items():
+            self.database.from_arrow(rows).create(name)
+
+    def answer(self, query: Query, optimize: bool) -> Rows | str:
+        try:
+            self.database.execute(f"PRAGMA {'enable' if optimize else 'disable'}_optimizer")
+            return [[text(value) for value in row] for row in self.database.execute(query.duckdb).fetchall()]
+        except duckdb.Error as error:
+            # After an internal error it may refuse all further queries.
+            self.restart()
+            return str(error).splitlines()[0]
 
 
 def same(query: Query, ours: Rows, theirs: Rows | str) -> bool:
@@ -72,19 +87,19 @@ def same(query: Query, ours: Rows, theirs: Rows | str) -> bool:
     return Counter(map(tuple, ours)) == Counter(map(tuple, theirs))
 
 
-def judge(database: duckdb.DuckDBPyConnection, query: Query, ours: Rows | str) -> tuple[str, str]:
+def judge(reference: Reference, query: Query, ours: Rows | str) -> tuple[str, str]:
     """How a query ended, and why."""
     if isinstance(ours, str):
         return "refused" if REFUSALS.search(ours) else "failed", ours
     # On small tables DuckDB is quicker without its optimizer, unless that has to find the joins.
     optimize = bool(query.constructs & {"from: commas", "from: large"})
-    theirs = expected(database, query, optimize)
+    theirs = reference.answer(query, optimize)
     if same(query, ours, theirs):
         return "same" if ours else "no rows", ""
     if isinstance(theirs, str):
         return "skipped", theirs
     # DuckDB has faults too. Where it disagrees with itself, it cannot be the judge.
-    if same(query, ours, expected(database, query, not optimize)):
+    if same(query, ours, reference.answer(query, not optimize)):
         return "skipped", "DuckDB's optimizer changes its answer, and one of the two is ours"
     extra, missing = Counter(map(tuple, ours)), Counter(map(tuple, theirs))
     extra, missing = extra - missing, missing - extra
@@ -98,17 +113,16 @@ def run_round(binary: Path, keep: Path | None, seeds: range) -> Tally:
     options += ["--threads", str(rng.choice([1, 1, 2, 3, 4, 7]))]
     options += rng.choice([[], [], ["--memory-limit", "2M"], ["--memory-limit", "8M"]])
     queries = [Writer(seed).query() for seed in seeds]
-    with tempfile.TemporaryDirectory() as scratch, duckdb.connect(config={"threads": 1}) as database:
+    with tempfile.TemporaryDirectory() as scratch:
         folder = keep / str(number) if keep else Path(scratch)
         folder.mkdir(parents=True, exist_ok=True)
-        files = []
+        files, contents = [], {}
         for name, count in {**tables.SMALL, "big": tables.BIG_ROWS}.items():
             if name == "big" and not any("from: large" in query.constructs for query in queries):
                 continue
-            # DuckDB gets the rows and not the files, whose statistics it trusts as DataFusion does.
-            rows = tables.table(rng, count)
-            database.from_arrow(rows).create(name)
+            rows = contents[name] = tables.table(rng, count)
             files += ["--table", f"{name}={tables.write(rng, name, rows, folder)}"]
+        reference = Reference(contents)
         script = "".join(query.ours + "\n" for query in queries)
         process = subprocess.run(
             [binary, "replay", *options, *files], input=script, check=False, capture_output=True, text=True
@@ -116,7 +130,7 @@ def run_round(binary: Path, keep: Path | None, seeds: range) -> Tally:
         answers = [json.loads(line) for line in process.stdout.splitlines()]
         answers += [f"the command ended early: {process.stderr}"] * (len(queries) - len(answers))
         for seed, query, ours in zip(seeds, queries, answers, strict=True):
-            outcome, reason = judge(database, query, ours)
+            outcome, reason = judge(reference, query, ours)
             tally.outcomes[outcome] += 1
             if reason:
                 tally.reports.append(f"{outcome} {seed} {' '.join(options)}: {reason}\n  {query.ours}")

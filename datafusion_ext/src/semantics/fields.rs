@@ -9,7 +9,10 @@ use datafusion::datasource::listing::ListingTable;
 use datafusion::datasource::source_as_provider;
 use datafusion::error::Result;
 use datafusion::logical_expr::utils::merge_schema;
-use datafusion::logical_expr::{Expr, ExprSchemable, LogicalPlan};
+use datafusion::logical_expr::{Expr, ExprSchemable, ExpressionPlacement, LogicalPlan};
+use datafusion::optimizer::extract_leaf_expressions::{
+    ExtractLeafExpressions, PushDownLeafProjections,
+};
 use datafusion::optimizer::{AnalyzerRule, ApplyOrder, OptimizerConfig, OptimizerRule};
 
 use super::is_stock;
@@ -87,6 +90,56 @@ fn guard(expr: Expr, schema: &DFSchema, all_from_parquet: bool) -> Result<Transf
         };
     }
     Ok(if changed { Transformed::yes(value) } else { Transformed::no(expr) })
+}
+
+/// Stands in for DataFusion's two rules that compute fields next to the scans. They break some plans
+/// with joins, and such a plan goes on without them.
+#[derive(Debug)]
+pub(super) struct TryFieldPushdown;
+
+impl OptimizerRule for TryFieldPushdown {
+    fn name(&self) -> &str {
+        "earlyjoin_field_pushdown"
+    }
+
+    fn rewrite(
+        &self,
+        plan: LogicalPlan,
+        config: &dyn OptimizerConfig,
+    ) -> Result<Transformed<LogicalPlan>> {
+        let push_down = |plan| {
+            ExtractLeafExpressions::new().rewrite(plan, config)?.transform_data(|plan| {
+                let rule = PushDownLeafProjections::new();
+                plan.transform_down_with_subqueries(|node| rule.rewrite(node, config))
+            })
+        };
+        let is_movable = |part: &Expr| {
+            matches!(part, Expr::ScalarFunction(_))
+                && part.placement() == ExpressionPlacement::MoveTowardsLeafNodes
+        };
+        if !any_node(&plan, |node| any_expr(node, is_movable)) {
+            return Ok(Transformed::no(plan));
+        }
+        let with_schemas = |plan: LogicalPlan| {
+            plan.transform_up_with_subqueries(|node| node.recompute_schema().map(Transformed::yes))
+        };
+        let pushed = push_down(plan.clone()).and_then(|pushed| with_schemas(pushed.data));
+        if is_stock(&config.options()) {
+            return pushed;
+        }
+        let is_sound = |pushed: &Transformed<LogicalPlan>| {
+            pushed.data.schema().logically_equivalent_names_and_types(plan.schema())
+                && !any_node(&pushed.data, misses_a_column)
+        };
+        let pushed = pushed.ok().filter(is_sound);
+        Ok(pushed.unwrap_or(Transformed::no(plan)))
+    }
+}
+
+fn misses_a_column(node: &LogicalPlan) -> bool {
+    let inputs = node.inputs();
+    let is_there = |column: &Column| inputs.iter().any(|input| input.schema().has_column(column));
+    !inputs.is_empty() && any_expr(node, |part| part.try_as_col().is_some_and(|c| !is_there(c)))
 }
 
 /// DataFusion computes fields below a join, and names them in its keys without their table. Its

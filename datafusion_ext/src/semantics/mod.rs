@@ -23,7 +23,7 @@ use datafusion::physical_optimizer::PhysicalOptimizerRule;
 
 use self::aggregates::{AboveTotals, WithoutFalseKeys};
 use self::comparisons::WidenComparisons;
-use self::fields::{NullStructFields, QualifyKeys};
+use self::fields::{NullStructFields, QualifyKeys, TryFieldPushdown};
 use self::null_safe::{ExtractNullSafeKeys, ExtractPlainKeys};
 pub(crate) use self::statistics::without_signed_bounds;
 use self::statistics::{DoubtFileBounds, SoundPruning};
@@ -69,6 +69,7 @@ pub(crate) fn install(builder: &mut SessionStateBuilder) {
             "replace_distinct_aggregate" | "eliminate_group_by_constant" => {
                 *rule = Arc::new(WithoutFalseKeys(stock));
             }
+            "extract_leaf_expressions" => *rule = Arc::new(TryFieldPushdown),
             "push_down_filter" => *rule = Arc::new(AboveTotals(stock)),
             "extract_equijoin_predicate" => {
                 (*rule, finds_keys) = (Arc::new(ExtractPlainKeys(stock)), true);
@@ -76,10 +77,11 @@ pub(crate) fn install(builder: &mut SessionStateBuilder) {
             _ => {}
         }
     }
-    rules.push(Arc::new(QualifyKeys));
+    rules.retain(|rule| rule.name() != "push_down_leaf_projections");
     if finds_keys {
         rules.push(Arc::new(ExtractNullSafeKeys));
     }
+    rules.push(Arc::new(QualifyKeys));
 
     let rules = &mut builder.physical_optimizers().get_or_insert_default().rules;
     rules.insert(0, Arc::new(DoubtFileBounds));

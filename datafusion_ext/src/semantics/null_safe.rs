@@ -128,6 +128,14 @@ fn plain_keys(condition: &Expr, join: &Join) -> Result<Option<Vec<(Expr, Expr)>>
         let filled = |key: &Expr| {
             case(vec![(key.clone().is_not_null(), key.clone())], Some(lit(stand_in.clone())))
         };
-        vec![(filled(&a), filled(&b)), (a.is_null(), b.is_null())]
+        vec![(filled(&a), filled(&b)), (is_null(&a), is_null(&b))]
     }))
+}
+
+/// It leaves casts out. They are no part of a key's name, and two keys may not share one.
+fn is_null(mut key: &Expr) -> Expr {
+    while let Expr::Cast(cast) = key {
+        key = &cast.expr;
+    }
+    key.clone().is_null()
 }

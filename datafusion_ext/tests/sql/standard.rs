@@ -252,6 +252,7 @@ async fn a_field_of_a_null_struct_is_null() {
         &[
             "SELECT k FROM a JOIN required b ON a.k = b.home['zip'] => 7",
             "SELECT k FROM a JOIN optional b ON a.k = b.home.zip => 7",
+            "SELECT k FROM a JOIN required b ON a.k IS NOT DISTINCT FROM b.home['zip'] => 7",
             "SELECT home['zip'], count(*) FROM required GROUP BY home['zip'] => 7,1 ∅,1",
             "SELECT home['zip'], count(*) FROM required GROUP BY ROLLUP (home['zip']) => 7,1 ∅,1 ∅,2",
         ],
