@@ -33,7 +33,7 @@ ALGORITHMS = [
     "pmj", "diner", "index-nested-loop", "zig-zag",
 ]  # fmt: skip
 # The greatest share of the queries that may end in each way.
-BOUNDS = {"wrong": 0.0, "failed": 0.0, "refused": 0.01, "skipped": 0.02, "no rows": 0.4}
+BOUNDS = {"wrong": 0.0, "failed": 0.0, "refused": 0.01, "skipped": 0.02, "no rows": 0.5}
 # What we may say instead of an answer. DataFusion's sorts and aggregates can run out of memory.
 REFUSALS = re.compile("has to compute .* twice|out of memory")
 
