@@ -8,7 +8,7 @@ use datafusion::physical_optimizer::PhysicalOptimizerRule;
 use datafusion::physical_optimizer::ensure_requirements::EnsureRequirements;
 use datafusion::physical_optimizer::filter_pushdown::FilterPushdown;
 
-use crate::aggregate::SpillAggregates;
+use crate::aggregate::FitMemoryLimit;
 use crate::key_filter::PlaceKeyFilters;
 use crate::options::EarlyJoinOptions;
 use crate::rule::{
@@ -62,8 +62,8 @@ impl SessionStateBuilderExt for SessionStateBuilder {
                 }
                 rules.push(Arc::new(KeepRowsMoving));
                 rules.push(Arc::new(PlaceKeyFilters));
-                if matches!(pool, PoolSize::Bytes(_)) {
-                    rules.push(Arc::new(SpillAggregates));
+                if let PoolSize::Bytes(limit) = pool {
+                    rules.push(Arc::new(FitMemoryLimit { limit }));
                 }
             }
             None => rules.push(Arc::new(EarlyJoinRule::new())),

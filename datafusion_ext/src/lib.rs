@@ -48,7 +48,6 @@ pub use semantics::standard_sql;
 /// change it.
 #[doc(hidden)]
 pub mod internals {
-    pub use crate::aggregate::SpillAggregates;
     pub use crate::exec::{
         Decision, InputColumn, InputKey, JoinShape, JoinSpec, MultiJoinFilter, MultiJoinSpec,
     };
@@ -56,7 +55,9 @@ pub mod internals {
     pub use crate::rule::PropertyMask;
     pub use crate::semantics::plan_statement;
     pub use crate::sets::EarlySetExec;
-    pub use crate::share::ShareSubplans;
+
+    /// The names of the rules whose plan nodes work only within one process.
+    pub const LOCAL_RULES: [&str; 2] = [crate::aggregate::RULE, crate::share::RULE];
 }
 
 type Plan = std::sync::Arc<dyn datafusion::physical_plan::ExecutionPlan>;

@@ -27,13 +27,12 @@ use std::sync::Arc;
 use datafusion::error::{DataFusionError, Result};
 use datafusion::execution::SessionStateBuilder;
 use datafusion::execution::runtime_env::RuntimeEnv;
-use datafusion::physical_optimizer::PhysicalOptimizerRule;
 pub use datafusion_distributed;
 use datafusion_distributed::{
     DesiredTaskCountEvent, DesiredTaskCountEventResponse, DistributedExt, SessionStateBuilderExt,
     Worker, WorkerQueryContext, WorkerResolver,
 };
-use earlyjoin_datafusion::internals::{EarlySetExec, ShareSubplans, SpillAggregates};
+use earlyjoin_datafusion::internals::{EarlySetExec, LOCAL_RULES};
 use earlyjoin_datafusion::{EarlyJoinExec, EarlyJoinOptions};
 use tokio::net::TcpListener;
 use tonic::transport::Server;
@@ -69,9 +68,8 @@ pub fn with_workers(mut builder: SessionStateBuilder, workers: Vec<Url>) -> Sess
         options.filter_scans = false;
     }
     // The planner of stages knows only DataFusion's aggregate, and tasks share no memory.
-    let local_only = [SpillAggregates.name(), ShareSubplans.name()];
     if let Some(optimizer) = builder.physical_optimizers() {
-        optimizer.rules.retain(|rule| !local_only.contains(&rule.name()));
+        optimizer.rules.retain(|rule| !LOCAL_RULES.contains(&rule.name()));
     }
     // A join that was not split still runs in one task, because its inputs are gathered.
     let on_all_workers = move |event: DesiredTaskCountEvent<'_>| {

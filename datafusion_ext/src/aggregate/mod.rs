@@ -4,6 +4,7 @@
 //! merge the runs. Ours uses the same tables and accumulators, so it has every aggregate function
 //! and the same speed while the groups fit. It spills by hashing, which needs no such memory.
 
+mod fit_batches;
 mod partitions;
 mod run;
 mod table;
@@ -27,21 +28,37 @@ use datafusion::physical_plan::{
     InputDistributionRequirements, InputOrderMode, PlanProperties,
 };
 
-use self::run::Run;
+use self::fit_batches::FitBatches;
+use self::run::{Run, batch_bytes};
 use crate::options::{Choice, EarlyJoinOptions};
+use crate::pass_through::PassThroughExec;
 use crate::{Expr, Plan};
+use datafusion::physical_plan::sorts::sort::SortExec;
+use datafusion::physical_plan::sorts::sort_preserving_merge::SortPreservingMergeExec;
 
-/// Replaces the aggregates that hold all their groups. It runs last, since DataFusion's rules know
-/// only their own aggregate.
+pub(crate) const RULE: &str = "earlyjoin_fit_memory_limit";
+
+/// Replaces the aggregates that hold all their groups, and keeps large batches from sorts. It runs
+/// last, since DataFusion's rules know only their own aggregate.
 #[derive(Debug)]
-pub struct SpillAggregates;
+pub(crate) struct FitMemoryLimit {
+    pub limit: usize,
+}
 
-impl PhysicalOptimizerRule for SpillAggregates {
+impl PhysicalOptimizerRule for FitMemoryLimit {
     fn optimize(&self, plan: Plan, config: &ConfigOptions) -> Result<Plan> {
         if EarlyJoinOptions::of(config).algorithm == Choice::Stock {
             return Ok(plan);
         }
         plan.transform_up(|node| {
+            if (node.is::<SortExec>() || node.is::<SortPreservingMergeExec>())
+                && node.fetch().is_none()
+            {
+                let input = Arc::clone(node.children()[0]);
+                let bytes = batch_bytes(self.limit, input.output_partitioning().partition_count());
+                let input = PassThroughExec::above(input, FitBatches { bytes })?;
+                return replace_children_if_necessary(node, vec![input]).map(Transformed::yes);
+            }
             Ok(match node.downcast_ref::<AggregateExec>().filter(holds_all_groups) {
                 Some(aggregate) => Transformed::yes(SpillingAggregateExec::of(aggregate)),
                 None => Transformed::no(node),
@@ -51,7 +68,7 @@ impl PhysicalOptimizerRule for SpillAggregates {
     }
 
     fn name(&self) -> &str {
-        "earlyjoin_spill_aggregates"
+        RULE
     }
 
     fn schema_check(&self) -> bool {

@@ -252,7 +252,7 @@ impl Run {
     }
 
     fn batch_bytes(&self) -> usize {
-        (self.limit / BATCH_SHARE / self.partitions()).max(LEAST_BYTES / 4)
+        batch_bytes(self.limit, self.partitions())
     }
 
     /// How many rows of `columns` make a batch.
@@ -289,6 +289,11 @@ impl Run {
         }
         make_batch(&self.aggregate.schema(), columns, rows)
     }
+}
+
+/// The size of a batch that the operators above can take under a memory limit.
+pub(super) fn batch_bytes(limit: usize, partitions: usize) -> usize {
+    (limit / BATCH_SHARE / partitions.max(1)).max(LEAST_BYTES / 4)
 }
 
 fn size_of_columns(columns: &[ArrayRef]) -> usize {

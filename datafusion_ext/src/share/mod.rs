@@ -26,9 +26,11 @@ use crate::Plan;
 use crate::options::{Choice, EarlyJoinOptions};
 use crate::sets::EarlySetExec;
 
+pub(crate) const RULE: &str = "earlyjoin_share_subplans";
+
 /// Runs before joins are ordered, while equal parts of a query still have equal plans.
 #[derive(Debug)]
-pub struct ShareSubplans;
+pub(crate) struct ShareSubplans;
 
 fn reduces_rows(plan: &Plan) -> bool {
     let is_final =
@@ -76,7 +78,7 @@ impl PhysicalOptimizerRule for ShareSubplans {
     }
 
     fn name(&self) -> &str {
-        "earlyjoin_share_subplans"
+        RULE
     }
 
     fn schema_check(&self) -> bool {

@@ -141,3 +141,19 @@ async fn a_repeated_aggregate_is_computed_once() {
         }
     }
 }
+
+#[tokio::test]
+async fn a_sort_takes_slices_of_a_batch_that_is_larger_than_the_limit() {
+    let pool: Arc<dyn MemoryPool> = Arc::new(GreedyMemoryPool::new(4 << 20));
+    let (context, oracle) = (limited(&pool, 1).await, oracle().await);
+    for statement in [
+        "CREATE TABLE wide AS SELECT value, repeat('x', 600) || value AS text FROM range(8000)",
+        "SET datafusion.execution.batch_size = 200",
+        "SET datafusion.execution.sort_spill_reservation_bytes = 500000",
+    ] {
+        context.sql(statement).await.unwrap();
+        oracle.sql(statement).await.unwrap();
+    }
+    let sql = "SELECT * FROM wide ORDER BY value % 7, value";
+    answer(&context, sql).await.assert_like(&answer(&oracle, sql).await, sql);
+}
