@@ -8,6 +8,9 @@ pub use self::present::{build_session, with_metrics, work};
 use std::sync::Arc;
 
 use datafusion::common::tree_node::TreeNode;
+use datafusion::datasource::memory::MemorySourceConfig;
+use datafusion::datasource::physical_plan::{FileGroup, FileScanConfig};
+use datafusion::datasource::source::DataSourceExec;
 use datafusion::physical_plan::ExecutionPlan;
 use datafusion::physical_plan::streaming::StreamingTableExec;
 use earlyjoin_sources::{Session, SessionBuilder};
@@ -20,9 +23,25 @@ type Plan = Arc<dyn ExecutionPlan>;
 
 /// Fails if a table is one that only this process can read.
 pub fn check_sources(plan: Plan) -> Outcome<Plan> {
-    match plan.exists(|node| Ok(node.is::<StreamingTableExec>()))? {
+    let is_ours_alone = |node: &Plan| {
+        let source = node.downcast_ref::<DataSourceExec>().map(DataSourceExec::data_source);
+        Ok(match source.and_then(|source| source.downcast_ref::<FileScanConfig>()) {
+            // An extension marks a file with a repaired footer, or with names in another case.
+            Some(scan) => scan
+                .file_groups
+                .iter()
+                .flat_map(FileGroup::iter)
+                .any(|file| !file.extensions.is_empty()),
+            None => {
+                node.is::<StreamingTableExec>()
+                    || source.is_some_and(|source| !source.is::<MemorySourceConfig>())
+            }
+        })
+    };
+    match plan.exists(is_ours_alone)? {
         true => Err(Failure::Message(
-            "workers read Parquet tables only; convert the others with --output FILE.parquet"
+            "workers read Parquet tables only, whose files spell their columns alike and have sound footers; \
+             convert the others with --output FILE.parquet"
                 .into(),
         )),
         false => Ok(plan),

@@ -24,11 +24,14 @@ const HEADER: [&str; 7] = ["algorithm", "rows", "first row", "1%", "10%", "total
 
 async fn time(session: &Session, sql: &str, algorithm: Choice) -> Outcome<(Report, usize)> {
     let mut report = Report::start();
-    let plan = session.physical_plan(session.sql(sql).await?).await?;
+    let plan = session.physical_plan(session.sql(sql).await?).await;
+    let plan = plan.map_err(|error| session.diagnose(sql, error))?;
     warn_of_other_joins(&plan, algorithm)?;
     let progress = Progress::show(&plan);
     let mut batches = execute_stream(Arc::clone(&plan), session.context().task_ctx())?;
-    while let Some(batch) = batches.try_next().await? {
+    while let Some(batch) =
+        batches.try_next().await.map_err(|error| session.diagnose(sql, error))?
+    {
         progress.count_and_write(batch.num_rows(), false, || report.note_rows(batch.num_rows()));
     }
     report.stop();
@@ -64,7 +67,7 @@ pub async fn run(compare: &Compare) -> Outcome {
     let (mut lines, mut runs, mut picture) = (Vec::new(), Vec::new(), None);
     for &algorithm in &compare.algorithms {
         let session = session::start(&compare.resources, algorithm, &[])?;
-        let inputs = session::register(&session, &compare.tables).await?;
+        let inputs = session::register(&session, &compare.tables, Some(&compare.sql)).await?;
         if lines.is_empty() {
             session.sql(&compare.sql).await?;
             picture = compare

@@ -23,7 +23,7 @@ const LIVE_GROUPS: usize = 16;
 
 pub async fn run(estimate: &Estimate) -> Outcome {
     let session = session::start(&estimate.resources, Choice::Auto, &[])?;
-    session::register(&session, &estimate.tables).await?;
+    session::register(&session, &estimate.tables, Some(&estimate.sql)).await?;
     let (mut output, began) = (Destination::open(None, &[])?, Instant::now());
     let mut builder =
         RunningEstimate::builder(session.sql(&estimate.sql).await?).confidence(estimate.confidence);
@@ -36,14 +36,15 @@ pub async fn run(estimate: &Estimate) -> Outcome {
     for (table, rows) in &estimate.shuffled {
         builder = builder.shuffled(table, *rows);
     }
-    let mut running = builder.start().await?;
+    let diagnose = |error| session.diagnose(&estimate.sql, error);
+    let mut running = builder.start().await.map_err(diagnose)?;
 
     // It draws nothing unless standard output is a terminal.
     let live = ProgressBar::with_draw_target(None, ProgressDrawTarget::stdout())
         .with_finish(indicatif::ProgressFinish::AndClear);
     live.set_style(ProgressStyle::with_template("{msg}").expect("the template is valid"));
     let mut last = None;
-    while let Some(update) = running.changed().await? {
+    while let Some(update) = running.changed().await.map_err(diagnose)? {
         let seconds = began.elapsed().as_secs_f64();
         match estimate.format {
             EstimateFormat::Json => {

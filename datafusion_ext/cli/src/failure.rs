@@ -3,7 +3,7 @@
 use std::fmt::Display;
 
 use datafusion::error::DataFusionError;
-use earlyjoin_sources::Suggestion;
+use earlyjoin_sources::{Setting, Suggestion};
 
 pub type Outcome<T = ()> = Result<T, Failure>;
 
@@ -35,9 +35,14 @@ impl From<DataFusionError> for Failure {
 
 /// An option of the library, as it is typed on the command line.
 fn as_flag(suggestion: &Suggestion) -> String {
-    let flag = suggestion.setting.name().replace('_', "-");
+    let flag = match suggestion.setting {
+        Setting::ColumnType => "type".into(),
+        other => other.name().replace('_', "-"),
+    };
+    let is_plain = |c: char| c.is_alphanumeric() || "-_=./%".contains(c);
     match &suggestion.value {
-        Some(value) => format!("--{flag} {value}"),
+        Some(value) if value.chars().all(is_plain) => format!("--{flag} {value}"),
+        Some(value) => format!("--{flag} '{}'", value.replace('\'', r"'\''")),
         None => format!("--{flag}"),
     }
 }

@@ -18,6 +18,7 @@ use std::io::Write;
 use std::process::ExitCode;
 
 use clap::{CommandFactory, Parser};
+use earlyjoin_sources::redact;
 
 use crate::args::{Arguments, Command, Resources, cores};
 use crate::failure::{Failure, Outcome};
@@ -31,7 +32,7 @@ static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
 const STACK_BYTES: usize = 32 << 20;
 
 fn main() -> ExitCode {
-    let command = Arguments::parse().command;
+    let command = parse_arguments().command;
     // Decoders panic on some damaged files. That is caught, and reported as an error with a name.
     if std::env::var_os("RUST_BACKTRACE").is_none() {
         std::panic::set_hook(Box::new(|_| {}));
@@ -54,10 +55,22 @@ fn main() -> ExitCode {
     match outcome {
         Ok(()) | Err(Failure::ReaderLeft) => ExitCode::SUCCESS,
         Err(Failure::Message(message)) => {
-            let _ = writeln!(std::io::stderr(), "error: {message}");
+            let _ = writeln!(std::io::stderr(), "error: {}", redact(&message));
             ExitCode::FAILURE
         }
     }
+}
+
+/// The parser repeats an argument that it refuses, which may be a URL with a password.
+fn parse_arguments() -> Arguments {
+    Arguments::try_parse().unwrap_or_else(|error| {
+        let message = error.to_string();
+        if !error.use_stderr() || redact(&message) == message {
+            error.exit();
+        }
+        let _ = write!(std::io::stderr(), "{}", redact(&message));
+        std::process::exit(error.exit_code())
+    })
 }
 
 fn no_threads(cause: std::io::Error) -> Failure {

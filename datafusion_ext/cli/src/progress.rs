@@ -1,4 +1,4 @@
-//! The progress bar of a query, on standard error if that is a terminal.
+//! The progress bars of a first pass and of a query, on standard error if that is a terminal.
 
 use std::io::IsTerminal;
 use std::sync::Arc;
@@ -8,13 +8,53 @@ use std::time::Duration;
 use datafusion::common::runtime::SpawnedTask;
 use datafusion::physical_plan::ExecutionPlan;
 use datafusion::physical_plan::statistics::{StatisticsArgs, StatisticsContext};
+use earlyjoin_sources::Table;
 use indicatif::{BinaryBytes, HumanCount, ProgressBar, ProgressStyle};
+use parking_lot::Mutex;
 
 use crate::report::spilled_bytes;
 
 type Plan = Arc<dyn ExecutionPlan>;
 
 const REFRESH: Duration = Duration::from_millis(100);
+
+/// One bar for the first passes over all text tables. It appears when one begins, and goes when
+/// this is dropped.
+pub struct FirstPassBar {
+    bar: ProgressBar,
+    /// The bytes read and the total of each table.
+    tables: Arc<Mutex<Vec<(u64, u64)>>>,
+}
+
+impl FirstPassBar {
+    pub fn new() -> Self {
+        let template =
+            "{bar:20} {percent}% of the first pass, to find the types of the columns, {eta} left";
+        let style = ProgressStyle::with_template(template).expect("the template is valid");
+        Self { bar: ProgressBar::new(0).with_style(style), tables: Arc::default() }
+    }
+
+    pub fn watch(&self, table: Table) -> Table {
+        let (bar, tables) = (self.bar.clone(), Arc::clone(&self.tables));
+        let index = tables.lock().len();
+        tables.lock().push((0, 0));
+        table.on_first_pass(move |read, total| {
+            let mut tables = tables.lock();
+            // Without a size, a table counts as half read.
+            tables[index] = (read, total.unwrap_or(2 * read));
+            bar.update(|state| {
+                state.set_len(tables.iter().map(|(_, total)| total).sum());
+                state.set_pos(tables.iter().map(|(read, _)| read).sum());
+            });
+        })
+    }
+}
+
+impl Drop for FirstPassBar {
+    fn drop(&mut self) {
+        self.bar.finish_and_clear();
+    }
+}
 
 /// The bar goes when this is dropped.
 pub struct Progress {

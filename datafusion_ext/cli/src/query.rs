@@ -12,28 +12,34 @@ use crate::args::Query;
 use crate::failure::Outcome;
 use crate::progress::Progress;
 use crate::report::Report;
-use crate::write::{Destination, RowWriter};
+use crate::write::{Destination, Encoding, RowWriter};
 use crate::{cluster, session};
 
 pub async fn run(query: &Query) -> Outcome {
+    let encoding = Encoding::of(query)?;
     let session = session::start(&query.resources, query.algorithm, &query.workers)?;
-    let inputs = session::register(&session, &query.tables).await?;
+    let inputs = session::register(&session, &query.tables, Some(&query.sql)).await?;
     let open = |path| Destination::open(path, &inputs.files);
     let output = open(query.output.as_deref())?;
     let report_file = query.report.as_deref().map(|path| open(Some(path))).transpose()?;
 
     let mut report = Report::start();
     let frame = session.sql(&query.sql).await?;
-    let mut writer = RowWriter::new(query, frame.schema(), output)?;
+    let mut writer = RowWriter::new(encoding, frame.schema(), output)?;
     let plan = match query.workers.is_empty() {
-        true => session.physical_plan(frame).await?,
+        true => session
+            .physical_plan(frame)
+            .await
+            .map_err(|error| session.diagnose(&query.sql, error))?,
         false => cluster::check_sources(frame.create_physical_plan().await?)?,
     };
     warn_of_other_joins(&plan, query.algorithm)?;
 
     let progress = Progress::show(&plan);
     let mut batches = execute_stream(Arc::clone(&plan), session.context().task_ctx())?;
-    while let Some(batch) = batches.try_next().await? {
+    while let Some(batch) =
+        batches.try_next().await.map_err(|error| session.diagnose(&query.sql, error))?
+    {
         progress.count_and_write(batch.num_rows(), writer.prints_to_terminal(), || {
             writer.write(&batch)
         })?;

@@ -37,7 +37,7 @@ pub struct Replay {
 
 pub async fn run(replay: &Replay) -> Outcome {
     let session = session::start(&replay.resources, replay.algorithm, &[])?;
-    session::register(&session, &replay.tables).await?;
+    session::register(&session, &replay.tables, None).await?;
     for line in std::io::stdin().lines() {
         let sql = line.map_err(|cause| Failure::during("cannot read a query", cause))?;
         let answer = AssertUnwindSafe(rows(&session, &sql)).catch_unwind();

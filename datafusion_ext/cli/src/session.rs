@@ -9,6 +9,7 @@ use url::Url;
 
 use crate::args::{Resources, Tables};
 use crate::failure::Outcome;
+use crate::progress::FirstPassBar;
 use crate::{cleanup, cluster};
 
 /// What opening the tables has shown.
@@ -36,8 +37,18 @@ pub fn start(resources: &Resources, algorithm: Choice, workers: &[Url]) -> Outco
     Ok(session)
 }
 
-pub async fn register(session: &Session, tables: &Tables) -> Outcome<Inputs> {
-    let opened = session.register(tables.with_options()?).await?;
+/// `only_sql` is the query, if the session runs just one.
+pub async fn register(
+    session: &Session,
+    tables: &Tables,
+    only_sql: Option<&str>,
+) -> Outcome<Inputs> {
+    let progress = FirstPassBar::new();
+    let tables = tables.with_options()?.into_iter().map(|table| progress.watch(table));
+    let opened = match only_sql {
+        Some(sql) => session.register_for(sql, tables).await?,
+        None => session.register(tables).await?,
+    };
     Ok(Inputs {
         first_pass: opened.iter().map(|table| table.first_pass).max().unwrap_or_default(),
         files: opened.into_iter().flat_map(|table| table.local_files).collect(),

@@ -5,6 +5,9 @@ use std::{fmt, io};
 
 use datafusion::arrow::error::ArrowError;
 use datafusion::error::DataFusionError;
+use datafusion::parquet::errors::ParquetError;
+
+use crate::redact::redact;
 
 /// The result of opening a table or planning a query.
 pub type Result<T, E = Error> = std::result::Result<T, E>;
@@ -17,6 +20,8 @@ pub enum ErrorKind {
     Usage,
     /// A file, a folder or a store could not be read or written.
     Io,
+    /// A file was changed or replaced after its table was opened.
+    Changed,
     /// The data is damaged, or breaks the rules of its format.
     Malformed,
     /// The data can be read in two ways. [`Error::suggestions`] has the options that settle it.
@@ -45,6 +50,16 @@ pub enum Setting {
     Decimal,
     /// [`Table::header_line`](crate::Table::header_line).
     HeaderLine,
+    /// [`Table::quote_escape`](crate::Table::quote_escape).
+    QuoteEscape,
+    /// [`Table::null`](crate::Table::null).
+    Null,
+    /// [`Table::date_format`](crate::Table::date_format).
+    DateFormat,
+    /// [`Table::column_type`](crate::Table::column_type).
+    ColumnType,
+    /// [`Table::allow_missing_end_marker`](crate::Table::allow_missing_end_marker).
+    AllowMissingEndMarker,
 }
 
 impl Setting {
@@ -56,6 +71,11 @@ impl Setting {
             Self::Delimiter => "delimiter",
             Self::Decimal => "decimal",
             Self::HeaderLine => "header_line",
+            Self::QuoteEscape => "quote_escape",
+            Self::Null => "null",
+            Self::DateFormat => "date_format",
+            Self::ColumnType => "column_type",
+            Self::AllowMissingEndMarker => "allow_missing_end_marker",
         }
     }
 
@@ -71,7 +91,7 @@ impl Setting {
 pub struct Suggestion {
     /// The option.
     pub setting: Setting,
-    /// A value to try, if one is known.
+    /// A value to try, if one is known. It has no quotes round it.
     pub value: Option<String>,
 }
 
@@ -105,6 +125,7 @@ struct Facts {
     file: Option<String>,
     column: Option<String>,
     line: Option<u64>,
+    value: Option<String>,
     limit: Option<u64>,
     /// The words that lead up to the suggestions, such as "choose with".
     advice: &'static str,
@@ -137,6 +158,11 @@ impl Error {
         self.0.line
     }
 
+    /// The start of the value at fault.
+    pub fn value(&self) -> Option<&str> {
+        self.0.value.as_deref()
+    }
+
     /// The limit that was passed.
     pub fn limit(&self) -> Option<u64> {
         self.0.limit
@@ -149,12 +175,15 @@ impl Error {
 
     /// The whole message, with each suggested option written by `spell`.
     pub fn render(&self, spell: impl Fn(&Suggestion) -> String) -> String {
-        let Facts { message, table, file, advice, suggestions, .. } = self.0.as_ref();
+        let Facts { kind, message, table, file, advice, suggestions, .. } = self.0.as_ref();
         let place = match (table, file) {
             (Some((name, location)), Some(file)) if file != location => {
                 format!("cannot read table '{name}' ({location}): {file}: ")
             }
             (Some((name, location)), _) => format!("cannot read table '{name}' ({location}): "),
+            (None, Some(_)) if *kind == ErrorKind::Query && self.column().is_some() => {
+                String::new()
+            }
             (None, Some(file)) => format!("cannot read {file}: "),
             (None, None) => String::new(),
         };
@@ -173,6 +202,7 @@ impl Error {
             file: None,
             column: None,
             line: None,
+            value: None,
             limit: None,
             advice: "",
             suggestions: Vec::new(),
@@ -204,6 +234,26 @@ impl Error {
 
     pub(crate) fn in_column(mut self, column: &str) -> Self {
         self.0.column = Some(column.into());
+        self
+    }
+
+    pub(crate) fn with_value(mut self, value: &str) -> Self {
+        self.0.value = Some(value.into());
+        self
+    }
+
+    /// This error about a cell, as the cause of a query's `failure`.
+    pub(crate) fn explaining(mut self, failure: &str) -> Self {
+        // DataFusion goes on to list all signatures of a function.
+        let failure = failure.lines().next().unwrap_or_default();
+        let failure = failure
+            .split(" No function matches")
+            .next()
+            .unwrap_or_default()
+            .trim_end_matches(['.', ' ']);
+        let file = self.file().map_or(String::new(), |file| format!("in {file}, "));
+        self.0.message = format!("{failure}: {file}{}", self.0.message);
+        self.0.kind = ErrorKind::Query;
         self
     }
 
@@ -251,9 +301,27 @@ impl std::error::Error for Error {}
 impl From<&DataFusionError> for Error {
     /// Drops the labels of the layers that passed the error on.
     fn from(error: &DataFusionError) -> Self {
-        use DataFusionError::*;
+        use DataFusionError::{
+            Context, Diagnostic, Execution, External, IoError, ObjectStore, Plan,
+            ResourcesExhausted, Shared,
+        };
         if let Some(ours) = Self::inside(error) {
             return ours;
+        }
+        // DataFusion takes an argument of the wrong type for a bug of its own.
+        if let Some((before, after)) =
+            error.to_string().split_once("' failed to match any signature")
+            && let Some((_, received)) = after.split_once("but received ")
+        {
+            let function = before.rsplit('\'').next().unwrap_or_default();
+            let received = received
+                .split(".,")
+                .next()
+                .and_then(|text| text.lines().next())
+                .unwrap_or_default();
+            let message =
+                format!("the function '{function}' cannot take {}", received.trim_end_matches('.'));
+            return Self::new(ErrorKind::Query, message);
         }
         match error {
             Shared(inner) => inner.as_ref().into(),
@@ -271,8 +339,9 @@ impl From<&DataFusionError> for Error {
                 Self::new(ErrorKind::OutOfMemory, format_args!("out of memory: {message}"))
                     .suggest("allow more with", [Setting::MemoryLimit])
             }
-            IoError(_) | ObjectStore(_) => Self::new(ErrorKind::Io, error.strip_backtrace()),
-            ParquetError(_) => Self::malformed(error.strip_backtrace()),
+            ObjectStore(inner) => inner.as_ref().into(),
+            IoError(_) => Self::new(ErrorKind::Io, error.strip_backtrace()),
+            DataFusionError::ParquetError(_) => Self::malformed(error.strip_backtrace()),
             _ => Self::new(ErrorKind::Query, error.strip_backtrace()),
         }
     }
@@ -301,7 +370,26 @@ impl From<ArrowError> for Error {
 
 impl From<object_store::Error> for Error {
     fn from(error: object_store::Error) -> Self {
-        Self::inside(&error).unwrap_or_else(|| Self::new(ErrorKind::Io, error))
+        (&error).into()
+    }
+}
+
+impl From<&object_store::Error> for Error {
+    fn from(error: &object_store::Error) -> Self {
+        Self::inside(error)
+            .unwrap_or_else(|| Self::new(ErrorKind::Io, redact(&crate::store::describe(error))))
+    }
+}
+
+impl From<ParquetError> for Error {
+    fn from(error: ParquetError) -> Self {
+        Self::inside(&error).unwrap_or_else(|| Self::malformed(error))
+    }
+}
+
+impl From<Error> for object_store::Error {
+    fn from(error: Error) -> Self {
+        Self::Generic { store: "earlyjoin", source: Box::new(error) }
     }
 }
 

@@ -23,12 +23,24 @@
 #![warn(missing_docs)]
 
 mod error;
+mod format;
+mod ipc;
+mod listing;
+mod merge;
+mod naming;
+mod open;
+mod parquet;
+mod redact;
+mod sequential;
 mod session;
 mod sql;
+mod store;
 mod table;
-mod tables;
+mod text;
+mod usage;
 
 pub use earlyjoin_datafusion::{self, datafusion};
 pub use error::{Error, ErrorKind, Result, Setting, Suggestion};
+pub use redact::redact;
 pub use session::{Session, SessionBuilder};
-pub use table::{DecimalMark, OpenTable, Table};
+pub use table::{DecimalMark, OpenTable, QuoteEscape, Table};

@@ -91,7 +91,7 @@ pub struct Query {
     /// In CSV, put ' before text that a spreadsheet would run as a formula
     #[arg(long)]
     pub escape_formulas: bool,
-    /// Write the rows to this file, which appears only when it is complete
+    /// Write the rows to this file, which appears only when it is complete; .gz and .zst compress it
     #[arg(long, value_name = "FILE")]
     pub output: Option<PathBuf>,
     /// Write timings and join counters to this file, as one JSON object
@@ -166,29 +166,20 @@ pub struct Worker {
     pub resources: Resources,
 }
 
-impl Query {
-    pub fn format(&self) -> Format {
-        let extension = self.output.as_ref().and_then(|path| path.extension()?.to_str());
-        self.format.unwrap_or(match extension.map(str::to_ascii_lowercase).as_deref() {
-            Some("csv") => Format::Csv,
-            Some("json" | "jsonl" | "ndjson") => Format::Json,
-            Some("arrow" | "arrows") => Format::Arrow,
-            Some("parquet") => Format::Parquet,
-            _ => Format::Table,
-        })
-    }
-}
-
 #[derive(Clone, Copy, PartialEq, Eq, ValueEnum)]
 pub enum Format {
     /// Aligned columns, for people
     Table,
     /// With a header
     Csv,
+    /// As csv, with tabs
+    Tsv,
     /// One object a line
     Json,
     /// An Arrow IPC stream
     Arrow,
+    /// An Arrow IPC file, also called Feather
+    ArrowFile,
     /// A Parquet file
     Parquet,
     /// Count the rows and drop them

@@ -1,10 +1,13 @@
 //! The options that name the tables and say how to read them.
 
 use clap::Args;
-use earlyjoin_sources::{DecimalMark, Table};
+use datafusion::arrow::datatypes::DataType;
+use earlyjoin_sources::{DecimalMark, QuoteEscape, Table};
 use encoding_rs::Encoding;
 
-use super::values::{decimal, delimiter, encoding, line, scoped, table};
+use super::values::{
+    any_text, column_type, decimal, delimiter, encoding, line, quote_escape, scoped, table,
+};
 use crate::failure::{Failure, Outcome};
 
 #[derive(Clone)]
@@ -23,7 +26,7 @@ pub struct Scoped<T> {
 #[derive(Args)]
 #[command(next_help_heading = "Tables")]
 pub struct Tables {
-    /// A table: a Parquet, Arrow, CSV, TSV or JSON Lines file, a folder, a glob, an http(s):// or s3:// URL, or for an Arrow stream a named pipe or -
+    /// A table: a Parquet, Arrow, CSV, TSV or JSON file, a folder, a glob, an http(s):// or s3:// URL, a named pipe, or - for standard input
     #[arg(long = "table", value_name = "NAME=PATH", value_parser = table)]
     pub list: Vec<NamedLocation>,
     /// The encoding of text that is not Unicode, such as windows-1252
@@ -38,18 +41,57 @@ pub struct Tables {
     /// The line of a CSV file that names the columns, or 0 for none [default: detected]
     #[arg(long, value_name = "[NAME=]N", value_parser = |text: &str| scoped(text, line))]
     header_line: Vec<Scoped<u64>>,
+    /// How a CSV file writes a quote inside quotes: doubled or backslash [default: detected]
+    #[arg(long, value_name = "[NAME=]STYLE", value_parser = |text: &str| scoped(text, quote_escape))]
+    quote_escape: Vec<Scoped<QuoteEscape>>,
+    /// A text that means null in every column, such as - or -999; may be repeated
+    #[arg(long, value_name = "[NAME=]TEXT", allow_hyphen_values = true, value_parser = |text: &str| scoped(text, any_text))]
+    null: Vec<Scoped<String>>,
+    /// The format of dates in text, such as %d/%m/%Y; may be repeated [default: detected]
+    #[arg(long, value_name = "[NAME=]FORMAT", value_parser = |text: &str| scoped(text, any_text))]
+    date_format: Vec<Scoped<String>>,
+    /// The type of a column of a text file: text, bigint, double, decimal(12,2), boolean, date, timestamp, …
+    #[arg(long = "type", value_name = "[NAME=]COLUMN=TYPE", value_parser = column_type)]
+    types: Vec<Scoped<(String, DataType)>>,
+    /// Accept an Arrow stream without its end marker, although a writer that died leaves none either
+    #[arg(long)]
+    allow_missing_end_marker: bool,
 }
 
 impl Tables {
     /// Each table, with the options that apply to it.
     pub fn with_options(&self) -> Outcome<Vec<Table>> {
         let tables = self.list.iter().map(|table| Table::new(&table.name, &table.location));
-        let tables = tables.collect();
+        let tables = tables
+            .map(|table| table.allow_missing_end_marker(self.allow_missing_end_marker))
+            .collect();
         let tables =
             self.apply(tables, &self.encoding, |table, encoding| table.encoding(encoding.name()))?;
         let tables = self.apply(tables, &self.delimiter, Table::delimiter)?;
         let tables = self.apply(tables, &self.decimal, Table::decimal)?;
+        let tables = self.apply(tables, &self.quote_escape, Table::quote_escape)?;
+        let tables = self.apply(tables, &self.null, Table::null)?;
+        let tables = self.apply(tables, &self.date_formats(), Table::date_format)?;
+        let tables = self.apply(tables, &self.types, |table, (column, data_type)| {
+            table.column_type(column, data_type)
+        })?;
         self.apply(tables, &self.header_line, Table::header_line)
+    }
+
+    /// The formats, each for one table. The first that fits a date counts, so a table that has its
+    /// own gets none of those for all tables.
+    fn date_formats(&self) -> Vec<Scoped<String>> {
+        let (own, for_all): (Vec<_>, Vec<_>) =
+            self.date_format.iter().cloned().partition(|format| format.table.is_some());
+        let has_own = |table: &&NamedLocation| {
+            own.iter().flat_map(|format| &format.table).any(|name| table.is_called(name))
+        };
+        let shared = self.list.iter().filter(|table| !has_own(table)).flat_map(|table| {
+            for_all
+                .iter()
+                .map(|format| Scoped { table: Some(table.name.clone()), ..format.clone() })
+        });
+        shared.chain(own.iter().cloned()).collect()
     }
 
     /// Gives each table the `values` for all tables, and then its own, which so take precedence.

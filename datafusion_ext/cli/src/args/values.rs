@@ -1,9 +1,10 @@
 //! Reads the values of options. Each error says what was expected.
 
 use clap::builder::{PossibleValuesParser, TypedValueParser};
+use datafusion::arrow::datatypes::{DataType, TimeUnit};
 use earlyjoin_datafusion::Choice;
 use earlyjoin_datafusion::earlyjoin::Algorithm;
-use earlyjoin_sources::DecimalMark;
+use earlyjoin_sources::{DecimalMark, QuoteEscape};
 use encoding_rs::Encoding;
 use url::Url;
 
@@ -37,6 +38,56 @@ pub fn decimal(text: &str) -> Result<DecimalMark, String> {
     }
 }
 
+pub fn quote_escape(text: &str) -> Result<QuoteEscape, String> {
+    match text {
+        "doubled" | "\"" => Ok(QuoteEscape::Doubled),
+        "backslash" | "\\" => Ok(QuoteEscape::Backslash),
+        _ => Err("expected doubled or backslash".into()),
+    }
+}
+
+pub fn any_text(text: &str) -> Result<String, String> {
+    Ok(text.into())
+}
+
+pub fn column_type(text: &str) -> Result<Scoped<(String, DataType)>, String> {
+    let (column, name) = text.rsplit_once('=').ok_or("expected COLUMN=TYPE, such as zip=text")?;
+    let Scoped { table, value: column } = scoped(column, any_text)?;
+    let expected = "expected a type such as text, bigint, double, decimal(12,2), boolean, date, time, timestamp or timestamptz";
+    Ok(Scoped { table, value: (column, data_type(name).ok_or(expected)?) })
+}
+
+/// A type by its name in SQL, or in Arrow.
+fn data_type(name: &str) -> Option<DataType> {
+    let lower = name.to_ascii_lowercase().replace(' ', "");
+    if let Some((_, digits)) = lower
+        .strip_suffix(')')
+        .and_then(|rest| rest.split_once('('))
+        .filter(|(name, _)| ["decimal", "numeric"].contains(name))
+    {
+        let (precision, scale) = digits.split_once(',').unwrap_or((digits, "0"));
+        let (precision, scale): (u8, u8) = (precision.parse().ok()?, scale.parse().ok()?);
+        return ((1..=38).contains(&precision) && scale <= precision)
+            .then_some(DataType::Decimal128(precision, scale as i8));
+    }
+    Some(match lower.as_str() {
+        "text" | "string" | "varchar" | "str" | "utf8" => DataType::Utf8,
+        "bigint" | "int" | "integer" | "int64" => DataType::Int64,
+        "int32" => DataType::Int32,
+        "smallint" | "int16" => DataType::Int16,
+        "double" | "float" | "float64" => DataType::Float64,
+        "real" | "float32" => DataType::Float32,
+        "boolean" | "bool" => DataType::Boolean,
+        "date" => DataType::Date32,
+        "time" => DataType::Time64(TimeUnit::Nanosecond),
+        "timestamp" | "datetime" => DataType::Timestamp(TimeUnit::Microsecond, None),
+        "timestamptz" => DataType::Timestamp(TimeUnit::Microsecond, Some("+00:00".into())),
+        _ => name.parse().ok().filter(|found| {
+            datafusion::arrow::compute::can_cast_types(&DataType::Utf8, found) && !found.is_nested()
+        })?,
+    })
+}
+
 pub fn line(text: &str) -> Result<u64, String> {
     text.parse().map_err(|_| "expected the number of a line, or 0".into())
 }
@@ -64,7 +115,7 @@ pub fn worker(text: &str) -> Result<Url, String> {
 
 pub fn table(text: &str) -> Result<NamedLocation, String> {
     match text.split_once('=') {
-        Some((name, path)) if !name.is_empty() && !path.is_empty() => {
+        Some((name, path)) if !name.is_empty() && !name.contains("://") && !path.is_empty() => {
             Ok(NamedLocation { name: name.into(), location: path.into() })
         }
         _ => Err("expected NAME=PATH, such as orders=data/orders.parquet".into()),

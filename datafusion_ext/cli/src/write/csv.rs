@@ -10,6 +10,7 @@ use datafusion::arrow::util::display::{ArrayFormatter, FormatOptions};
 
 pub fn encode(
     batch: &RecordBatch,
+    delimiter: u8,
     header: bool,
     escape_formulas: bool,
 ) -> Result<Vec<u8>, ArrowError> {
@@ -35,7 +36,8 @@ pub fn encode(
         }
         columns.push((escape(field.name().clone()), column));
     }
-    let mut writer = WriterBuilder::new().with_header(header).build(Vec::new());
+    let mut writer =
+        WriterBuilder::new().with_delimiter(delimiter).with_header(header).build(Vec::new());
     writer.write(&RecordBatch::try_from_iter(columns)?)?;
     Ok(writer.into_inner())
 }

@@ -82,7 +82,7 @@ impl Destination {
         self.commit()
     }
 
-    pub fn commit(mut self) -> Outcome {
+    pub fn commit(&mut self) -> Outcome {
         self.flush().map_err(|cause| self.failure(cause))?;
         match &self.rename {
             Some((temporary, target)) => {

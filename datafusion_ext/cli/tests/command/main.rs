@@ -2,14 +2,18 @@
 
 #![cfg(unix)]
 
+mod binary;
 #[cfg(feature = "distributed")]
 mod cluster;
 mod failures;
 mod fixture;
+mod folders;
 mod formats;
 mod fuzz;
+mod library;
 mod network;
 mod pipes;
 mod released;
 mod text;
+mod values;
 mod watching;

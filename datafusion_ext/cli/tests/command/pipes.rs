@@ -90,6 +90,44 @@ fn standard_input_is_answered_as_it_comes_and_must_end_properly() {
 }
 
 #[test]
+fn text_is_answered_as_it_comes_and_a_later_row_must_keep_to_the_types() {
+    let folder = Folder::new(100);
+    for (first, second, misfit, parts) in [
+        ("k,x\n50,1\n", "51,NA\n", "52,1.5\n", ["'1.5'", "line 4", "--type x=double"]),
+        ("k,x\n50,1\n", "51,\n", "52,007\n", ["'007'", "line 4", "--type x=text"]),
+        (
+            "k,x\n50,13/01/2024\n",
+            "51,01/02/2024\n",
+            "52,01/13/2024\n",
+            ["'01/13/2024'", "line 4", "--date-format"],
+        ),
+        (
+            "{\"k\":50,\"x\":1}\n",
+            "{\"k\":51}\n",
+            "{\"k\":52,\"x\":1.5}\n",
+            ["'1.5'", "line 3", "--type x=double"],
+        ),
+        (
+            "{\"k\":50,\"x\":1}\n",
+            "{\"k\":51}\n",
+            "{\"k\":52,\"y\":1}\n",
+            ["'y'", "line 3", "first rows"],
+        ),
+    ] {
+        let sql = "SELECT r.k, x FROM r JOIN s ON r.k = s.k";
+        let mut child =
+            folder.command("-", "--format json", sql).stdin(Stdio::piped()).spawn().unwrap();
+        let (lines, mut input) = (lines(&mut child), child.stdin.take().unwrap());
+        for (text, key) in [(first, 50), (second, 51)] {
+            input.write_all(text.as_bytes()).unwrap();
+            expect_keys(&lines, [key].into_iter());
+        }
+        input.write_all(misfit.as_bytes()).unwrap();
+        assert_fails(child.wait_with_output().unwrap(), &parts);
+    }
+}
+
+#[test]
 fn a_signal_stops_the_command_and_cleans_up() {
     let folder = Folder::new(50_000);
     for (signal, code) in [("-INT", 130), ("-TERM", 143)] {

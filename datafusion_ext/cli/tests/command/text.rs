@@ -34,6 +34,10 @@ fn each_way_to_save_it_gives_the_clean_rows() {
         ("r.csv", utf16(&format!("\u{feff}{CLEAN}"), u16::to_be_bytes), ""),
         ("r.txt", utf16(CLEAN, u16::to_le_bytes), ""),
         ("r.csv.gz", gzip(CLEAN), ""),
+        ("r.csv.zst", zstd::encode_all(CLEAN.as_bytes(), 0).unwrap(), ""),
+        ("r.csv", CLEAN.replace('\n', "\r").into(), ""),
+        ("r.csv", "id, name, price\n007, Zoë, 1.5\n8, \"a, b\", 1234.25\n".into(), ""),
+        ("r.json", format!("[\n  {}]\n", ROWS.replacen("}\n", "},\n  ", 1)).into(), ""),
         ("r.csv", encoding_rs::WINDOWS_1252.encode(CLEAN).0.into(), "--encoding r=latin1"),
         ("r.csv", european.into(), ""),
         ("r.csv", european.replace('.', "\u{a0}").into(), ""),
@@ -52,6 +56,12 @@ fn each_way_to_save_it_gives_the_clean_rows() {
             ROWS,
             "{}",
             String::from_utf8_lossy(&bytes)
+        );
+        let options = format!("--format json {options}");
+        assert_eq!(
+            success(Folder::new(1).pipe(&bytes, &options, "SELECT * FROM r")),
+            ROWS,
+            "{name}"
         );
     }
 }
@@ -80,17 +90,22 @@ fn no_key_is_misread() {
 #[test]
 fn what_is_ambiguous_or_broken_is_named() {
     let gzipped = gzip(CLEAN);
-    let cases: [(&str, &[u8], &[&str]); 10] = [
+    let cases: [(&str, &[u8], &[&str]); 15] = [
         ("r.csv", b"id,name\n1,Zo\xEB\n", &["line 2", "--encoding"]),
         ("r.csv", b"id;n\n1;1,234\n", &["'1,234'", "line 2", "--decimal"]),
         ("r.csv", b"a,b;c\nx,y;z\n", &["--delimiter"]),
         ("r.csv", b"1,2\n3,4\n", &["--header-line 0"]),
         ("r.csv", b"a,b,c\n1,2,3\n4,5,6\n7,8", &["line 4 has 2 cells"]),
         ("r.csv", b"a,b\n1,\"open\n2,x\n", &["line 2", "never closed"]),
-        ("r.csv", b"a,a\n1,2\n", &["two columns"]),
+        ("r.tbl", b"1|a|9|\n2|b|8|\n", &["line 1", "--header-line 0"]),
+        ("r.csv", b"a,2024-01-31\nb,2024-02-01\n", &["--header-line 0"]),
+        ("r.csv.bz2", b"BZh91AY&SY\x8f\x01", &["bzip2"]),
+        ("r.csv", b"Salted__\x8f\x01\xfe", &["encrypted"]),
+        ("r.csv", b"\x85\x02\x0c\x03\xe7\x19\xc1k\x9a\x11\xf0", &["compressed or encrypted"]),
         ("r.csv.gz", &gzipped[..gzipped.len() - 9], &["r.csv.gz"]),
-        ("r.json", b"[{\"a\":1}]", &["JSON Lines"]),
+        ("r.json", b"[{\"a\":1},", &["never closed"]),
         ("r.jsonl", b"{\"a\":1}\n{\"a\":", &["line 2"]),
+        ("r.jsonl", b"{\"a\":1}\n{\"a\": NaN}", &["line 2", "'NaN}'"]),
     ];
     for (name, bytes, parts) in cases {
         assert_fails(read(name, bytes, "", "SELECT * FROM r"), parts);
@@ -103,6 +118,40 @@ fn what_is_ambiguous_or_broken_is_named() {
         success(read("r.csv", "1,2\n", "--header-line 0", "SELECT * FROM r")),
         "{\"column1\":1,\"column2\":2}\n"
     );
+}
+
+#[test]
+fn headers_and_quotes_as_other_programs_write_them() {
+    let filler = "0,plain\n".repeat(140_000);
+    for (text, options, expected) in [
+        ("a,a,a_1,\n1,2,3,4\n", "", r#"{"a":1,"a_2":2,"a_1":3,"column4":4}"#),
+        ("country,2019,2020\nFR,1,2\n", "", r#"{"country":"FR","2019":1,"2020":2}"#),
+        ("1|a|\n", "--header-line 0", r#"{"column1":1,"column2":"a","column3":null}"#),
+        ("k,t\n1,\"say \\\"hi\\\", \\\\\"\n", "", r#"{"k":1,"t":"say \"hi\", \\"}"#),
+        ("k,t\n1,\"5\\\"\"\n", "", r#"{"k":1,"t":"5\""}"#),
+        ("k,t\n1,\"C:\\dir\\\"\n", "", r#"{"k":1,"t":"C:\\dir\\"}"#),
+        ("k,t\n1,\"a\\\\b\"\n", "--quote-escape backslash", r#"{"k":1,"t":"a\\b"}"#),
+        (&format!("k,t\n{filler}1,\"a \\\"b\\\" c\"\n"), "", r#"{"k":1,"t":"a \"b\" c"}"#),
+    ] {
+        let sql = "SELECT * FROM r ORDER BY 1 DESC LIMIT 1";
+        assert_eq!(success(read("r.csv", text, options, sql)).trim(), expected);
+    }
+}
+
+#[test]
+fn a_file_of_many_chunks_keeps_its_rows_and_their_order() {
+    let note = |key: usize| format!("\"{key} \"\"é\"\",\n{}\"", "x".repeat(key % 400));
+    let text = (0..12_000)
+        .fold("k,note\n".to_owned(), |text, key| text + &format!("{key},{}\n", note(key)));
+    let folder = Folder::new(1);
+    folder.write("r.csv", &text);
+    success(folder.run("r.csv", "--threads 4 --output r.jsonl", "SELECT * FROM r"));
+    let json = std::fs::read_to_string(folder.path("r.jsonl")).unwrap();
+    folder.write("r.json", format!("[{}]", json.trim().replace('\n', ",")));
+    for path in ["r.jsonl", "r.json"] {
+        assert!(folder.csv(path, "--threads 4", "SELECT * FROM r") == text, "{path}");
+    }
+    assert!(success(folder.pipe(text.as_bytes(), "--format csv", "SELECT * FROM r")) == text);
 }
 
 #[test]

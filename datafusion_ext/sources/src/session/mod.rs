@@ -15,12 +15,15 @@ use datafusion::execution::runtime_env::RuntimeEnvBuilder;
 use datafusion::physical_plan::ExecutionPlan;
 use datafusion::prelude::{DataFrame, SessionConfig, SessionContext};
 use earlyjoin_datafusion::{Choice, EarlyJoinOptions, SessionStateBuilderExt};
+use parking_lot::Mutex;
 use tempfile::TempDir;
 
 use self::pool::SoftLimitPool;
 use crate::error::{Error, ErrorKind, Result};
+use crate::naming;
+use crate::store::Stores;
 use crate::table::{OpenTable, Table};
-use crate::{sql, tables};
+use crate::usage::{self, Mentions};
 
 /// How deep SQL may nest.
 const NESTING: usize = 256;
@@ -85,13 +88,17 @@ impl SessionBuilder {
             None if let Some(bytes) = soft_limit() => Arc::new(SoftLimitPool::new(bytes)),
             None => Arc::new(UnboundedMemoryPool::default()),
         };
+        let stores = Arc::new(Stores::default());
         let runtime = RuntimeEnvBuilder::new()
+            // It knows a file by its path alone, which two stores may share. Our tables keep their own.
+            .with_metadata_cache_limit(0)
+            .with_object_list_cache_limit(0)
             .with_disk_manager_builder(disk)
             .with_memory_pool(pool)
-            .with_object_store_registry(Arc::new(tables::Stores::default()))
+            .with_object_store_registry(Arc::clone(&stores) as _)
             .build_arc()?;
 
-        let mut config = self.config()?;
+        let mut config = self.config()?.with_extension(stores);
         if let Some(folder) = &spill_folder {
             // A running query holds the configuration, and so keeps the folder after the session.
             config.set_extension(Arc::clone(folder));
@@ -102,7 +109,7 @@ impl SessionBuilder {
             .with_runtime_env(runtime);
         let state = if self.algorithm == Choice::Stock { state } else { state.with_earlyjoin() };
         let context = SessionContext::new_with_state(customize(state).build());
-        Ok(Session { context, spill_folder })
+        Ok(Session { context, spill_folder, tables: Arc::default() })
     }
 
     fn config(&self) -> Result<SessionConfig> {
@@ -114,7 +121,8 @@ impl SessionBuilder {
         }
         config.options_mut().set("datafusion.sql_parser.recursion_limit", &NESTING.to_string())?;
         let execution = &mut config.options_mut().execution;
-        execution.listing_table_ignore_subdirectory = false;
+        // The check fails a query whose logical and physical plans disagree on the metadata of a field.
+        execution.skip_physical_aggregate_schema_check = true;
         if let Some(bytes) = self.memory_limit {
             // Each partition of a sort sets this much aside at once; the default would fill a small pool.
             execution.sort_spill_reservation_bytes = execution
@@ -150,6 +158,7 @@ struct SpillFolder(TempDir);
 pub struct Session {
     context: SessionContext,
     spill_folder: Option<Arc<SpillFolder>>,
+    tables: Arc<Mutex<Vec<OpenTable>>>,
 }
 
 impl Session {
@@ -189,6 +198,7 @@ impl Session {
         let context = &self.context;
         let opened =
             futures::future::try_join_all(tables.iter().map(|table| table.open(context))).await?;
+        check_declared_columns(&tables, &opened)?;
         for (Table { name, .. }, OpenTable { provider, .. }) in tables.iter().zip(&opened) {
             // SQL lowers a name without quotes, and keeps one with quotes as it is.
             let lower = name.to_lowercase();
@@ -197,20 +207,60 @@ impl Session {
             }
             context.register_table(TableReference::bare(name.as_str()), Arc::clone(provider))?;
         }
+        self.tables.lock().extend(opened.iter().cloned());
         Ok(opened)
+    }
+
+    /// As [`register`](Self::register), for a session that will run only `sql`. A first pass over
+    /// CSV then leaves out the columns that the query does not use, and these are text.
+    pub async fn register_for(
+        &self,
+        sql: &str,
+        tables: impl IntoIterator<Item = Table>,
+    ) -> Result<Vec<OpenTable>> {
+        let mentions = Mentions::of(&self.context.state(), sql);
+        let mut tables: Vec<_> = tables.into_iter().collect();
+        tables.iter_mut().for_each(|table| table.options.mentions.clone_from(&mentions));
+        self.register(tables).await
     }
 
     /// Plans a query, which may only read. A column can be written in any case without quotes,
     /// unless two columns would fit.
     pub async fn sql(&self, sql: &str) -> Result<DataFrame> {
-        sql::plan(&self.context, sql).await
+        let tables = self.tables.lock().clone();
+        usage::plan(&self.context, &tables, sql).await
+    }
+
+    /// The `error` with which `sql` has failed after it was planned. If a stray cell has kept one of
+    /// its columns as text, the error now points to that cell.
+    pub fn diagnose(&self, sql: &str, error: impl Into<Error>) -> Error {
+        usage::diagnose(error.into(), &self.tables.lock(), sql)
     }
 
     /// The physical plan of `frame`, in which an error of a scan names its file. The plan is for
     /// this process only: it cannot be sent to workers.
     pub async fn physical_plan(&self, frame: DataFrame) -> Result<Arc<dyn ExecutionPlan>> {
-        Ok(tables::name_sources(frame.create_physical_plan().await?)?)
+        Ok(naming::name_sources(frame.create_physical_plan().await?)?)
     }
+}
+
+/// Fails if a type is given for a column that none of the tables with that option has.
+fn check_declared_columns(tables: &[Table], opened: &[OpenTable]) -> Result<()> {
+    let is_found = |column: &String| {
+        tables.iter().zip(opened).any(|(table, open)| {
+            let mut columns = open.text_columns.iter();
+            table.options.type_of(column).is_some()
+                && columns.any(|name| name.to_lowercase() == column.to_lowercase())
+        })
+    };
+    let mut declared =
+        tables.iter().flat_map(|table| &table.options.types).map(|(column, _)| column);
+    declared.find(|column| !is_found(column)).map_or(Ok(()), |column| {
+        let message = format!(
+            "a type is given for '{column}', but no text file or key=value folder has that column"
+        );
+        Err(Error::new(ErrorKind::Usage, message).in_column(column))
+    })
 }
 
 impl std::fmt::Debug for Session {

@@ -1,0 +1,86 @@
+//! The rows of one chunk of a CSV file, some thousands at a time, to be read column by column.
+
+use super::layout::Layout;
+use super::tokenizer::{Span, Tokenizer};
+use crate::error::{Error, Result, Setting};
+use crate::text::BATCH_ROWS;
+use crate::text::numbers::Cell;
+
+pub(super) struct Rows<'a> {
+    text: &'a str,
+    layout: &'a Layout,
+    tokenizer: Tokenizer<'a>,
+    /// As many for each row as the header has cells.
+    spans: Vec<Span>,
+    /// The line on which each row starts.
+    pub lines: Vec<u64>,
+}
+
+impl<'a> Rows<'a> {
+    pub fn new(text: &'a str, line: u64, layout: &'a Layout) -> Self {
+        let tokenizer = Tokenizer::new(text, line, layout.dialect);
+        Self { text, layout, tokenizer, spans: Vec::new(), lines: Vec::new() }
+    }
+
+    /// Moves on to the next rows, at most `most` of them, and says whether there are any. Rows with
+    /// nothing in them are passed over.
+    pub fn advance(&mut self, most: usize) -> Result<bool> {
+        self.spans.clear();
+        self.lines.clear();
+        self.fill(most.min(BATCH_ROWS)).map_err(|error| {
+            match self.layout.dialect.escape.is_none() && self.text.contains("\\\"") {
+                true => error.suggest(
+                    "if a backslash escapes its quotes, say",
+                    [Setting::QuoteEscape.to("backslash")],
+                ),
+                false => error,
+            }
+        })?;
+        Ok(!self.lines.is_empty())
+    }
+
+    fn fill(&mut self, most: usize) -> Result<()> {
+        let width = self.layout.names.len();
+        while self.lines.len() < most {
+            let (first, line) = (self.spans.len(), self.tokenizer.line);
+            if !self.tokenizer.next_record(&mut self.spans)? {
+                break;
+            }
+            let start = self.tokenizer.cell(self.spans[first]).text.as_bytes().first();
+            let is_usual =
+                self.spans.len() - first == width && start.is_some_and(u8::is_ascii_graphic);
+            if is_usual || self.fit(first, line)? {
+                self.lines.push(line);
+            }
+        }
+        Ok(())
+    }
+
+    /// Gives the record at `first` the width of the header, or drops it if it is empty.
+    fn fit(&mut self, first: usize, line: u64) -> Result<bool> {
+        let (record, width) = (&self.spans[first..], self.layout.names.len());
+        let is_filled = |span: &Span| !self.tokenizer.cell(*span).text.trim().is_empty();
+        let Some(last) = record.iter().rposition(is_filled) else {
+            self.spans.truncate(first);
+            return Ok(false);
+        };
+        let named =
+            self.layout.is_unnamed.iter().rposition(|unnamed| !unnamed).map_or(0, |last| last + 1);
+        if record.len() < named || last >= width {
+            let message = format!("line {line} has {} cells, and the header {named}", record.len());
+            let options = [Setting::Delimiter, Setting::HeaderLine];
+            return Err(Error::malformed(message)
+                .at_line(line)
+                .suggest("mend it, or check", options));
+        }
+        self.spans.resize(first + width, Span::default());
+        Ok(true)
+    }
+
+    /// The cells at `place` in the header.
+    #[inline]
+    pub fn column(&self, place: usize) -> impl ExactSizeIterator<Item = Cell<'_>> + Clone {
+        let rows = self.spans.chunks_exact(self.layout.names.len());
+        rows.map(move |row| self.tokenizer.cell(row[place]))
+    }
+}
