@@ -44,6 +44,12 @@ async fn mutated_queries_mean_the_same_in_any_case() {
         if !is_intact {
             mutate(rng, &mut query, &words);
         }
+        // In `SELECT 1 name … GROUP BY name` no name is missed, so none is respelled.
+        let is_alias =
+            |pair: &[&str]| ["1", "NULL", "''"].contains(&pair[0]) && COLUMNS.contains(&pair[1]);
+        if query.windows(2).any(is_alias) {
+            return Ok("an alias hides a column");
+        }
         let mut spell = |exact: bool| {
             let words = query.iter().map(|&word| match COLUMNS.contains(&word) {
                 true if exact => format!("\"{word}\""),
