@@ -21,8 +21,10 @@ const OPERATORS: [SetOperator; 6] = {
 };
 
 fn sorted(rows: &[String]) -> Vec<String> {
-    let mut rows: Vec<_> =
-        rows.iter().map(|row| row.replace("-0.0", "0.0").replace("-0|", "0|")).collect();
+    // The two zeros are one value, and so are the nulls of a union's two variants.
+    let canonical =
+        |row: &String| row.replace("-0.0", "0.0").replace("-0|", "0|").replace("{s=∅}", "{n=∅}");
+    let mut rows: Vec<_> = rows.iter().map(canonical).collect();
     rows.sort();
     rows
 }
