@@ -48,6 +48,7 @@ pub use semantics::standard_sql;
 /// change it.
 #[doc(hidden)]
 pub mod internals {
+    pub use crate::exec::pool::TABLE_CONSUMER;
     pub use crate::exec::{
         Decision, InputColumn, InputKey, JoinShape, JoinSpec, MultiJoinFilter, MultiJoinSpec,
     };

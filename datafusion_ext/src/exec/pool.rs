@@ -24,6 +24,10 @@ use parking_lot::Mutex;
 /// The smallest budget of the core. A join may ask for this much however many share the pool.
 const MIN_SHARE: usize = 64 << 10;
 
+/// The name under which a join reserves a table. That cannot spill, but may be refused: the join
+/// then goes on without one.
+pub const TABLE_CONSUMER: &str = "EarlyJoinExec[table]";
+
 /// A pool, how many joins are using it, and the bytes that they hold.
 struct PoolUsage {
     pool: Arc<dyn MemoryPool>,
@@ -123,7 +127,7 @@ impl PoolShare {
         Self::new(
             usage,
             Claim::Table(most),
-            vec![MemoryConsumer::new("EarlyJoinExec[table]").register(pool)],
+            vec![MemoryConsumer::new(TABLE_CONSUMER).register(pool)],
         )
     }
 

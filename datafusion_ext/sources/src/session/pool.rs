@@ -13,6 +13,8 @@ use datafusion::execution::memory_pool::{
     MemoryConsumer, MemoryLimit, MemoryPool, MemoryReservation,
 };
 
+use earlyjoin_datafusion::internals::TABLE_CONSUMER;
+
 use super::host::resident_memory;
 
 #[derive(Debug)]
@@ -30,6 +32,11 @@ impl SoftLimitPool {
 
     fn must_spill(&self, reservation: &MemoryReservation, additional: usize) -> bool {
         let is_over = |bytes: usize| bytes.saturating_add(additional) > self.limit;
+        if reservation.consumer().name() == TABLE_CONSUMER {
+            // A table is never given back, so it must leave room for the operators that follow.
+            let is_large = reservation.size() + additional > self.limit / 64;
+            return is_large && is_over(self.reserved().saturating_add(self.limit / 2));
+        }
         reservation.consumer().can_spill()
             && is_over(self.reserved())
             // One that holds little would free little, and fails if it is refused after a spill.
@@ -134,7 +141,7 @@ mod tests {
         let group = format!("SELECT count(*) FROM (SELECT DISTINCT text FROM {wide})");
         let joins = [ProgressiveHash, HybridHash, SortMerge].map(|one| (Choice::Named(one), &join));
         for (algorithm, sql) in
-            joins.into_iter().chain([(Choice::Auto, &sort), (Choice::Auto, &group)])
+            joins.into_iter().chain([&join, &sort, &group].map(|sql| (Choice::Auto, sql)))
         {
             let pool = Arc::new(SoftLimitPool::new(40 << 20));
             let runtime = RuntimeEnvBuilder::new().with_memory_pool(pool).build_arc().unwrap();
