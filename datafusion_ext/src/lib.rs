@@ -27,6 +27,7 @@ mod lookup;
 mod options;
 mod order;
 mod pass_through;
+mod portable;
 mod range;
 mod rule;
 mod scan;
@@ -53,6 +54,7 @@ pub mod internals {
         Decision, InputColumn, InputKey, JoinShape, JoinSpec, MultiJoinFilter, MultiJoinSpec,
     };
     pub use crate::pass_through::{PassThrough, PassThroughExec};
+    pub use crate::portable::{StandIn, stand_in};
     pub use crate::rule::PropertyMask;
     pub use crate::semantics::plan_statement;
     pub use crate::sets::EarlySetExec;

@@ -9,6 +9,7 @@ use datafusion::error::{DataFusionError, Result};
 use datafusion::execution::TaskContext;
 use datafusion::physical_plan::ExecutionPlanProperties;
 use datafusion::physical_plan::empty::EmptyExec;
+use datafusion::physical_plan::execution_plan::replace_children_if_necessary;
 use datafusion_proto::physical_plan::{
     PhysicalExtensionCodec, PhysicalPlanDecodeContext, PhysicalProtoConverterExtension,
 };
@@ -17,7 +18,7 @@ use earlyjoin_datafusion::EarlyJoinExec;
 use earlyjoin_datafusion::earlyjoin::SetOperator;
 use earlyjoin_datafusion::internals::{
     Decision, EarlySetExec, InputColumn, InputKey, JoinShape, JoinSpec, MultiJoinFilter,
-    MultiJoinSpec, PassThroughExec, PropertyMask,
+    MultiJoinSpec, PassThroughExec, PropertyMask, StandIn, stand_in,
 };
 use prost::Message;
 
@@ -119,6 +120,17 @@ impl Encoder<'_> {
                 unordered_start: unordered.start as u64,
                 unordered_end: unordered.end as u64,
             }))
+        } else if let Some(stand_in) = stand_in(plan) {
+            let StandIn::Stock(stock) = stand_in else {
+                // A mask that hides nothing passes its input on.
+                return Ok(proto::Kind::Mask(proto::Mask::default()));
+            };
+            let empty = |input: &Plan| Arc::new(EmptyExec::new(input.schema())) as Plan;
+            let inputs = stock.children().into_iter().map(empty).collect();
+            let stock = replace_children_if_necessary(stock, inputs)?;
+            Ok(proto::Kind::Stock(Box::new(
+                self.converter.execution_plan_to_proto(&stock, self.codec)?,
+            )))
         } else {
             internal_err!("{} cannot be sent to a worker", plan.name())
         }
@@ -202,6 +214,10 @@ impl Decoder<'_> {
                 let known = SET_OPERATORS.iter().find(|(_, sent)| i32::from(*sent) == set.operator);
                 let &(operator, _) = known.ok_or_else(damaged)?;
                 Arc::new(EarlySetExec::new(operator, self.inputs.to_vec(), set.partitioned))
+            }
+            (proto::Kind::Stock(stock), inputs) => {
+                let stock = self.converter.proto_to_execution_plan(&stock, &self.context)?;
+                replace_children_if_necessary(stock, inputs.to_vec())?
             }
             (proto::Kind::Mask(mask), [input]) => {
                 let unordered = mask.unordered_start as usize..mask.unordered_end as usize;

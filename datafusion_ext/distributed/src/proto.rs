@@ -8,7 +8,7 @@ pub(crate) struct Node {
     /// The version of the crate that wrote it. Every version keeps it under this tag.
     #[prost(string, tag = "1")]
     pub version: String,
-    #[prost(oneof = "Kind", tags = "10, 11, 12, 13")]
+    #[prost(oneof = "Kind", tags = "10, 11, 12, 13, 14")]
     pub kind: Option<Kind>,
 }
 
@@ -22,6 +22,9 @@ pub(crate) enum Kind {
     Replicate(Replicate),
     #[prost(message, tag = "13")]
     Mask(Mask),
+    /// A node of DataFusion's that stands in for one of ours, above empty inputs.
+    #[prost(message, tag = "14")]
+    Stock(Box<PhysicalPlanNode>),
 }
 
 #[derive(Clone, PartialEq, Message)]

@@ -6,7 +6,7 @@ use std::sync::Arc;
 use datafusion::arrow::array::RecordBatch;
 use datafusion::error::{DataFusionError, Result};
 use datafusion::execution::SessionStateBuilder;
-use datafusion::execution::runtime_env::RuntimeEnv;
+use datafusion::execution::runtime_env::{RuntimeEnv, RuntimeEnvBuilder};
 use datafusion::physical_plan::{collect, displayable};
 use datafusion::prelude::{SessionConfig, SessionContext};
 use datafusion_proto::bytes::{
@@ -60,8 +60,19 @@ async fn the_codec_carries_each_of_our_nodes() -> Result<()> {
             "PropertyMaskExec: padded=true",
             2,
         ),
+        (
+            "auto",
+            "SELECT a.k, count(*) FROM t a JOIN t b ON a.k = b.k GROUP BY 1",
+            "AggregateExec",
+            100,
+        ),
     ] {
-        let context = session(builder(), algorithm).await?;
+        let pool = RuntimeEnvBuilder::new().with_memory_limit(1 << 30, 1.0).build_arc()?;
+        let state = SessionStateBuilder::new().with_default_features().with_runtime_env(pool);
+        let context = session(state.with_earlyjoin(), algorithm).await?;
+        if !node.starts_with("PropertyMask") {
+            context.sql("SET earlyjoin.small_input_rows = 0").await?;
+        }
         let plan = context.sql(sql).await?.create_physical_plan().await?;
         let bytes = physical_plan_to_bytes_with_extension_codec(plan, &codec)?;
         let plan =

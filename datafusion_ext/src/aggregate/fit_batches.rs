@@ -15,7 +15,7 @@ use crate::exec::stream::make_batch;
 use crate::pass_through::PassThrough;
 
 #[derive(Debug)]
-pub(super) struct FitBatches {
+pub(crate) struct FitBatches {
     pub bytes: usize,
 }
 

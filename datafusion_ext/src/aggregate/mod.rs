@@ -28,7 +28,7 @@ use datafusion::physical_plan::{
     InputDistributionRequirements, InputOrderMode, PlanProperties,
 };
 
-use self::fit_batches::FitBatches;
+pub(crate) use self::fit_batches::FitBatches;
 use self::run::{Run, batch_bytes};
 use crate::options::{Choice, EarlyJoinOptions};
 use crate::pass_through::PassThroughExec;
@@ -85,8 +85,8 @@ fn holds_all_groups(aggregate: &&AggregateExec) -> bool {
 
 /// Does what `stock` describes.
 #[derive(Debug)]
-struct SpillingAggregateExec {
-    stock: Arc<AggregateExec>,
+pub(crate) struct SpillingAggregateExec {
+    pub stock: Arc<AggregateExec>,
     metrics: ExecutionPlanMetricsSet,
 }
 

@@ -19,7 +19,7 @@ use futures::StreamExt;
 use super::{BatchFilter, KeyTest, explain};
 use crate::{Expr, Plan};
 
-pub(super) struct KeyFilterExec {
+pub(crate) struct KeyFilterExec {
     pub input: Plan,
     pub tests: Vec<KeyTest>,
 }

@@ -22,6 +22,7 @@ use datafusion::arrow::buffer::BooleanBuffer;
 use datafusion::arrow::compute::{filter_record_batch, take};
 use datafusion::error::Result;
 
+pub(crate) use self::exec::KeyFilterExec;
 pub(crate) use self::place::PlaceKeyFilters;
 pub(crate) use self::publish::{KeyCollector, KeySource, Keys, PublishedKeys};
 pub(crate) use self::schedule::Schedule;

@@ -97,7 +97,7 @@ async fn store(
     Ok(Arc::new(Stored { in_memory, on_disk, _reservation: reservation }))
 }
 
-pub(super) struct SharedExec {
+pub(crate) struct SharedExec {
     input: Plan,
     share: Arc<Share>,
     properties: Arc<PlanProperties>,
@@ -105,7 +105,7 @@ pub(super) struct SharedExec {
 }
 
 impl SharedExec {
-    pub fn above(input: Plan, share: Arc<Share>) -> Plan {
+    pub(super) fn above(input: Plan, share: Arc<Share>) -> Plan {
         // The rows may come from another copy, so nothing is known of their order or partitions.
         let properties = Arc::new(PlanProperties::new(
             EquivalenceProperties::new(input.schema()),

@@ -20,7 +20,8 @@ use datafusion::physical_plan::filter::FilterExec;
 use datafusion::physical_plan::projection::ProjectionExec;
 use datafusion::physical_plan::recursive_query::RecursiveQueryExec;
 
-use self::exec::{Share, SharedExec};
+use self::exec::Share;
+pub(crate) use self::exec::SharedExec;
 use self::fingerprint::Fingerprints;
 use crate::Plan;
 use crate::options::{Choice, EarlyJoinOptions};

@@ -40,7 +40,7 @@ const LEAST_PIECE: u64 = 8 << 20;
 
 #[derive(Clone)]
 pub(crate) struct FilteredParquet {
-    parquet: ParquetSource,
+    pub parquet: ParquetSource,
     /// Their columns are those of the table, before the projection.
     tests: Vec<KeyTest>,
     batch_rows: usize,

@@ -1,0 +1,46 @@
+//! Stand-ins for the plan nodes that only save work or memory within one process, so that a plan
+//! which has them can still be encoded.
+
+use std::sync::Arc;
+
+use datafusion::datasource::physical_plan::FileScanConfig;
+use datafusion::datasource::source::DataSourceExec;
+use datafusion::physical_plan::ExecutionPlanProperties;
+use datafusion::physical_plan::coalesce_partitions::CoalescePartitionsExec;
+
+use crate::Plan;
+use crate::aggregate::{FitBatches, SpillingAggregateExec};
+use crate::key_filter::KeyFilterExec;
+use crate::pass_through::PassThroughExec;
+use crate::scan::FilteredParquet;
+use crate::share::SharedExec;
+
+/// What gives the same result in the place of a node.
+pub enum StandIn {
+    /// Its input.
+    Input,
+    /// A node of DataFusion's, with the same inputs.
+    Stock(Plan),
+}
+
+/// The stand-in for `node`, if it is one of these nodes.
+pub fn stand_in(node: &Plan) -> Option<StandIn> {
+    if let Some(aggregate) = node.downcast_ref::<SpillingAggregateExec>() {
+        return Some(StandIn::Stock(Arc::clone(&aggregate.stock) as _));
+    }
+    if node.is::<SharedExec>() && node.output_partitioning().partition_count() == 1 {
+        let input = Arc::clone(node.children()[0]);
+        return Some(StandIn::Stock(Arc::new(CoalescePartitionsExec::new(input))));
+    }
+    if node.is::<SharedExec>()
+        || node.is::<KeyFilterExec>()
+        || node.is::<PassThroughExec<FitBatches>>()
+    {
+        return Some(StandIn::Input);
+    }
+    let scan = node.downcast_ref::<DataSourceExec>()?;
+    let mut config = scan.data_source().downcast_ref::<FileScanConfig>()?.clone();
+    config.file_source =
+        Arc::new(config.file_source.downcast_ref::<FilteredParquet>()?.parquet.clone());
+    Some(StandIn::Stock(DataSourceExec::from_data_source(config)))
+}
