@@ -68,12 +68,13 @@ fn folders_globs_and_arrow_files() {
 
 #[test]
 fn the_report_describes_a_spilling_join() {
+    // Neither input fits, so the join must spill whichever arrives first.
     let folder = Folder::new(40_000);
     for algorithm in
         Algorithm::ALL.iter().filter(|&&algorithm| algorithm != Algorithm::SymmetricHash)
     {
         let options = format!(
-            "--algorithm {algorithm} --memory-limit 1M --spill-dir spill --format none --report /dev/stdout"
+            "--algorithm {algorithm} --memory-limit 512K --spill-dir spill --format none --report /dev/stdout"
         );
         let report: Value =
             serde_json::from_str(&success(folder.run("r.parquet", &options, JOIN))).unwrap();
@@ -85,7 +86,7 @@ fn the_report_describes_a_spilling_join() {
         );
         assert!(
             last[0].as_f64() <= report["seconds"].as_f64()
-                && join["peak_memory_bytes"].as_u64() <= Some(1 << 20)
+                && join["peak_memory_bytes"].as_u64() <= Some(512 << 10)
         );
         assert!(
             join["spill_bytes_written"].as_u64() > Some(0) && join["spill_bytes_read"].is_u64(),
