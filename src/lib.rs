@@ -47,10 +47,7 @@ mod side;
 mod spec;
 mod spill;
 
-pub use api::{
-    Estimator, EstimatorBuilder, Grouping, GroupingBuilder, Join, JoinBuilder, MultiJoin,
-    MultiJoinBuilder, SetOperation, SetOperationBuilder,
-};
+pub use api::*;
 pub use arrow;
 pub use cost::{Cost, CostModel};
 pub use error::{Error, Problem, Result};

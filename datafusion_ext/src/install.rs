@@ -69,6 +69,8 @@ impl SessionStateBuilderExt for SessionStateBuilder {
             None => rules.push(Arc::new(EarlyJoinRule::new())),
         }
         crate::semantics::install(&mut self);
+        crate::disjunction::install(&mut self);
+        crate::time::install(&mut self);
         self
     }
 }

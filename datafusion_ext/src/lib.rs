@@ -19,6 +19,7 @@
 
 mod aggregate;
 mod decode;
+mod disjunction;
 mod estimate;
 mod exec;
 mod install;
@@ -34,6 +35,7 @@ mod scan;
 mod semantics;
 mod sets;
 mod share;
+mod time;
 
 pub use datafusion;
 pub use earlyjoin;
@@ -49,6 +51,7 @@ pub use semantics::standard_sql;
 /// change it.
 #[doc(hidden)]
 pub mod internals {
+    pub use crate::disjunction::internals::*;
     pub use crate::exec::pool::TABLE_CONSUMER;
     pub use crate::exec::{
         Decision, InputColumn, InputKey, JoinShape, JoinSpec, MultiJoinFilter, MultiJoinSpec,
@@ -58,6 +61,7 @@ pub mod internals {
     pub use crate::rule::PropertyMask;
     pub use crate::semantics::plan_statement;
     pub use crate::sets::EarlySetExec;
+    pub use crate::time::internals::*;
 
     /// The names of the rules whose plan nodes work only within one process.
     pub const LOCAL_RULES: [&str; 2] = [crate::aggregate::RULE, crate::share::RULE];

@@ -3,8 +3,11 @@
 mod adaptive;
 mod aggregates;
 mod answers;
+mod asof;
 mod contract;
 mod declared;
+mod disjunction;
+mod endless;
 mod estimates;
 mod fixture;
 mod generated;

@@ -1,0 +1,5 @@
+//! disjunction
+
+pub mod internals {}
+
+pub(crate) fn install(_builder: &mut datafusion::execution::SessionStateBuilder) {}
