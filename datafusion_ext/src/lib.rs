@@ -46,6 +46,7 @@ pub use options::{Choice, EarlyJoinOptions};
 pub use rule::EarlyJoinRule;
 pub use scan::FooterError;
 pub use semantics::standard_sql;
+pub use time::EventTimeTable;
 
 /// What our other crates of the same version need. It is no part of the API, and any release may
 /// change it.

@@ -56,6 +56,8 @@ const FILE_BYTES: u64 = 256 << 20;
 pub(crate) struct Disk {
     shared: Arc<SpillAccount>,
     lanes: Mutex<Vec<(RowKind, Arc<Lanes>)>>,
+    /// A file is full at so many bytes, or at one part in so many of all live files if that is more.
+    rotation: (u64, u64),
 }
 
 /// Rows of one kind have the same columns, and so can share a file.
@@ -103,7 +105,13 @@ impl Drop for IpcFile {
 impl Disk {
     pub fn new(store: Arc<dyn SpillStore>, metrics: Metrics) -> Self {
         let shared = Arc::new(SpillAccount { store, metrics, live_bytes: AtomicU64::new(0) });
-        Self { shared, lanes: Mutex::default() }
+        Self { shared, lanes: Mutex::default(), rotation: (FILE_BYTES, 4) }
+    }
+
+    /// Closes files early, for rows that expire while others are written. The share is small because
+    /// each open file counts towards it.
+    pub fn with_short_files(self, bytes: usize) -> Self {
+        Self { rotation: (bytes as u64, 16), ..self }
     }
 
     fn lanes_for(&self, kind: RowKind) -> Arc<Lanes> {
@@ -127,7 +135,7 @@ impl Disk {
             &if rows.columns().iter().any(has_union) { rows.compact()? } else { rows.clone() };
         let lanes = self.lanes_for(RowKind { side, annotations: rows.annotations() });
         let mut lane = lanes.iter().find_map(Mutex::try_lock).unwrap_or_else(|| lanes[0].lock());
-        let full = FILE_BYTES.max(self.shared.live_bytes.load(Relaxed) / 4);
+        let full = self.rotation.0.max(self.shared.live_bytes.load(Relaxed) / self.rotation.1);
         let open = lane.take().and_then(|lane| Some((lane.file.upgrade()?, lane.encoder)));
         let (stream, mut encoder) = match open {
             Some(open) if open.0.len.load(Relaxed) < full => open,

@@ -7,6 +7,7 @@ mod context;
 mod probe;
 pub(crate) mod sorted;
 mod split;
+pub(crate) mod time;
 
 pub(crate) use algorithm::{JoinAlgorithm, Task};
 pub(crate) use binary::BinaryJoin;
