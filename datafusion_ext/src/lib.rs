@@ -58,7 +58,7 @@ pub mod internals {
         Decision, InputColumn, InputKey, JoinShape, JoinSpec, MultiJoinFilter, MultiJoinSpec,
     };
     pub use crate::pass_through::{PassThrough, PassThroughExec};
-    pub use crate::portable::{StandIn, stand_in};
+    pub use crate::portable::*;
     pub use crate::rule::PropertyMask;
     pub use crate::semantics::plan_statement;
     pub use crate::sets::EarlySetExec;

@@ -40,6 +40,9 @@ pub(super) fn prepare(
     join: &JoinSpec,
     context: &Arc<TaskContext>,
 ) -> Result<Start> {
+    if let Some(start) = crate::disjunction::start(join, exec.partitions, &exec.metrics, context) {
+        return start;
+    }
     join.key_sources.iter().try_for_each(|source| source.published.clear())?;
     let (mut keyed, mut to_run) = (KeyedInput::both(join)?, join.clone());
     if let Some(filter) = join.filter.as_ref().filter(|_| join.on.is_empty() && !join.has_ranges())
@@ -99,7 +102,7 @@ impl Run {
 }
 
 /// How many threads the machine can run at once. Finding that out reads several files.
-pub(super) fn cores() -> usize {
+pub(crate) fn cores() -> usize {
     static CORES: LazyLock<usize> =
         LazyLock::new(|| std::thread::available_parallelism().map_or(1, usize::from));
     *CORES
