@@ -58,6 +58,14 @@ impl Extent {
         Self { lows: vec![0; rows].into(), highs: vec![u64::MAX; rows].into(), valid: None }
     }
 
+    /// The low and the high word of each row that can match.
+    #[doc(hidden)]
+    pub fn ends(&self) -> impl Iterator<Item = Option<(u64, u64)>> {
+        let is_valid = |row| self.valid.as_ref().is_none_or(|valid| valid.is_valid(row));
+        (0..self.lows.len())
+            .map(move |row| is_valid(row).then(|| (self.lows[row], self.highs[row])))
+    }
+
     /// At least `radius` to either side of `values`, with room for rounding in whatever arithmetic
     /// tests the distance. A value that is not finite, or for which `unsure(row)` is true, lies
     /// everywhere. Both inputs must use this, with radii that add up to the distance.

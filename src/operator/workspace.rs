@@ -7,6 +7,8 @@
 
 use std::sync::Arc;
 
+use parking_lot::Mutex;
+
 use crate::error::{Error, ErrorStyle, Problem, Result};
 use crate::memory::{Budget, FixedPool, MemoryPool, Reservation, size_text};
 use crate::metrics::Metrics;
@@ -17,6 +19,7 @@ use crate::spill::{Disk, Folder, SpillStore};
 const LEAST_BUDGET: usize = 64 << 10;
 const WORKSPACE_MORSELS: usize = 8;
 const LEAST_MORSEL: usize = 2 << 10;
+const LEAST_SHARED_MORSEL: usize = 256;
 const GREATEST_MORSEL: usize = 4 << 20;
 
 /// What an operator may use.
@@ -110,6 +113,29 @@ impl Workspace {
         }))
     }
 
+    /// One of so many equal `parts`, for operators that take turns on the same workers.
+    pub fn share(&self, parts: usize) -> Arc<Self> {
+        let morsel_bytes = (self.morsel_bytes / parts).max(LEAST_SHARED_MORSEL);
+        let bytes = |morsel_bytes: usize| self.workers * WORKSPACE_MORSELS * morsel_bytes;
+        let mut _reserved = self.budget.reservation();
+        _reserved.resize(bytes(morsel_bytes - self.morsel_bytes / parts));
+        let pool = BudgetShare {
+            whole: Arc::clone(&self.budget),
+            workspace_bytes: bytes(self.morsel_bytes),
+            parts,
+            held: Mutex::new(self.budget.reservation()),
+        };
+        Arc::new(Self {
+            budget: Budget::new(Arc::new(pool), self.metrics.clone()),
+            metrics: self.metrics.clone(),
+            morsel_bytes,
+            limits: BatchLimits { bytes: self.limits.bytes.min(morsel_bytes), ..self.limits },
+            store: Arc::clone(&self.store),
+            _reserved,
+            ..*self
+        })
+    }
+
     pub fn is_limited(&self) -> bool {
         self.budget.limit() < usize::MAX
     }
@@ -127,5 +153,35 @@ impl Workspace {
     /// How many runs on disk one merge can read inside the workspace: 4 to 64.
     pub fn fan_in(&self) -> usize {
         self.morsel_bytes / self.block_bytes()
+    }
+}
+
+/// An equal part of what a budget has beyond its workspace.
+struct BudgetShare {
+    whole: Arc<Budget>,
+    workspace_bytes: usize,
+    parts: usize,
+    held: Mutex<Reservation>,
+}
+
+impl MemoryPool for BudgetShare {
+    fn limit(&self) -> Option<usize> {
+        let limit = Some(self.whole.limit()).filter(|&limit| limit < usize::MAX)?;
+        // A shared pool may have lowered the limit since the workspace was reserved.
+        Some((limit - self.workspace_bytes.min(limit / 2)) / self.parts)
+    }
+
+    fn try_grow(&self, bytes: usize) -> bool {
+        self.whole.try_reserve(bytes).map(|more| self.held.lock().absorb(more)).is_some()
+    }
+
+    fn grow(&self, bytes: usize) {
+        let mut more = self.whole.reservation();
+        more.resize(bytes);
+        self.held.lock().absorb(more);
+    }
+
+    fn shrink(&self, bytes: usize) {
+        drop(self.held.lock().split(bytes));
     }
 }

@@ -3,6 +3,7 @@
 use std::sync::Arc;
 
 use arrow::array::RecordBatch;
+use arrow::buffer::NullBuffer;
 
 use super::algorithm::JoinAlgorithm;
 use super::context::JoinContext;
@@ -23,6 +24,22 @@ impl BinaryJoin {
     pub fn new(context: &Arc<JoinContext>, algorithm: Box<dyn JoinAlgorithm>) -> Self {
         Self { context: Arc::clone(context), algorithm, output: context.output() }
     }
+
+    /// Takes rows, of which only the `eligible` can match.
+    pub fn push_eligible(
+        &mut self,
+        side: Side,
+        batch: &RecordBatch,
+        eligible: Option<NullBuffer>,
+    ) -> Result<()> {
+        let (mut rows, valid) = self.context.plan.layout.admit(side, batch)?;
+        let valid = NullBuffer::union(valid.as_ref(), eligible.as_ref());
+        if let Some(valid) = valid.filter(|valid| valid.null_count() > 0) {
+            self.output.unmatchable(side, &rows, (!valid.inner()).set_indices_u32());
+            rows = rows.gather(valid.inner().set_indices_u32().collect())?;
+        }
+        if rows.is_empty() { Ok(()) } else { self.algorithm.push(side, rows) }
+    }
 }
 
 impl Operator for BinaryJoin {
@@ -35,13 +52,7 @@ impl Operator for BinaryJoin {
     }
 
     fn push(&mut self, input: usize, batch: &RecordBatch) -> Result<()> {
-        let side = Side::BOTH[input];
-        let (mut rows, valid) = self.context.plan.layout.admit(side, batch)?;
-        if let Some(valid) = valid {
-            self.output.unmatchable(side, &rows, (!valid.inner()).set_indices_u32());
-            rows = rows.gather(valid.inner().set_indices_u32().collect())?;
-        }
-        if rows.is_empty() { Ok(()) } else { self.algorithm.push(side, rows) }
+        self.push_eligible(Side::BOTH[input], batch, None)
     }
 
     fn end(&mut self, input: usize) -> Result<()> {
