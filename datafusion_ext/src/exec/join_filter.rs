@@ -8,16 +8,18 @@ use datafusion::common::tree_node::{Transformed, TransformedResult, TreeNode, Tr
 use datafusion::error::Result;
 use datafusion::logical_expr::Operator;
 use datafusion::logical_expr::utils::can_hash;
-use datafusion::physical_expr::expressions::{BinaryExpr, CaseExpr, Column};
+use datafusion::physical_expr::expressions::{BinaryExpr, CaseExpr, Column, LambdaExpr};
 use datafusion::physical_expr::utils::collect_columns;
 use datafusion::physical_expr::{conjunction_opt, split_conjunction};
 use datafusion::physical_expr_common::physical_expr::is_volatile;
 use datafusion::physical_plan::joins::utils::{ColumnIndex, JoinFilter};
+use earlyjoin::{Residual, Side};
 
+use super::run::residual;
 use crate::Expr;
 
 /// The input that `part` of `filter` reads, if it reads just one, and `part` in terms of that input.
-fn one_sided(filter: &JoinFilter, part: &Expr) -> Option<(JoinSide, Expr)> {
+pub(crate) fn one_sided(filter: &JoinFilter, part: &Expr) -> Option<(JoinSide, Expr)> {
     let origin = |column: &Column| &filter.column_indices()[column.index()];
     let sides: Vec<_> = collect_columns(part).iter().map(|column| origin(column).side).collect();
     let side = *sides.first()?;
@@ -35,6 +37,51 @@ fn one_sided(filter: &JoinFilter, part: &Expr) -> Option<(JoinSide, Expr)> {
     Some((side, moved.data().ok()?))
 }
 
+/// The left and the right key, if `term` of `filter` compares the two inputs by `operator`.
+pub(crate) fn key_pair(
+    filter: &JoinFilter,
+    term: &Expr,
+    operator: Operator,
+) -> Option<(Expr, Expr)> {
+    let equality = term.downcast_ref::<BinaryExpr>().filter(|term| *term.op() == operator)?;
+    let [a, b] = [equality.left(), equality.right()];
+    match (one_sided(filter, a)?, one_sided(filter, b)?) {
+        _ if a.data_type(filter.schema()).ok()? != b.data_type(filter.schema()).ok()? => None,
+        ((JoinSide::Left, left), (JoinSide::Right, right))
+        | ((JoinSide::Right, right), (JoinSide::Left, left)) => Some((left, right)),
+        _ => None,
+    }
+}
+
+/// Another condition on the columns of `filter`.
+pub fn with_expression(filter: &JoinFilter, expression: Expr) -> JoinFilter {
+    JoinFilter::new(expression, filter.column_indices().to_vec(), Arc::clone(filter.schema()))
+}
+
+/// The same, without the columns that it does not read, so that they are not gathered for it.
+pub(crate) fn narrowed(filter: &JoinFilter, expression: Expr) -> Result<JoinFilter> {
+    // The variables of a lambda are numbered after the columns.
+    if expression.exists(|part| Ok(part.is::<LambdaExpr>()))? {
+        return Ok(with_expression(filter, expression));
+    }
+    let mut read: Vec<_> = collect_columns(&expression).iter().map(Column::index).collect();
+    read.sort_unstable();
+    let expression = expression.transform_up(|part| {
+        let Some(column) = part.downcast_ref::<Column>() else { return Ok(Transformed::no(part)) };
+        let index = read.partition_point(|&other| other < column.index());
+        Ok(Transformed::yes(Arc::new(Column::new(column.name(), index)) as _))
+    });
+    let origins = read.iter().map(|&index| filter.column_indices()[index].clone()).collect();
+    Ok(JoinFilter::new(expression?.data, origins, Arc::new(filter.schema().project(&read)?)))
+}
+
+/// `filter` as the core takes it.
+pub(crate) fn core_residual(filter: &JoinFilter) -> Residual {
+    let side = |side| if side == JoinSide::Left { Side::Left } else { Side::Right };
+    let columns = filter.column_indices().iter().map(|column| (side(column.side), column.index));
+    residual(columns, Arc::clone(filter.schema()), Arc::clone(filter.expression()))
+}
+
 /// Splits `filter` into pairs of keys and the rest. The keys are the terms with `operator`, which
 /// DataFusion has left in the filter because its own hash join cannot take their type.
 pub(super) fn unhashed_keys(
@@ -42,15 +89,8 @@ pub(super) fn unhashed_keys(
     operator: Operator,
 ) -> (Vec<(Expr, Expr)>, Option<JoinFilter>) {
     let as_keys = |term: &Expr| {
-        let equality = term.downcast_ref::<BinaryExpr>().filter(|term| *term.op() == operator)?;
-        let [a, b] = [equality.left(), equality.right()];
-        let data_type = a.data_type(filter.schema()).ok().filter(|a| !can_hash(a))?;
-        match (one_sided(filter, a)?, one_sided(filter, b)?) {
-            _ if b.data_type(filter.schema()).ok()? != data_type => None,
-            ((JoinSide::Left, left), (JoinSide::Right, right))
-            | ((JoinSide::Right, right), (JoinSide::Left, left)) => Some((left, right)),
-            _ => None,
-        }
+        let data_type = term.children().first()?.data_type(filter.schema()).ok()?;
+        key_pair(filter, term, operator).filter(|_| !can_hash(&data_type))
     };
     let (mut keys, mut rest) = (Vec::new(), Vec::new());
     for term in split_conjunction(filter.expression()) {
@@ -59,9 +99,7 @@ pub(super) fn unhashed_keys(
             None => rest.push(Arc::clone(term)),
         }
     }
-    let with =
-        |rest| JoinFilter::new(rest, filter.column_indices().to_vec(), Arc::clone(filter.schema()));
-    (keys, conjunction_opt(rest).map(with))
+    (keys, conjunction_opt(rest).map(|rest| with_expression(filter, rest)))
 }
 
 /// `filter` with each part that reads one input replaced by a column. `append` computes such a part

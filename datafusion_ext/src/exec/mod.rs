@@ -6,13 +6,13 @@
 pub(crate) mod adaptive;
 pub(crate) mod blocks;
 mod input;
-mod join_filter;
+pub(crate) mod join_filter;
 pub(crate) mod keys;
 pub(crate) mod launch;
 pub(crate) mod metrics;
 mod multiway;
 mod not_in;
-mod pacing;
+pub(crate) mod pacing;
 pub(crate) mod pool;
 mod progressive;
 pub(crate) mod properties;

@@ -85,7 +85,7 @@ fn reads_exchange(plan: &Plan) -> bool {
 
 /// Paces `streams`, the partitions of `plan`, if they need it. Their reader must poll each of them
 /// when it is woken, as the core does.
-pub(super) fn paced(plan: &Plan, streams: Vec<BatchStream>) -> Vec<BatchStream> {
+pub(crate) fn paced(plan: &Plan, streams: Vec<BatchStream>) -> Vec<BatchStream> {
     if !reads_exchange(plan) {
         return streams;
     }

@@ -2,6 +2,7 @@
 
 use std::sync::Arc;
 
+use datafusion::arrow::array::RecordBatch;
 use datafusion::arrow::datatypes::Schema;
 use datafusion::common::{JoinSide, JoinType, NullEquality};
 use datafusion::error::Result;
@@ -13,6 +14,7 @@ use datafusion::physical_plan::joins::{
     SymmetricHashJoinExec,
 };
 use datafusion::physical_plan::{ExecutionPlan, ExecutionPlanProperties};
+use earlyjoin::condition::Extent;
 use earlyjoin::{Algorithm, Side};
 
 use super::join_filter::unhashed_keys;
@@ -32,6 +34,8 @@ pub struct JoinSpec {
     pub projection: Option<Vec<usize>>,
     /// The range conditions in the filter.
     pub(crate) ranges: Option<RangeConditions>,
+    /// Whether it runs as one join for each alternative of an OR in its filter.
+    pub by_alternatives: bool,
     /// Whether it is the anti join of a `NOT IN`, where a null on either side matters.
     pub null_aware: bool,
     pub(crate) wait: Wait,
@@ -119,7 +123,7 @@ impl JoinSpec {
     }
 
     /// An inner join without a condition.
-    pub(crate) fn cross(inputs: [Arc<dyn ExecutionPlan>; 2]) -> Self {
+    pub fn cross(inputs: [Arc<dyn ExecutionPlan>; 2]) -> Self {
         Self {
             inputs,
             on: Vec::new(),
@@ -128,6 +132,7 @@ impl JoinSpec {
             null_equality: NullEquality::NullEqualsNothing,
             projection: None,
             ranges: None,
+            by_alternatives: false,
             null_aware: false,
             wait: Wait::Never,
             expected_rows: [None; 2],
@@ -209,7 +214,7 @@ impl JoinSpec {
     }
 
     /// Whether the join returns the rows of `side` that match nothing.
-    pub(crate) fn returns_unmatched(&self, side: Side) -> bool {
+    pub fn returns_unmatched(&self, side: Side) -> bool {
         use JoinType::*;
         matches!(
             (self.join_type, side),
@@ -222,6 +227,19 @@ impl JoinSpec {
     /// Whether the filter has a range condition that a sort-based algorithm can sweep.
     pub fn has_ranges(&self) -> bool {
         self.ranges.is_some()
+    }
+
+    /// Where the rows of `batch` lie along the first dimension of the range conditions.
+    pub fn first_extent(&self, side: Side, batch: &RecordBatch) -> Result<Extent> {
+        match &self.ranges {
+            Some(ranges) => ranges.first_extent(side, batch),
+            None => Ok(Extent::everywhere(batch.num_rows())),
+        }
+    }
+
+    /// Whether each row of `side` lies at one point of that dimension.
+    pub fn is_point(&self, side: Side) -> bool {
+        self.ranges.as_ref().is_some_and(|ranges| ranges.is_point(side))
     }
 
     /// Whether some rows can only come out after an input that never ends.

@@ -11,8 +11,9 @@ use datafusion::arrow::array::{Array, ArrayRef, AsArray, BooleanArray, Float64Ar
 use datafusion::arrow::buffer::{BooleanBuffer, NullBuffer};
 use datafusion::arrow::compute::cast;
 use datafusion::arrow::datatypes::{DataType, Field, Float64Type};
+use datafusion::common::exec_err;
 use datafusion::error::Result;
-
+use datafusion::physical_expr::expressions::{CastExpr, Column};
 use earlyjoin::Side;
 use earlyjoin::condition::{Condition, Extent};
 
@@ -47,6 +48,26 @@ impl RangeConditions {
     /// Whether a row matches only a window of the other input, not everything to one side.
     pub fn is_bounded(&self) -> bool {
         self.0.iter().any(|term| !matches!(term, Term::Order { .. }))
+    }
+
+    /// Whether the first extent of each row of `side` is the value of a column, perhaps cast.
+    pub fn is_point(&self, side: Side) -> bool {
+        let value = match &self.0[0] {
+            Term::Overlap { lows, highs } if lows[side as usize].eq(&highs[side as usize]) => lows,
+            Term::Order { values, lower } if *lower != side => values,
+            _ => return false,
+        };
+        let value = &value[side as usize];
+        value.downcast_ref::<CastExpr>().map_or(value, CastExpr::expr).is::<Column>()
+    }
+
+    /// The first extent. Where that is [a point](Self::is_point), it is never widened.
+    pub fn first_extent(&self, side: Side, batch: &RecordBatch) -> Result<Extent> {
+        match self.0[0].extents(side, batch) {
+            Ok(mut extents) => Ok(extents.swap_remove(0)),
+            Err(cause) if self.is_point(side) => exec_err!("{cause}"),
+            Err(_) => Ok(Extent::everywhere(batch.num_rows())),
+        }
     }
 }
 

@@ -24,9 +24,9 @@ pub use property_mask::PropertyMask;
 pub use standalone::EarlyJoinRule;
 pub(crate) use standalone::without_exchange;
 
-use self::choose::{Consumer, choose};
+use self::choose::Consumer;
 use crate::Plan;
-use crate::exec::{EarlyJoinExec, JoinShape};
+use crate::exec::{Decision, EarlyJoinExec, JoinShape};
 use crate::options::{Choice, EarlyJoinOptions};
 use crate::order::{Estimator, order_joins};
 
@@ -35,6 +35,18 @@ use crate::order::{Estimator, order_joins};
 #[derive(Debug)]
 pub(crate) struct ReplaceJoins {
     pub pool: PoolSize,
+}
+
+/// How to run the join that `node` is, or `None` to leave `node` as it is.
+fn choose(
+    node: &Plan,
+    config: &ConfigOptions,
+    pool: PoolSize,
+    consumer: Consumer,
+    estimator: &Estimator,
+) -> Result<Option<Decision>> {
+    let decision = choose::choose(node, config, pool, consumer, estimator)?;
+    Ok(decision.map(|decision| crate::disjunction::reconsider(decision, config)))
 }
 
 /// Rewrites `plan` from the top down, and hands a value of type `T` from each node to each child.

@@ -16,8 +16,8 @@ use datafusion::physical_plan::repartition::RepartitionExec;
 use datafusion::physical_plan::union::InterleaveExec;
 use datafusion::physical_plan::{Distribution, ExecutionPlanProperties, Partitioning};
 
-use super::choose::{Consumer, PoolSize, choose};
-use super::{KeepRowsMoving, Plan, filter_guard, rewrite_top_down};
+use super::choose::{Consumer, PoolSize};
+use super::{KeepRowsMoving, Plan, choose, filter_guard, rewrite_top_down};
 use crate::exec::{Decision, EarlyJoinExec};
 use crate::key_filter::PlaceKeyFilters;
 use crate::order::Estimator;
