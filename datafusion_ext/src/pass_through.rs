@@ -9,6 +9,7 @@ use datafusion::common::config::ConfigOptions;
 use datafusion::common::tree_node::TreeNodeRecursion;
 use datafusion::error::Result;
 use datafusion::execution::{SendableRecordBatchStream, TaskContext};
+use datafusion::physical_plan::coop::CooperativeExec;
 use datafusion::physical_plan::execution_plan::CardinalityEffect;
 use datafusion::physical_plan::filter_pushdown::{
     ChildFilterDescription, FilterDescription, FilterPushdownPhase,
@@ -43,6 +44,12 @@ pub trait PassThrough: fmt::Debug + Send + Sync + 'static {
         HashSet::new()
     }
 
+    /// Whether a copy of the plan can do without the node. It then passes for a `CooperativeExec`,
+    /// which `datafusion-proto` encodes without a codec, so it must be added after all other rules.
+    fn is_dispensable(&self) -> bool {
+        false
+    }
+
     /// Wraps the stream of one partition, without changing its rows.
     fn wrap(&self, batches: SendableRecordBatchStream) -> SendableRecordBatchStream {
         batches
@@ -55,6 +62,7 @@ pub struct PassThroughExec<T> {
     input: Plan,
     purpose: Arc<T>,
     properties: Arc<PlanProperties>,
+    stand_in: Option<CooperativeExec>,
 }
 
 impl<T: PassThrough> PassThroughExec<T> {
@@ -64,7 +72,8 @@ impl<T: PassThrough> PassThroughExec<T> {
     }
 
     fn sharing(input: Plan, purpose: Arc<T>) -> Result<Plan> {
-        Ok(Arc::new(Self { properties: purpose.properties(&input)?, input, purpose }))
+        let stand_in = purpose.is_dispensable().then(|| CooperativeExec::new(Arc::clone(&input)));
+        Ok(Arc::new(Self { properties: purpose.properties(&input)?, input, purpose, stand_in }))
     }
 
     /// The node below.
@@ -88,6 +97,10 @@ impl<T: PassThrough> DisplayAs for PassThroughExec<T> {
 impl<T: PassThrough> ExecutionPlan for PassThroughExec<T> {
     fn name(&self) -> &str {
         self.purpose.name()
+    }
+
+    fn downcast_delegate(&self) -> Option<&dyn ExecutionPlan> {
+        self.stand_in.as_ref().map(|stand_in| stand_in as _)
     }
 
     fn properties(&self) -> &Arc<PlanProperties> {

@@ -10,7 +10,8 @@ use datafusion::execution::runtime_env::{RuntimeEnv, RuntimeEnvBuilder};
 use datafusion::physical_plan::{collect, displayable};
 use datafusion::prelude::{SessionConfig, SessionContext};
 use datafusion_proto::bytes::{
-    physical_plan_from_bytes_with_extension_codec, physical_plan_to_bytes_with_extension_codec,
+    physical_plan_from_bytes, physical_plan_from_bytes_with_extension_codec,
+    physical_plan_to_bytes, physical_plan_to_bytes_with_extension_codec,
 };
 use datafusion_proto::physical_plan::PhysicalExtensionCodec;
 use earlyjoin_datafusion::SessionStateBuilderExt;
@@ -81,6 +82,20 @@ async fn the_codec_carries_each_of_our_nodes() -> Result<()> {
         assert!(text.contains(node), "{text}");
         assert_eq!(count(&collect(plan, context.task_ctx()).await?), rows, "{text}");
     }
+    Ok(())
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_plan_without_joins_needs_no_codec() -> Result<()> {
+    let pool = RuntimeEnvBuilder::new().with_memory_limit(1 << 30, 1.0).build_arc()?;
+    let state = SessionStateBuilder::new().with_default_features().with_runtime_env(pool);
+    let context = session(state.with_earlyjoin(), "auto").await?;
+    let sql = "SELECT k % 7, count(*) FROM t GROUP BY 1 ORDER BY 2";
+    let plan = context.sql(sql).await?.create_physical_plan().await?;
+    let text = displayable(plan.as_ref()).indent(true).to_string();
+    assert!(text.contains("SpillingAggregateExec") && text.contains("FitBatchesExec"), "{text}");
+    let plan = physical_plan_from_bytes(&physical_plan_to_bytes(plan)?, &context.task_ctx())?;
+    assert_eq!(count(&collect(plan, context.task_ctx()).await?), 7);
     Ok(())
 }
 

@@ -41,6 +41,10 @@ impl PassThrough for FitBatches {
         "FitBatchesExec"
     }
 
+    fn is_dispensable(&self) -> bool {
+        true
+    }
+
     fn wrap(&self, batches: SendableRecordBatchStream) -> SendableRecordBatchStream {
         let (schema, most) = (batches.schema(), self.bytes);
         let parts = batches.and_then(move |batch| std::future::ready(cut(batch, most)));

@@ -28,7 +28,7 @@ use datafusion::physical_plan::{
     InputDistributionRequirements, InputOrderMode, PlanProperties,
 };
 
-pub(crate) use self::fit_batches::FitBatches;
+use self::fit_batches::FitBatches;
 use self::run::{Run, batch_bytes};
 use crate::options::{Choice, EarlyJoinOptions};
 use crate::pass_through::PassThroughExec;
@@ -85,8 +85,8 @@ fn holds_all_groups(aggregate: &&AggregateExec) -> bool {
 
 /// Does what `stock` describes.
 #[derive(Debug)]
-pub(crate) struct SpillingAggregateExec {
-    pub stock: Arc<AggregateExec>,
+struct SpillingAggregateExec {
+    stock: Arc<AggregateExec>,
     metrics: ExecutionPlanMetricsSet,
 }
 
@@ -108,6 +108,11 @@ impl DisplayAs for SpillingAggregateExec {
 impl ExecutionPlan for SpillingAggregateExec {
     fn name(&self) -> &str {
         "SpillingAggregateExec"
+    }
+
+    /// So `datafusion-proto` encodes it as DataFusion's aggregate, and needs no codec for it.
+    fn downcast_delegate(&self) -> Option<&dyn ExecutionPlan> {
+        Some(self.stock.as_ref())
     }
 
     fn properties(&self) -> &Arc<PlanProperties> {

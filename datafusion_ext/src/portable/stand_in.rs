@@ -9,9 +9,7 @@ use datafusion::physical_plan::ExecutionPlanProperties;
 use datafusion::physical_plan::coalesce_partitions::CoalescePartitionsExec;
 
 use crate::Plan;
-use crate::aggregate::{FitBatches, SpillingAggregateExec};
 use crate::key_filter::KeyFilterExec;
-use crate::pass_through::PassThroughExec;
 use crate::scan::FilteredParquet;
 use crate::share::SharedExec;
 
@@ -25,17 +23,11 @@ pub enum StandIn {
 
 /// The stand-in for `node`, if it is one of these nodes.
 pub fn stand_in(node: &Plan) -> Option<StandIn> {
-    if let Some(aggregate) = node.downcast_ref::<SpillingAggregateExec>() {
-        return Some(StandIn::Stock(Arc::clone(&aggregate.stock) as _));
-    }
     if node.is::<SharedExec>() && node.output_partitioning().partition_count() == 1 {
         let input = Arc::clone(node.children()[0]);
         return Some(StandIn::Stock(Arc::new(CoalescePartitionsExec::new(input))));
     }
-    if node.is::<SharedExec>()
-        || node.is::<KeyFilterExec>()
-        || node.is::<PassThroughExec<FitBatches>>()
-    {
+    if node.is::<SharedExec>() || node.is::<KeyFilterExec>() {
         return Some(StandIn::Input);
     }
     let scan = node.downcast_ref::<DataSourceExec>()?;
