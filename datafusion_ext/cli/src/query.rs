@@ -17,7 +17,8 @@ use crate::{cluster, session};
 
 pub async fn run(query: &Query) -> Outcome {
     let encoding = Encoding::of(query)?;
-    let session = session::start(&query.resources, query.algorithm, &query.workers)?;
+    let session =
+        session::start_on(&query.resources, query.algorithm, &query.workers, &query.access)?;
     let inputs = session::register(&session, &query.tables, Some(&query.sql)).await?;
     let open = |path| Destination::open(path, &inputs.files);
     let output = open(query.output.as_deref())?;

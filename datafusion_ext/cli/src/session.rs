@@ -22,6 +22,16 @@ pub struct Inputs {
 
 /// A session that runs its queries on `workers`, or here if there are none.
 pub fn start(resources: &Resources, algorithm: Choice, workers: &[Url]) -> Outcome<Session> {
+    start_on(resources, algorithm, workers, &cluster::Access::default())
+}
+
+/// The same, with what it takes to reach the workers.
+pub fn start_on(
+    resources: &Resources,
+    algorithm: Choice,
+    workers: &[Url],
+    access: &cluster::Access,
+) -> Outcome<Session> {
     let mut builder = Session::builder().algorithm(algorithm).partitions(resources.partitions());
     if let Some(bytes) = resources.memory_limit {
         use_small_pages();
@@ -30,7 +40,7 @@ pub fn start(resources: &Resources, algorithm: Choice, workers: &[Url]) -> Outco
     if let Some(folder) = &resources.spill_dir {
         builder = builder.spill_dir(folder);
     }
-    let session = cluster::build_session(builder, workers)?;
+    let session = cluster::build_session(builder, workers, access)?;
     if let Some(folder) = session.spill_folder() {
         cleanup::remove_at_exit(folder.into());
     }

@@ -12,18 +12,22 @@
 //! # Ok::<(), url::ParseError>(())
 //! ```
 //!
-//! A worker runs whatever plan it is sent, and nothing is encrypted: it must trust its network.
+//! Without [`Credentials`], a worker runs whatever plan it is sent, and nothing is encrypted.
 
 #![warn(missing_docs)]
 
 mod channel;
 mod codec;
+mod credentials;
+mod exchange;
+mod files;
 mod proto;
-mod replicate;
+mod route;
 mod split;
 
 use std::sync::Arc;
 
+use datafusion::common::config_datafusion_err;
 use datafusion::error::{DataFusionError, Result};
 use datafusion::execution::SessionStateBuilder;
 use datafusion::execution::runtime_env::RuntimeEnv;
@@ -34,14 +38,18 @@ use datafusion_distributed::{
 };
 use earlyjoin_datafusion::internals::{EarlySetExec, LOCAL_RULES};
 use earlyjoin_datafusion::{EarlyJoinExec, EarlyJoinOptions};
+use futures::TryFutureExt;
 use tokio::net::TcpListener;
+use tonic::service::interceptor::InterceptedService;
 use tonic::transport::Server;
 use tonic::transport::server::TcpIncoming;
 use url::Url;
 
 pub use self::channel::WorkerError;
-use self::channel::{NamingResolver, PING_EVERY, PING_TIMEOUT};
+use self::channel::{NamingResolver, PING_EVERY, PING_TIMEOUT, root_cause};
 pub use self::codec::EarlyJoinCodec;
+pub use self::credentials::Credentials;
+use self::split::SplittingPlanner;
 
 type Plan = Arc<dyn datafusion::physical_plan::ExecutionPlan>;
 type Expr = Arc<dyn datafusion::physical_expr::PhysicalExpr>;
@@ -57,7 +65,17 @@ impl WorkerResolver for Workers {
 /// Makes a session run its queries on `workers`. Call it after `with_earlyjoin`. Every worker must
 /// find the tables' files under the same names.
 #[must_use]
-pub fn with_workers(mut builder: SessionStateBuilder, workers: Vec<Url>) -> SessionStateBuilder {
+pub fn with_workers(builder: SessionStateBuilder, workers: Vec<Url>) -> SessionStateBuilder {
+    with_workers_using(builder, workers, Credentials::new())
+}
+
+/// Like [`with_workers`], for workers that need a token or have `https` URLs.
+#[must_use]
+pub fn with_workers_using(
+    mut builder: SessionStateBuilder,
+    workers: Vec<Url>,
+    credentials: Credentials,
+) -> SessionStateBuilder {
     let tasks = workers.len().max(1);
     // A plan for one partition has no exchanges at which to cut it.
     let execution = &mut builder.config().get_or_insert_default().options_mut().execution;
@@ -76,10 +94,11 @@ pub fn with_workers(mut builder: SessionStateBuilder, workers: Vec<Url>) -> Sess
         let is_ours = event.plan.is::<EarlyJoinExec>() || event.plan.is::<EarlySetExec>();
         is_ours.then(|| Ok(DesiredTaskCountEventResponse::desired(tasks)))
     };
+    let inner = builder.query_planner().take();
     builder
-        .with_physical_optimizer_rule(Arc::new(split::SplitJoins { tasks }))
+        .with_query_planner(Arc::new(SplittingPlanner { inner, tasks }))
         .with_distributed_worker_resolver(Workers(workers))
-        .with_distributed_channel_resolver(NamingResolver::default())
+        .with_distributed_channel_resolver(NamingResolver::new(credentials))
         .with_distributed_user_codec(EarlyJoinCodec::new())
         .with_distributed_desired_task_count_handler(on_all_workers)
         .with_distributed_planner()
@@ -88,7 +107,25 @@ pub fn with_workers(mut builder: SessionStateBuilder, workers: Vec<Url>) -> Sess
 /// Runs a worker on `listener` until that fails. All its tasks share the memory pool, the spill
 /// folders and the object stores of `runtime`.
 pub async fn serve(listener: TcpListener, runtime: Arc<RuntimeEnv>) -> Result<()> {
-    let peers = NamingResolver::default();
+    serve_using(listener, runtime, Credentials::new())?.await
+}
+
+/// Like [`serve`], with a token or TLS. It fails at once if the worker's certificate or key cannot
+/// be used, and otherwise returns the future that runs the worker.
+pub fn serve_using(
+    listener: TcpListener,
+    runtime: Arc<RuntimeEnv>,
+    credentials: Credentials,
+) -> Result<impl Future<Output = Result<()>> + Send> {
+    let mut server = Server::builder()
+        .http2_keepalive_interval(Some(PING_EVERY))
+        .http2_keepalive_timeout(Some(PING_TIMEOUT));
+    if let Some(tls) = credentials.server_tls() {
+        server = server.tls_config(tls.timeout(PING_TIMEOUT)).map_err(|cause| {
+            config_datafusion_err!("cannot use the certificate and its key: {}", root_cause(&cause))
+        })?;
+    }
+    let peers = NamingResolver::new(credentials.clone());
     let session = move |query: WorkerQueryContext| {
         let builder = query
             .builder
@@ -96,13 +133,10 @@ pub async fn serve(listener: TcpListener, runtime: Arc<RuntimeEnv>) -> Result<()
             .with_distributed_channel_resolver(peers.clone());
         async move { Ok(builder.build()) }
     };
-    Server::builder()
-        .http2_keepalive_interval(Some(PING_EVERY))
-        .http2_keepalive_timeout(Some(PING_TIMEOUT))
-        .add_service(
-            Worker::from_session_builder(session).with_runtime_env(runtime).into_worker_server(),
-        )
-        .serve_with_incoming(TcpIncoming::from(listener).with_nodelay(Some(true)))
-        .await
-        .map_err(|cause| DataFusionError::External(Box::new(cause)))
+    let worker = Worker::from_session_builder(session).with_runtime_env(runtime);
+    let admit = move |request| credentials.admit(request);
+    let running = server
+        .add_service(InterceptedService::new(worker.into_worker_server(), admit))
+        .serve_with_incoming(TcpIncoming::from(listener).with_nodelay(Some(true)));
+    Ok(running.map_err(|cause| DataFusionError::External(Box::new(cause))))
 }

@@ -8,7 +8,7 @@ pub(crate) struct Node {
     /// The version of the crate that wrote it. Every version keeps it under this tag.
     #[prost(string, tag = "1")]
     pub version: String,
-    #[prost(oneof = "Kind", tags = "10, 11, 12, 13, 14")]
+    #[prost(oneof = "Kind", tags = "10, 11, 13, 14, 15, 16, 17")]
     pub kind: Option<Kind>,
 }
 
@@ -18,13 +18,18 @@ pub(crate) enum Kind {
     Join(Box<Join>),
     #[prost(message, tag = "11")]
     Set(Set),
-    #[prost(message, tag = "12")]
-    Replicate(Replicate),
     #[prost(message, tag = "13")]
     Mask(Mask),
     /// A node of DataFusion's that stands in for one of ours, above empty inputs.
     #[prost(message, tag = "14")]
     Stock(Box<PhysicalPlanNode>),
+    #[prost(message, tag = "15")]
+    Replicate(Replicate),
+    /// The number of tasks that the exchange above it feeds.
+    #[prost(uint64, tag = "16")]
+    Flush(u64),
+    #[prost(message, tag = "17")]
+    Files(Files),
 }
 
 #[derive(Clone, PartialEq, Message)]
@@ -45,17 +50,25 @@ pub(crate) struct Join {
     pub reason: String,
     #[prost(uint64, tag = "3")]
     pub partitions: u64,
-    #[prost(oneof = "Shape", tags = "4, 5")]
+    #[prost(oneof = "Shape", tags = "5, 6")]
     pub shape: Option<Shape>,
 }
 
 #[derive(Clone, PartialEq, Oneof)]
 pub(crate) enum Shape {
-    /// DataFusion's own operator for the join, over empty inputs.
-    #[prost(message, tag = "4")]
-    Binary(Box<PhysicalPlanNode>),
+    #[prost(message, tag = "6")]
+    Binary(Box<BinaryJoin>),
     #[prost(message, tag = "5")]
     Multiway(MultiJoin),
+}
+
+#[derive(Clone, PartialEq, Message)]
+pub(crate) struct BinaryJoin {
+    /// DataFusion's own operator for the join, over empty inputs.
+    #[prost(message, required, tag = "1")]
+    pub stock: PhysicalPlanNode,
+    #[prost(bool, tag = "2")]
+    pub by_alternatives: bool,
 }
 
 #[derive(Clone, PartialEq, Message)]
@@ -119,11 +132,96 @@ pub(crate) enum SetOperator {
 }
 
 #[derive(Clone, PartialEq, Message)]
+pub(crate) struct Files {
+    #[prost(message, repeated, tag = "1")]
+    pub versions: Vec<FileVersion>,
+}
+
+/// What DataFusion does not send of the version of a file.
+#[derive(Clone, PartialEq, Message)]
+pub(crate) struct FileVersion {
+    #[prost(string, optional, tag = "1")]
+    pub e_tag: Option<String>,
+    /// Of the last bytes of a local file.
+    #[prost(fixed32, optional, tag = "2")]
+    pub checksum: Option<u32>,
+    /// Whether the client itself can no longer read the planned version.
+    #[prost(bool, tag = "3")]
+    pub is_gone: bool,
+}
+
+#[derive(Clone, PartialEq, Message)]
 pub(crate) struct Replicate {
+    #[prost(uint64, repeated, tag = "1")]
+    pub labels: Vec<u64>,
+    #[prost(oneof = "Routing", tags = "2, 3, 4, 5, 6")]
+    pub routing: Option<Routing>,
+}
+
+#[derive(Clone, PartialEq, Oneof)]
+pub(crate) enum Routing {
+    #[prost(message, tag = "2")]
+    Cube(Cube),
+    #[prost(message, tag = "3")]
+    HotKeys(HotKeys),
+    #[prost(message, tag = "4")]
+    KeysInTurn(KeysInTurn),
+    #[prost(message, tag = "5")]
+    Overlapping(Box<Overlapping>),
+    #[prost(message, tag = "6")]
+    Neighbours(Box<Neighbours>),
+}
+
+#[derive(Clone, PartialEq, Message)]
+pub(crate) struct Keys {
+    #[prost(message, repeated, tag = "1")]
+    pub exprs: Vec<PhysicalExprNode>,
+    #[prost(bool, tag = "2")]
+    pub nulls_match: bool,
+}
+
+#[derive(Clone, PartialEq, Message)]
+pub(crate) struct HotKeys {
+    #[prost(message, required, tag = "1")]
+    pub keys: Keys,
+    #[prost(fixed64, repeated, tag = "2")]
+    pub spread: Vec<u64>,
+    #[prost(fixed64, repeated, tag = "3")]
+    pub copied: Vec<u64>,
+}
+
+#[derive(Clone, PartialEq, Message)]
+pub(crate) struct KeysInTurn {
+    #[prost(message, repeated, tag = "1")]
+    pub each: Vec<Keys>,
+}
+
+#[derive(Clone, PartialEq, Message)]
+pub(crate) struct Overlapping {
+    #[prost(message, required, tag = "1")]
+    pub join: BinaryJoin,
+    #[prost(bool, tag = "2")]
+    pub is_right: bool,
+    #[prost(fixed64, repeated, tag = "3")]
+    pub borders: Vec<u64>,
+    #[prost(bool, tag = "4")]
+    pub marks_first: bool,
+}
+
+#[derive(Clone, PartialEq, Message)]
+pub(crate) struct Neighbours {
+    #[prost(message, required, tag = "1")]
+    pub time: PhysicalExprNode,
+    #[prost(fixed64, repeated, tag = "2")]
+    pub borders: Vec<u64>,
+    #[prost(bool, tag = "3")]
+    pub copies_ends: bool,
+}
+
+#[derive(Clone, PartialEq, Message)]
+pub(crate) struct Cube {
     #[prost(message, repeated, tag = "1")]
     pub dimensions: Vec<Dimension>,
-    #[prost(uint64, repeated, tag = "2")]
-    pub labels: Vec<u64>,
 }
 
 #[derive(Clone, PartialEq, Message)]

@@ -45,7 +45,7 @@ pub enum Command {
     /// Runs one query with several algorithms, and shows when each gave its rows
     #[command(after_help = EXAMPLES)]
     Compare(Compare),
-    /// Runs parts of queries for `query --workers`; it trusts whoever can reach it
+    /// Runs parts of queries for `query --workers`
     Worker(Worker),
     #[command(hide = true)]
     Replay(crate::replay::Replay),
@@ -104,6 +104,8 @@ pub struct Query {
     pub tables: Tables,
     #[command(flatten)]
     pub resources: Resources,
+    #[command(flatten)]
+    pub access: crate::cluster::Access,
 }
 
 #[derive(Args)]
@@ -164,6 +166,8 @@ pub struct Worker {
     pub listen: String,
     #[command(flatten)]
     pub resources: Resources,
+    #[command(flatten)]
+    pub guard: crate::cluster::Guard,
 }
 
 #[derive(Clone, Copy, PartialEq, Eq, ValueEnum)]

@@ -109,7 +109,7 @@ pub fn shuffled(text: &str) -> Result<(String, Option<u64>), String> {
 pub fn worker(text: &str) -> Result<Url, String> {
     let url =
         Url::parse(&if text.contains("://") { text.into() } else { format!("http://{text}") }).ok();
-    url.filter(|url| url.scheme() == "http")
+    url.filter(|url| matches!(url.scheme(), "http" | "https"))
         .ok_or("expected a URL such as http://127.0.0.1:7070".into())
 }
 

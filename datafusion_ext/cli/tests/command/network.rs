@@ -10,19 +10,19 @@ use std::time::{Duration, Instant};
 use crate::fixture::*;
 
 /// The lines of a request.
-struct Request(Vec<String>);
+pub struct Request(Vec<String>);
 
 impl Request {
-    fn target(&self) -> &str {
+    pub fn target(&self) -> &str {
         self.0[0].split(' ').nth(1).unwrap()
     }
 
-    fn header(&self, name: &str) -> Option<&str> {
+    pub fn header(&self, name: &str) -> Option<&str> {
         self.0.iter().find_map(|line| line.strip_prefix(name)?.strip_prefix(": "))
     }
 
     /// The response with the asked range of `file`, as a server of stored files gives it.
-    fn answer(&self, file: &[u8], tag: &str) -> Vec<u8> {
+    pub fn answer(&self, file: &[u8], tag: &str) -> Vec<u8> {
         let range =
             self.header("range").and_then(|range| range.strip_prefix("bytes=")?.split_once('-'));
         let (start, end) =
@@ -44,7 +44,7 @@ fn response(status: u16, headers: &str, body: &[u8]) -> Vec<u8> {
 }
 
 /// Sends what `respond` gives, slowly, and returns the server's URL.
-fn serve(respond: impl Fn(&Request) -> Vec<u8> + Send + Sync + 'static) -> String {
+pub fn serve(respond: impl Fn(&Request) -> Vec<u8> + Send + Sync + 'static) -> String {
     let (listener, respond) = (TcpListener::bind("127.0.0.1:0").unwrap(), Arc::new(respond));
     let url = format!("http://{}", listener.local_addr().unwrap());
     std::thread::spawn(move || {

@@ -4,6 +4,7 @@
 use std::fmt;
 use std::ops::Range;
 use std::sync::Arc;
+use std::time::UNIX_EPOCH;
 
 use async_trait::async_trait;
 use bytes::Bytes;
@@ -18,7 +19,7 @@ use object_store::{
     PutResult, Result,
 };
 
-use super::{Backend, Objects, Store};
+use super::{Backend, Objects, Store, Version};
 
 impl Store {
     fn plain(&self) -> Result<Arc<dyn ObjectStore>> {
@@ -52,7 +53,13 @@ impl ObjectStore for Store {
     }
 
     async fn get_opts(&self, location: &Path, options: GetOptions) -> Result<GetResult> {
-        let file = self.file(location)?;
+        let mut file = self.file(location)?;
+        // A worker has opened no table, and is told the version that its client has.
+        if let Some(planned) = options.extensions.get::<ObjectMeta>() {
+            let modified = Some(planned.last_modified.into()).filter(|&time| time != UNIX_EPOCH);
+            file.version =
+                Version { size: Some(planned.size), tag: planned.e_tag.clone(), modified };
+        }
         // DataFusion's text readers ask for ranges that pass the end of a file.
         let is_ours = file.version.size.is_some() || location.extension() == Some("parquet");
         match &options.range {

@@ -1,6 +1,8 @@
 //! Converts our plan nodes to protocol buffers and back. The coordinator and its workers must run
 //! the same version.
 
+mod routing;
+
 use std::sync::Arc;
 
 use datafusion::arrow::datatypes::Schema;
@@ -22,7 +24,9 @@ use earlyjoin_datafusion::internals::{
 };
 use prost::Message;
 
-use crate::replicate::{Dimension, Hypercube, Placement, ReplicateExec};
+use crate::exchange::Flush;
+use crate::files::{self, Pinned};
+use crate::route::ReplicateExec;
 use crate::{Expr, Plan, proto};
 
 const VERSION: &str = env!("CARGO_PKG_VERSION");
@@ -91,7 +95,7 @@ impl Encoder<'_> {
         if let Some(join) = plan.downcast_ref::<EarlyJoinExec>() {
             let Decision { join, algorithm, reason } = join.decision();
             let shape = match join {
-                JoinShape::Binary(join) => self.binary_join(join)?,
+                JoinShape::Binary(join) => proto::Shape::Binary(Box::new(self.binary_join(join)?)),
                 JoinShape::Multiway(join) => self.multiway_join(&join)?,
             };
             Ok(proto::Kind::Join(Box::new(proto::Join {
@@ -107,12 +111,13 @@ impl Encoder<'_> {
                 operator: operator.into(),
                 partitioned: set.partitioned,
             }))
-        } else if let Some(ReplicateExec { cube, .. }) = plan.downcast_ref() {
-            let dimensions = cube.dimensions.iter().map(|dimension| self.dimension(dimension));
-            Ok(proto::Kind::Replicate(proto::Replicate {
-                dimensions: dimensions.collect::<Result<_>>()?,
-                labels: cube.labels.clone(),
-            }))
+        } else if let Some(ReplicateExec { routing, labels, .. }) = plan.downcast_ref() {
+            let routing = Some(self.routing(routing)?);
+            Ok(proto::Kind::Replicate(proto::Replicate { routing, labels: labels.to_vec() }))
+        } else if let Some(flush) = plan.downcast_ref::<PassThroughExec<Flush>>() {
+            Ok(proto::Kind::Flush(flush.purpose().tasks as u64))
+        } else if let Some(pinned) = plan.downcast_ref::<PassThroughExec<Pinned>>() {
+            Ok(proto::Kind::Files(proto::Files { versions: pinned.purpose().0.clone() }))
         } else if let Some(mask) = plan.downcast_ref::<PassThroughExec<PropertyMask>>() {
             let PropertyMask { padded, unordered } = mask.purpose();
             Ok(proto::Kind::Mask(proto::Mask {
@@ -140,11 +145,11 @@ impl Encoder<'_> {
         self.converter.physical_expr_to_proto(expr, self.codec)
     }
 
-    fn binary_join(&self, mut join: JoinSpec) -> Result<proto::Shape> {
+    fn binary_join(&self, mut join: JoinSpec) -> Result<proto::BinaryJoin> {
         // DataFusion encodes the real inputs itself.
         join.inputs = join.inputs.map(|input| Arc::new(EmptyExec::new(input.schema())) as Plan);
         let stock = self.converter.execution_plan_to_proto(&join.as_stock()?, self.codec)?;
-        Ok(proto::Shape::Binary(Box::new(stock)))
+        Ok(proto::BinaryJoin { stock, by_alternatives: join.by_alternatives })
     }
 
     fn multiway_join(&self, join: &MultiJoinSpec) -> Result<proto::Shape> {
@@ -172,15 +177,6 @@ impl Encoder<'_> {
             schema: join.schema.as_ref().try_into()?,
         }))
     }
-
-    fn dimension(&self, dimension: &Dimension) -> Result<proto::Dimension> {
-        let placement = match &dimension.placement {
-            Placement::Hashed(key) => proto::Placement::Hashed(Box::new(self.expr(key)?)),
-            Placement::RoundRobin => proto::Placement::RoundRobin(()),
-            Placement::Broadcast => proto::Placement::Broadcast(()),
-        };
-        Ok(proto::Dimension { length: dimension.length as u64, placement: Some(placement) })
-    }
 }
 
 struct Decoder<'a> {
@@ -194,10 +190,8 @@ impl Decoder<'_> {
         Ok(match (kind, self.inputs) {
             (proto::Kind::Join(node), _) => {
                 let join = match (node.shape, self.inputs) {
-                    (Some(proto::Shape::Binary(stock)), [left, right]) => {
-                        let stock =
-                            self.converter.proto_to_execution_plan(&stock, &self.context)?;
-                        let mut join = JoinSpec::of(&stock).ok_or_else(damaged)?;
+                    (Some(proto::Shape::Binary(sent)), [left, right]) => {
+                        let mut join = self.binary_join(&sent)?;
                         join.inputs = [Arc::clone(left), Arc::clone(right)];
                         JoinShape::Binary(join)
                     }
@@ -226,11 +220,16 @@ impl Decoder<'_> {
                     PropertyMask { padded: mask.padded, unordered },
                 )?
             }
-            (proto::Kind::Replicate(proto::Replicate { dimensions, labels }), [input]) => {
-                let dimensions =
-                    dimensions.iter().map(|sent| self.dimension(sent, &input.schema()));
-                let cube = Hypercube { dimensions: dimensions.collect::<Result<_>>()?, labels };
-                Arc::new(ReplicateExec::new(Arc::clone(input), cube))
+            (proto::Kind::Replicate(proto::Replicate { routing: Some(sent), labels }), [input]) => {
+                let routing = self.routing(sent, &input.schema())?;
+                ReplicateExec::above(Arc::clone(input), routing, labels.into())
+            }
+            (proto::Kind::Flush(tasks), [input]) => {
+                let flush = Flush { tasks: tasks as usize, is_on_worker: true };
+                PassThroughExec::above(Arc::clone(input), flush)?
+            }
+            (proto::Kind::Files(sent), [scan]) => {
+                files::reading(scan, sent.versions, self.context.task_ctx())?
             }
             _ => return Err(damaged()),
         })
@@ -238,6 +237,14 @@ impl Decoder<'_> {
 
     fn expr(&self, expr: &PhysicalExprNode, schema: &Schema) -> Result<Expr> {
         self.converter.proto_to_physical_expr(expr, schema, &self.context)
+    }
+
+    /// The join, above empty inputs.
+    fn binary_join(&self, sent: &proto::BinaryJoin) -> Result<JoinSpec> {
+        let stock = self.converter.proto_to_execution_plan(&sent.stock, &self.context)?;
+        let mut join = JoinSpec::of(&stock).ok_or_else(damaged)?;
+        join.by_alternatives = sent.by_alternatives;
+        Ok(join)
     }
 
     fn multiway_join(&self, sent: &proto::MultiJoin) -> Result<MultiJoinSpec> {
@@ -267,14 +274,5 @@ impl Decoder<'_> {
             join.filters.push(MultiJoinFilter { expr, columns });
         }
         Ok(join)
-    }
-
-    fn dimension(&self, sent: &proto::Dimension, schema: &Schema) -> Result<Dimension> {
-        let placement = match sent.placement.as_ref().ok_or_else(damaged)? {
-            proto::Placement::Hashed(key) => Placement::Hashed(self.expr(key, schema)?),
-            proto::Placement::RoundRobin(()) => Placement::RoundRobin,
-            proto::Placement::Broadcast(()) => Placement::Broadcast,
-        };
-        Ok(Dimension { length: sent.length as usize, placement })
     }
 }

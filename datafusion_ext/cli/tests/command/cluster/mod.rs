@@ -1,5 +1,9 @@
 //! Three worker processes on loopback.
 
+mod access;
+mod files;
+mod splits;
+
 use std::io::{BufRead, BufReader, Read};
 use std::process::{Child, Command, Stdio};
 
@@ -21,10 +25,18 @@ impl Workers {
                 .args(["worker", "--listen", "0", "--spill-dir"])
                 .arg(folder.path("spill"))
                 .args(options.split_whitespace());
-            workers.children.push(command.env_clear().stdout(Stdio::piped()).spawn().unwrap());
+            workers.children.push(
+                command
+                    .current_dir(folder.path(""))
+                    .env_clear()
+                    .stdout(Stdio::piped())
+                    .spawn()
+                    .unwrap(),
+            );
             let stdout = workers.children.last_mut().unwrap().stdout.take().unwrap();
             let line = BufReader::new(stdout).lines().next().unwrap().unwrap();
-            assert!(line.starts_with("listening on http://127.0.0.1:"), "{line}");
+            let scheme = if options.contains("--tls-cert") { "https" } else { "http" };
+            assert!(line.starts_with(&format!("listening on {scheme}://127.0.0.1:")), "{line}");
             workers.urls.push(line.replace("listening on ", ""));
         }
         workers
@@ -54,7 +66,7 @@ fn every_way_to_split_gives_the_answer_of_one_process() {
     let mut cases = Vec::new();
     for (condition, algorithm, plan) in [
         ("r.k = s.k", "progressive-hash", "Hash([k@0], 3)"),
-        ("s.k BETWEEN r.k - 2 AND r.k + 1", "auto", "3 copies"),
+        ("s.k BETWEEN r.k - 2 AND r.k + 1", "auto", "ReplicateExec"),
         ("(r.k * s.k) % 997 = 1", "block-nested-loop", "3 copies"),
     ] {
         for (kind, columns) in [
