@@ -1,113 +1,112 @@
-//! Times each kernel beside the plain loop that one would write in its place. The compiler is free
-//! to vectorise the plain loops for the default target.
+//! Times the sort and the sweep beside the plain code that one would write in their place. The
+//! compiler is free to vectorise the plain code for the default target.
 //!
 //! The kernels are private to the crate, so their files are compiled into this benchmark.
 
 #![allow(dead_code, unused_imports)]
 
-#[path = "../src/kernel/hash.rs"]
-mod hash;
-#[path = "../src/kernel/partition.rs"]
-mod partition;
+#[path = "../src/kernel/pairs.rs"]
+mod pairs;
+#[path = "../src/side.rs"]
+mod side;
 #[path = "../src/kernel/sort.rs"]
 mod sort;
-#[path = "../src/kernel/table.rs"]
-mod table;
+#[path = "../src/kernel/sweep/mod.rs"]
+mod sweep;
 
+use std::cmp::Ordering;
 use std::hint::black_box;
 use std::time::Duration;
 
 use criterion::{Criterion, Throughput, criterion_group, criterion_main};
-use hashbrown::HashTable;
-use rand::seq::SliceRandom;
+use rand::rngs::StdRng;
 use rand::{Rng, SeedableRng};
+use side::Both;
+use sweep::{Line, RangeCursor, SweepCursor};
 
-/// The rows of a chunk, or of one partition.
+/// The rows of a chunk.
 const ROWS: usize = 1 << 16;
 
-fn kernels(criterion: &mut Criterion) {
-    let mut rng = rand::rngs::StdRng::seed_from_u64(1);
-    let keys: Vec<u64> = (0..ROWS).map(|_| rng.random()).collect();
-    let mut probes = keys.clone();
-    probes.shuffle(&mut rng);
-    let mut group = criterion.benchmark_group("kernel");
+fn sorts(criterion: &mut Criterion) {
+    let rng = &mut StdRng::seed_from_u64(1);
+    let mut group = criterion.benchmark_group("sort");
     group.throughput(Throughput::Elements(ROWS as u64));
-    let (mut homes, mut packed) = (vec![0_u32; ROWS], vec![0_u64; ROWS]);
-    let home = |key: u64| (hash::mix(key, 7) >> 56) as u32;
-
-    group.bench_function("hash/ours", |b| {
-        b.iter(|| hash::hash_keys(black_box(&keys), 7, 8, black_box(&mut homes)))
-    });
-    group.bench_function("hash/plain", |b| {
-        b.iter(|| {
-            for (out, &key) in black_box(&mut homes).iter_mut().zip(black_box(&keys)) {
-                *out = home(key);
-            }
-        })
-    });
-
-    group.bench_function("partition/ours", |b| {
-        b.iter(|| partition::partition(black_box(&keys), 7, 8))
-    });
-    group.bench_function("partition/plain", |b| {
-        b.iter(|| {
-            // A quarter more than the mean is enough that hardly any list has to grow.
-            let mut parts: Vec<_> =
-                (0..256).map(|_| Vec::with_capacity(ROWS / 256 * 5 / 4)).collect();
-            for (&key, row) in black_box(&keys).iter().zip(0_u32..) {
-                parts[home(key) as usize].push(row);
-            }
-            parts
+    let even: Vec<u64> = (0..ROWS).map(|_| rng.random::<u64>() >> 16).collect();
+    let uneven = even.iter().map(|word| word >> rng.random_range(0..40)).collect();
+    let few = even.iter().map(|word| word % 100).collect();
+    for (name, words) in [("even", &even), ("uneven", &uneven), ("few", &few)] {
+        group.bench_function(format!("{name}/ours"), |b| {
+            b.iter(|| {
+                sort::sort_by_words(black_box(words), 0, None::<fn(usize, usize) -> Ordering>)
+            })
         });
-    });
+        // The fastest use of the standard sort is on integers that hold the row number too.
+        group.bench_function(format!("{name}/plain"), |b| {
+            b.iter(|| {
+                let rows = black_box(words).iter().zip(0..);
+                let mut packed: Vec<u64> = rows.map(|(word, row)| word << 16 | row).collect();
+                packed.sort_unstable();
+                Vec::from_iter(packed.into_iter().map(|packed| packed as u32 & 0xFFFF))
+            });
+        });
+    }
 
-    group.bench_function("sort-keys/ours", |b| {
-        b.iter(|| sort::pack_words(black_box(&keys), 0, 0, 16, 16, black_box(&mut packed)))
+    let mut keys: Vec<u32> = even.iter().map(|&word| word as u32).collect();
+    let (entries, mut rows) = (sort::scatter(&keys, u32::MAX), vec![0; ROWS]);
+    group.bench_function("place/ours", |b| {
+        b.iter(|| sort::place(black_box(&entries), &mut keys, black_box(&mut rows)))
     });
-    group.bench_function("sort-keys/plain", |b| {
+    group.bench_function("place/portable", |b| {
+        b.iter(|| sort::place_portably(black_box(&entries), &mut keys, black_box(&mut rows)))
+    });
+    group.bench_function("place/insertion", |b| {
         b.iter(|| {
-            let rows = black_box(&mut packed).iter_mut().zip(black_box(&keys)).enumerate();
-            for (row, (out, key)) in rows {
-                *out = key >> 16 << 16 | row as u64;
-            }
-        });
-    });
-    group.bench_function("sort/ours", |b| {
-        b.iter(|| sort::sort_by_words(&keys, 0, None::<fn(usize, usize) -> std::cmp::Ordering>))
-    });
-    group.bench_function("sort/plain", |b| {
-        b.iter(|| {
-            let mut pairs: Vec<(u64, u32)> = keys.iter().copied().zip(0..).collect();
-            pairs.sort_unstable_by_key(|&(key, _)| key);
-            pairs.into_iter().map(|(_, row)| row).collect::<Vec<_>>()
-        });
-    });
-
-    group.bench_function("build-and-probe/ours", |b| {
-        b.iter(|| {
-            let (table, mut cursor) = (table::Table::hashed(&keys), table::Cursor::new(0));
-            let (mut found, mut probing) = (Vec::with_capacity(ROWS), Vec::with_capacity(ROWS));
-            while !cursor.is_done(ROWS) {
-                table.probe(&probes, &mut cursor, usize::MAX, &mut found, &mut probing);
-            }
-            (found, probing)
-        });
-    });
-    group.bench_function("build-and-probe/hashbrown", |b| {
-        b.iter(|| {
-            let (mut table, hash) =
-                (HashTable::with_capacity(ROWS), |key| hash::mix(key, 7).rotate_left(7));
-            for (&key, row) in keys.iter().zip(0_u32..) {
-                table.insert_unique(hash(key), (key, row), |entry| hash(entry.0));
-            }
-            let (mut found, mut probing) = (Vec::with_capacity(ROWS), Vec::with_capacity(ROWS));
-            for (&key, row) in probes.iter().zip(0_u32..) {
-                for entry in table.iter_hash(hash(key)).filter(|entry| entry.0 == key) {
-                    found.push(entry.1);
-                    probing.push(row);
+            let mut entries = black_box(&entries).clone();
+            for next in 1..entries.len() {
+                let (entry, mut at) = (entries[next], next);
+                while at > 0 && entries[at - 1] > entry {
+                    (entries[at], at) = (entries[at - 1], at - 1);
                 }
+                entries[at] = entry;
             }
-            (found, probing)
+            entries
+        });
+    });
+    group.finish();
+}
+
+/// Intervals against points, with four pairs for each.
+fn sweeps(criterion: &mut Criterion) {
+    const LIMIT: usize = 8192;
+    let rng = &mut StdRng::seed_from_u64(1);
+    let [lows, points] = [(); 2].map(|()| {
+        let mut words = Vec::from_iter((0..ROWS).map(|_| rng.random_range(0..500 * ROWS as u64)));
+        words.sort_unstable();
+        words
+    });
+    let (groups, highs) = (&vec![0; ROWS], Vec::from_iter(lows.iter().map(|low| low + 2000)));
+    let lines = Both([
+        Line { groups, lows: &lows, highs: &highs },
+        Line { groups, lows: &points, highs: &points },
+    ]);
+    let mut group = criterion.benchmark_group("sweep");
+    group.throughput(Throughput::Elements(2 * ROWS as u64));
+    group.bench_function("ours", |b| {
+        b.iter(|| {
+            let mut cursor = RangeCursor::default();
+            while !cursor.is_done(Both([ROWS; 2])) {
+                black_box(cursor.advance(lines, LIMIT));
+            }
+        });
+    });
+    group.bench_function("plain", |b| {
+        b.iter(|| {
+            let mut cursor = SweepCursor::default();
+            while !cursor.is_done(Both([ROWS; 2])) {
+                let mut pairs = Both::from_fn(|_| Vec::with_capacity(LIMIT));
+                cursor.advance(lines, LIMIT, &mut pairs, |_, _| true);
+                black_box(pairs);
+            }
         });
     });
     group.finish();
@@ -116,6 +115,6 @@ fn kernels(criterion: &mut Criterion) {
 criterion_group! {
     name = benches;
     config = Criterion::default().warm_up_time(Duration::from_millis(300)).measurement_time(Duration::from_secs(1));
-    targets = kernels
+    targets = sorts, sweeps
 }
 criterion_main!(benches);

@@ -99,11 +99,11 @@ impl Runs {
         let frontier =
             next_frontier(readers, BY_KEY, &KeyRange::default(), self.workspace.morsel_bytes)?;
         let mut taken = Vec::new();
-        self.readers
-            .iter_mut()
-            .for_each(|reader| reader.take(BY_KEY, frontier.as_ref(), &mut taken));
+        for reader in &mut self.readers {
+            reader.take(BY_KEY, frontier.as_ref(), |rows, range| taken.push(rows.slice(range)));
+        }
         self.readers.retain(|reader| !reader.is_done());
-        self.combine(&taken.into_iter().map(|(rows, _)| rows).collect::<Vec<_>>())
+        self.combine(&taken)
     }
 }
 

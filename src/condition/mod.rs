@@ -24,7 +24,8 @@ use crate::side::Side;
 /// Each row is given an [`Extent`] in one or more dimensions. Two rows are candidates when, in
 /// every dimension, the left low is at most the right high and the right low is at most the left
 /// high. [`Self::matches`] then decides. Extents may be wider than needed, which only costs time;
-/// a pair whose extents miss each other is lost. The first dimension should be the most selective.
+/// a pair whose extents miss each other is lost. The first dimension should be the most selective,
+/// and only the first three are swept.
 ///
 /// See `examples/custom_condition.rs`.
 pub trait Condition: Debug + Send + Sync {

@@ -1,5 +1,6 @@
 //! Rows that have arrived but are too few to store on their own.
 
+use super::order::Order;
 use super::rows::Rows;
 use crate::error::Result;
 
@@ -38,5 +39,11 @@ impl Pending {
     pub fn take(&mut self) -> Result<Option<Rows>> {
         let parts = std::mem::take(self).parts;
         (!parts.is_empty()).then(|| Rows::concat(&parts)).transpose()
+    }
+
+    /// The same as a sorted copy, in stored types.
+    pub fn take_sorted(&mut self, order: Order) -> Result<Option<Rows>> {
+        let parts = std::mem::take(self).parts;
+        (!parts.is_empty()).then(|| order.sort_parts(parts)).transpose()
     }
 }

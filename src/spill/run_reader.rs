@@ -15,8 +15,9 @@ pub(crate) struct RunReader {
     pub tag: u64,
     /// The segments not loaded yet.
     unread: Range<usize>,
-    /// What is left of the loaded segments: at most two.
-    window: VecDeque<Rows>,
+    /// What is left of the loaded segments: at most two. Slicing the rows would cost more than
+    /// copying the few that a merge of many runs takes at once.
+    window: VecDeque<(Rows, Range<usize>)>,
     /// How many rows of the window are on offer.
     offered: usize,
 }
@@ -64,44 +65,53 @@ impl RunReader {
 
     /// Offers about `bytes` of rows. Returns the last key on offer, unless no row comes after it.
     fn offer(&mut self, order: Order, range: &KeyRange, bytes: usize) -> Result<Option<SortKey>> {
-        let held = |window: &VecDeque<Rows>| {
-            window.iter().map(|rows| rows.range_bytes(0..rows.len())).sum::<usize>()
+        let held = |window: &VecDeque<(Rows, Range<usize>)>| {
+            window.iter().map(|(rows, range)| rows.range_bytes(range.clone())).sum::<usize>()
         };
         while self.window.len() < 2 && (self.window.is_empty() || held(&self.window) < bytes) {
             let Some(next) = self.unread.next() else { break };
-            let rows = BlockRef::load(std::slice::from_ref(&self.run.segments()[next].block_ref))?;
-            let place =
-                |key: &SortKey| order.keys(&rows).search(0..rows.len(), key, Ordering::is_lt);
-            let inside =
-                range.start.as_ref().map_or(0, place)..range.end.as_ref().map_or(rows.len(), place);
+            let segment = &self.run.segments()[next];
+            let (rows, all) = match &segment.block_ref {
+                BlockRef::Memory(batch, all) => (batch.rows.clone(), all.clone()),
+                on_disk => (BlockRef::load(std::slice::from_ref(on_disk))?, 0..on_disk.len()),
+            };
+            let place = |key: &SortKey| order.keys(&rows).search(all.clone(), key, Ordering::is_lt);
+            let start = range.start.as_ref().filter(|&start| segment.first < *start);
+            let end = range.end.as_ref().filter(|&end| segment.last >= *end);
+            let inside = start.map_or(all.start, place)..end.map_or(all.end, place);
             if !inside.is_empty() {
-                self.window.push_back(rows.slice(inside));
+                self.window.push_back((rows, inside));
             }
         }
-        let rows: usize = self.window.iter().map(Rows::len).sum();
+        let rows: usize = self.window.iter().map(|(_, range)| range.len()).sum();
         self.offered = (rows * bytes / held(&self.window).max(1)).max(1).min(rows);
         if self.offered == rows && self.unread.is_empty() {
             return Ok(None);
         }
-        let (first, last) = (&self.window[0], self.offered - 1);
-        Ok(Some(match last.checked_sub(first.len()) {
-            Some(row) => order.keys(&self.window[1]).key(row),
-            None => order.keys(first).key(last),
-        }))
+        let last = self.offered - 1;
+        let ((rows, range), row) = match last.checked_sub(self.window[0].1.len()) {
+            Some(row) => (&self.window[1], row),
+            None => (&self.window[0], last),
+        };
+        Ok(Some(order.keys(rows).key(range.start + row)))
     }
 
-    /// Takes the offered rows up to and including `frontier`.
-    pub fn take(&mut self, order: Order, frontier: Option<&SortKey>, taken: &mut Vec<(Rows, u64)>) {
-        while let Some(rows) = self.window.front_mut() {
-            let most = self.offered.min(rows.len());
-            let len =
-                frontier.map_or(most, |key| order.keys(rows).search(0..most, key, Ordering::is_le));
-            self.offered -= len;
-            if len > 0 {
-                taken.push((rows.slice(0..len), self.tag));
+    /// Takes the offered rows up to and including `frontier`, and gives them to `taken`.
+    pub fn take(
+        &mut self,
+        order: Order,
+        frontier: Option<&SortKey>,
+        mut taken: impl FnMut(&Rows, Range<usize>),
+    ) {
+        while let Some((rows, left)) = self.window.front_mut() {
+            let offer = left.start..left.end.min(left.start + self.offered);
+            let search = |key| order.keys(rows).search(offer.clone(), key, Ordering::is_le);
+            left.start = frontier.map_or(offer.end, search);
+            self.offered -= left.start - offer.start;
+            if left.start > offer.start {
+                taken(rows, offer.start..left.start);
             }
-            if len < rows.len() {
-                *rows = rows.slice(len..rows.len());
+            if left.start < left.end {
                 return;
             }
             self.window.pop_front();

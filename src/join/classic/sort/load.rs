@@ -53,8 +53,10 @@ impl Load {
     }
 
     fn sort_pending(&mut self, side: Side) -> Result<()> {
-        let Some(rows) = self.pending[side].take()? else { return Ok(()) };
-        let sorted = self.context.assign_row_ids(side, self.context.order().sort(&rows)?)?;
+        let Some(rows) = self.pending[side].take_sorted(self.context.order())? else {
+            return Ok(());
+        };
+        let sorted = self.context.assign_row_ids(side, rows)?;
         self.add(side, sorted);
         Ok(())
     }

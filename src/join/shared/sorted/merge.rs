@@ -155,15 +155,15 @@ impl Merge {
         let mut slabs = Both::<Option<Rows>>::default();
         for side in Side::BOTH {
             let mut taken = Vec::new();
-            self.readers[side]
-                .iter_mut()
-                .for_each(|reader| reader.take(order, frontier.as_ref(), &mut taken));
+            for reader in &mut self.readers[side] {
+                let tag = reader.tag;
+                reader
+                    .take(order, frontier.as_ref(), |rows, at| taken.push((rows.clone(), at, tag)));
+            }
             if !taken.is_empty() {
-                let rows = Rows::concat_ranges(
-                    &taken.iter().map(|(rows, _)| (rows, 0..rows.len())).collect::<Vec<_>>(),
-                )?;
-                let rows = self.tag(rows, taken.into_iter().map(|(rows, tag)| (rows.len(), tag)));
-                slabs[side] = Some(order.merge(&[rows])?);
+                let parts: Vec<_> = taken.iter().map(|(rows, at, _)| (rows, at.clone())).collect();
+                let tags = taken.iter().map(|(_, at, tag)| (at.len(), *tag));
+                slabs[side] = Some(order.sorted(self.tag(order.concat(&parts)?, tags))?);
             }
             self.write(side, slabs[side].as_ref())?;
         }

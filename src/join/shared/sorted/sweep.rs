@@ -1,9 +1,10 @@
-//! Joins two sorted blocks in memory, and hands the pairs to the output.
+//! Joins two sorted blocks in memory, and hands the output exactly the pairs of one group whose
+//! extents overlap in every dimension.
 
 use crate::error::Result;
 use crate::kernel::pairs::Pairs;
 use crate::kernel::strings::Packed;
-use crate::kernel::sweep::{Line, SweepCursor};
+use crate::kernel::sweep::{Line, RangeCursor, SweepCursor};
 use crate::output::Output;
 use crate::row::{Order, Rows};
 use crate::side::{Both, Side};
@@ -12,20 +13,41 @@ pub(crate) struct Sweep {
     rows: Both<Rows>,
     /// When the groups are byte strings, these numbers stand in for them.
     ranks: Option<Both<Vec<u64>>>,
-    cursor: SweepCursor,
+    cursor: Cursor,
     /// A semi, anti or mark join first skims, and then sweeps only the rows still without a match.
     skimming: Option<Side>,
+    /// Whether an extent is inverted, once a pair has made that matter.
+    inverted: Option<bool>,
+}
+
+enum Cursor {
+    General(SweepCursor),
+    OneDimension(RangeCursor),
+}
+
+impl Cursor {
+    fn new(order: Order, skimming: Option<Side>) -> Self {
+        match skimming {
+            Some(tested) => Self::General(SweepCursor::skimming(tested)),
+            None if order.dimensions == 1 => Self::OneDimension(RangeCursor::default()),
+            None => Self::General(SweepCursor::default()),
+        }
+    }
 }
 
 impl Sweep {
     pub fn new(rows: Both<Rows>, out: &Output) -> Self {
-        let skimming = out.plan().join_type.tested();
-        let cursor = skimming.map_or_else(SweepCursor::default, SweepCursor::skimming);
-        Self { ranks: ranks(out.plan().layout.order(), &rows), rows, cursor, skimming }
+        let (order, skimming) = (out.plan().layout.order(), out.plan().join_type.tested());
+        let cursor = Cursor::new(order, skimming);
+        Self { ranks: ranks(order, &rows), rows, cursor, skimming, inverted: None }
     }
 
     fn is_at_end(&self) -> bool {
-        self.cursor.is_done(Both::from_fn(|side| self.rows[side].len()))
+        let rows = Both::from_fn(|side| self.rows[side].len());
+        match &self.cursor {
+            Cursor::General(cursor) => cursor.is_done(rows),
+            Cursor::OneDimension(cursor) => cursor.is_done(rows),
+        }
     }
 
     pub fn is_done(&self) -> bool {
@@ -47,19 +69,34 @@ impl Sweep {
             Line { groups, lows, highs }
         });
         let limit = out.pairs_at_once(0);
-        let mut pairs = Both::from_fn(|side| Vec::with_capacity(limit.min(4 * rows[side].len())));
-        if order.dimensions < 2 {
-            self.cursor.advance(lines, limit, &mut pairs, |_, _| true);
-        } else {
-            let others: Vec<_> = (1..order.dimensions)
-                .map(|dimension| rows.0.map(|rows| order.extent(rows, dimension)))
-                .collect();
-            let overlap = |l: usize, r: usize| {
-                others
-                    .iter()
-                    .all(|[left, right]| (left.0[l] <= right.1[r]) & (right.0[r] <= left.1[l]))
-            };
-            self.cursor.advance(lines, limit, &mut pairs, overlap);
+        let room = || Both::from_fn(|side| Vec::with_capacity(limit.min(4 * rows[side].len())));
+        let mut pairs;
+        match &mut self.cursor {
+            Cursor::OneDimension(cursor) => pairs = cursor.advance(lines, limit),
+            Cursor::General(cursor) if order.dimensions < 2 => {
+                pairs = room();
+                cursor.advance(lines, limit, &mut pairs, |_, _| true);
+            }
+            Cursor::General(cursor) => {
+                let others: Vec<_> = (1..order.dimensions)
+                    .map(|dimension| rows.0.map(|rows| order.extent(rows, dimension)))
+                    .collect();
+                let overlap = |l: usize, r: usize| {
+                    others
+                        .iter()
+                        .all(|[left, right]| (left.0[l] <= right.1[r]) & (right.0[r] <= left.1[l]))
+                };
+                pairs = room();
+                cursor.advance(lines, limit, &mut pairs, overlap);
+            }
+        }
+        // A few pairs are tested sooner than all extents are.
+        let is_few = 16 * pairs[Side::Left].len() < rows.iter().map(|rows| rows.len()).sum();
+        let inverted = || lines.iter().any(Line::has_inverted_extent);
+        if order.dimensions > 0 && (is_few || *self.inverted.get_or_insert_with(inverted)) {
+            let [left, right] = lines.0;
+            pairs
+                .retain(|l, r| (left.lows[l] <= right.highs[r]) & (right.lows[r] <= left.highs[l]));
         }
         if out.plan().join_type.tested().is_none() {
             skip(rows, &mut pairs);
@@ -70,7 +107,7 @@ impl Sweep {
             let unmatched = out.unmatched(side, &self.rows[side]);
             self.rows[side] = self.rows[side].gather(unmatched)?;
             (self.ranks, self.cursor, self.skimming) =
-                (ranks(order, &self.rows), SweepCursor::default(), None);
+                (ranks(order, &self.rows), Cursor::new(order, None), None);
         }
         Ok(())
     }

@@ -2,9 +2,12 @@
 //!
 //! Of two rows that may match, one starts first. That row scans the other block from the sweep
 //! line, for as long as the rows there start within its extent. So each pair is found once, in
-//! order of the groups, and the work is linear in the rows plus the pairs. An extent whose high is
-//! below its low needs no special case.
+//! order of the groups, and the work is linear in the rows plus the pairs. An *inverted* extent,
+//! whose high is below its low, may be found by a row that it does not overlap.
 
+mod ranges;
+
+pub use self::ranges::RangeCursor;
 use super::pairs::Pairs;
 use crate::side::{Both, Side};
 
@@ -19,6 +22,17 @@ pub struct Line<'a> {
     pub groups: &'a [u64],
     pub lows: &'a [u64],
     pub highs: &'a [u64],
+}
+
+impl Line<'_> {
+    pub fn has_inverted_extent(&self) -> bool {
+        !std::ptr::eq(self.lows, self.highs) && any_greater(self.lows, self.highs)
+    }
+}
+
+#[multiversion::multiversion(targets("x86_64+avx512f+avx512dq+avx512vl", "x86_64+avx2"))]
+fn any_greater(a: &[u64], b: &[u64]) -> bool {
+    a.iter().zip(b).fold(false, |any, (a, b)| any | (a > b))
 }
 
 /// How far a sweep has come.
@@ -159,9 +173,10 @@ mod tests {
 
     #[test]
     fn it_finds_each_overlap_once_whatever_the_limit() {
+        const ROWS: usize = 700;
         let block = |step: u64| {
             let row = |n: u64| (n % 3, 2 + n * step % 40, n * step % 40 + n % 9);
-            let mut rows: Vec<_> = (0..90).map(row).collect();
+            let mut rows: Vec<_> = (0..ROWS as u64).map(row).collect();
             rows.sort_unstable();
             rows.into_iter().collect::<(Vec<_>, Vec<_>, Vec<_>)>()
         };
@@ -174,14 +189,18 @@ mod tests {
         let overlap = |&(l, r): &(usize, usize)| {
             a.groups[l] == b.groups[r] && a.lows[l] <= b.highs[r] && b.lows[r] <= a.highs[l]
         };
-        let all = (0..90).flat_map(|l| (0..90).map(move |r| (l, r)));
+        let all = (0..ROWS).flat_map(|l| (0..ROWS).map(move |r| (l, r)));
         let expected: Vec<_> = all.filter(overlap).collect();
         assert!(expected.len() > 100);
-        for limit in [1, 7, usize::MAX] {
-            let (mut cursor, mut found) = (SweepCursor::default(), Vec::new());
-            while !cursor.is_done(Both([90, 90])) {
+        for (limit, plain) in [1, 7, usize::MAX].into_iter().flat_map(|n| [(n, true), (n, false)]) {
+            let (mut cursor, mut ranges) = (SweepCursor::default(), RangeCursor::default());
+            let (mut found, rows) = (Vec::new(), Both([ROWS; 2]));
+            while !cursor.is_done(rows) && !ranges.is_done(rows) {
                 let mut pairs = Pairs::default();
-                cursor.advance(lines, limit, &mut pairs, |_, _| true);
+                match plain {
+                    true => cursor.advance(lines, limit, &mut pairs, |_, _| true),
+                    false => pairs = ranges.advance(lines, limit),
+                }
                 let [left, right] = pairs.0;
                 assert!(left.len() <= limit);
                 found.extend(left.into_iter().zip(right).map(|(l, r)| (l as usize, r as usize)));
