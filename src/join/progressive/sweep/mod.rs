@@ -3,15 +3,17 @@
 //! Workers sort arriving rows into runs. A run is *old* once it has met all old runs of the other
 //! input. A round joins new × all and old × new, and makes them all old, so every pair comes out
 //! once. It is cut into key ranges, and a pair belongs to the range in which its later row starts.
-//! Rounds double as the joined sample of PMSJ does, and a stall starts one at once.
+//! Rounds double as the joined sample of PMSJ does, and a stall starts one at once. A round
+//! that a stall has started gives way to input after every step.
 
+mod runs;
 mod scheduler;
 
 use std::sync::Arc;
 
 use parking_lot::Mutex;
 
-use self::scheduler::{Share, SweepScheduler};
+use self::scheduler::{Share, SweepScheduler, Ticket};
 use crate::error::Result;
 use crate::join::shared::sorted::Merge;
 use crate::join::shared::{JoinAlgorithm, JoinContext, Task};
@@ -23,7 +25,7 @@ use crate::spill::BlockRef;
 
 /// The most rows sorted at once; more would leave the second-level cache.
 const CHUNK_ROWS: u64 = 64 << 10;
-/// Steps of a round between two looks at the input, while input is arriving.
+/// Steps between two looks at the input, in a job that began while input was arriving.
 const STEPS_PER_LOOK: u64 = 32;
 
 pub(crate) fn start(context: &Arc<JoinContext>) -> Vec<Box<dyn JoinAlgorithm>> {
@@ -34,7 +36,7 @@ pub(crate) fn start(context: &Arc<JoinContext>) -> Vec<Box<dyn JoinAlgorithm>> {
             context,
             scheduler,
             pending: Both::default(),
-            merge: None,
+            merges: Vec::new(),
             steps: 0,
         }) as Box<dyn JoinAlgorithm>
     };
@@ -45,15 +47,17 @@ struct ProgressiveSweep {
     context: Arc<JoinContext>,
     scheduler: Arc<Mutex<SweepScheduler>>,
     pending: Both<Pending>,
-    /// A share of the current job, and its number.
-    merge: Option<(usize, Box<Merge>)>,
+    /// The share that it works on is the last. One before it has been put aside for a flush.
+    merges: Vec<(Ticket, Box<Merge>)>,
     steps: u64,
 }
 
 impl ProgressiveSweep {
     fn publish(&mut self, side: Side) -> Result<()> {
-        let Some(rows) = self.pending[side].take()? else { return Ok(()) };
-        let sorted = self.context.assign_row_ids(side, self.context.order().sort(&rows)?)?;
+        let Some(rows) = self.pending[side].take_sorted(self.context.order())? else {
+            return Ok(());
+        };
+        let sorted = self.context.assign_row_ids(side, rows)?;
         self.scheduler.lock().publish(side, sorted);
         Ok(())
     }
@@ -80,14 +84,19 @@ impl JoinAlgorithm for ProgressiveSweep {
     }
 
     fn step(&mut self, stalled: bool, out: &mut Output) -> Result<Progress> {
-        if let Some((_, merge)) = &mut self.merge {
+        if self.merges.last().is_some_and(|(ticket, _)| !ticket.is_flush)
+            && let Some((ticket, Share::Merge(merge))) = self.scheduler.lock().flush_share()
+        {
+            self.merges.push((ticket, merge));
+        }
+        if let Some((ticket, merge)) = self.merges.last_mut() {
             merge.step(out)?;
-            if let Some((number, merge)) = self.merge.take_if(|(_, merge)| merge.is_done()) {
-                let merged = merge.finish();
-                self.scheduler.lock().finish(number, merged);
-            }
             self.steps += 1;
-            let look = stalled || self.steps.is_multiple_of(STEPS_PER_LOOK);
+            let look = stalled || ticket.gives_way || self.steps.is_multiple_of(STEPS_PER_LOOK);
+            if let Some((ticket, merge)) = self.merges.pop_if(|(_, merge)| merge.is_done()) {
+                let merged = merge.finish();
+                self.scheduler.lock().finish(ticket, merged);
+            }
             return Ok(look
                 .then(|| self.scheduler.lock().wanted())
                 .flatten()
@@ -108,10 +117,10 @@ impl JoinAlgorithm for ProgressiveSweep {
         drop(scheduler);
         match share {
             Err(progress) => return Ok(progress),
-            Ok((number, Share::Merge(merge))) => self.merge = Some((number, merge)),
-            Ok((number, Share::EmitUnmatched(side, block_ref))) => {
+            Ok((ticket, Share::Merge(merge))) => self.merges.push((ticket, merge)),
+            Ok((ticket, Share::EmitUnmatched(side, block_ref))) => {
                 out.emit_unmatched(side, &BlockRef::load(&[block_ref])?);
-                self.scheduler.lock().finish(number, Both::default());
+                self.scheduler.lock().finish(ticket, Both::default());
             }
         }
         Ok(Progress::Busy)

@@ -1,20 +1,23 @@
 //! Runs one job at a time (a round, a merge of runs, or a search for unmatched rows) and hands out
 //! its shares. It runs under a lock, so it only moves references.
+//!
+//! A flush may run beside that job, so that input need not wait for a long round to end. It takes
+//! no run that the round has, and no job starts while it runs, so every round sees every run.
 
-use std::ops::{Index, IndexMut};
 use std::sync::Arc;
 
+use super::runs::{Age, RunsByAge, key_ranges, total};
 use crate::join::progressive::round_policy::RoundPolicy;
 use crate::join::shared::JoinContext;
 use crate::join::shared::sorted::Merge;
 use crate::memory::ReservedBatch;
 use crate::operator::Progress;
-use crate::row::{KeyRange, Rows, SortKey};
+use crate::row::Rows;
 use crate::side::{Both, Side};
 use crate::spill::{BlockRef, Run, take_smallest};
 
-/// A share of a job should have at least this many rows.
-const SHARE_ROWS: u64 = 16 << 10;
+/// A round sorts all stored rows again. Up to this many, that hardly counts.
+const CHEAP_ROWS: u64 = 128 << 10;
 /// Runs in memory are merged when an input has more than this many, as many stalls would cause.
 const MOST_RUNS: usize = 512;
 
@@ -23,51 +26,13 @@ pub(super) enum Share {
     EmitUnmatched(Side, BlockRef),
 }
 
-/// Runs of one input that are all old or all new.
-#[derive(Default)]
-struct RunSet {
-    memory: Vec<Run>,
-    disk: Vec<Run>,
-}
-
-impl RunSet {
-    fn runs(&self) -> Vec<Run> {
-        self.disk.iter().chain(&self.memory).cloned().collect()
-    }
-}
-
-/// Whether a run has been in a round.
+/// Names a share that has been handed out.
 #[derive(Clone, Copy)]
-enum Age {
-    Old,
-    New,
-}
-
-/// The runs of one input.
-#[derive(Default)]
-struct RunsByAge {
-    old: RunSet,
-    new: RunSet,
-}
-
-impl Index<Age> for RunsByAge {
-    type Output = RunSet;
-
-    fn index(&self, age: Age) -> &RunSet {
-        match age {
-            Age::Old => &self.old,
-            Age::New => &self.new,
-        }
-    }
-}
-
-impl IndexMut<Age> for RunsByAge {
-    fn index_mut(&mut self, age: Age) -> &mut RunSet {
-        match age {
-            Age::Old => &mut self.old,
-            Age::New => &mut self.new,
-        }
-    }
+pub(super) struct Ticket {
+    number: usize,
+    pub is_flush: bool,
+    /// Whether its job began in a stall, and so gives way to any input.
+    pub gives_way: bool,
 }
 
 enum Purpose {
@@ -85,6 +50,22 @@ struct Job {
     merged: Vec<Run>,
 }
 
+impl Job {
+    fn new(purpose: Purpose, waiting: Vec<Share>) -> Self {
+        Self { purpose, merged: vec![Run::default(); waiting.len()], waiting, running: 0 }
+    }
+
+    fn of_merges(purpose: Purpose, merges: impl IntoIterator<Item = Merge>) -> Self {
+        Self::new(purpose, merges.into_iter().map(|merge| Share::Merge(Box::new(merge))).collect())
+    }
+
+    fn take_share(&mut self, is_flush: bool, gives_way: bool) -> Option<(Ticket, Share)> {
+        let share = self.waiting.pop()?;
+        self.running += 1;
+        Some((Ticket { number: self.waiting.len(), is_flush, gives_way }, share))
+    }
+}
+
 pub(super) struct SweepScheduler {
     context: Arc<JoinContext>,
     round_policy: RoundPolicy,
@@ -96,10 +77,8 @@ pub(super) struct SweepScheduler {
     /// Chunks without a reservation. No input is accepted while there are any.
     unreserved: Vec<std::sync::Weak<ReservedBatch>>,
     job: Option<Job>,
-}
-
-fn total(runs: &[Run]) -> u64 {
-    runs.iter().map(Run::rows).sum()
+    flush: Option<Job>,
+    began_in_stall: bool,
 }
 
 impl SweepScheduler {
@@ -113,6 +92,8 @@ impl SweepScheduler {
             joined: Both::default(),
             unreserved: Vec::new(),
             job: None,
+            flush: None,
+            began_in_stall: false,
         }
     }
 
@@ -148,35 +129,50 @@ impl SweepScheduler {
             .then(|| self.round_policy.preferred())
     }
 
-    /// A numbered share of work, or else what the worker is waiting for.
-    pub fn next_share(&mut self, stalled: bool) -> Result<(usize, Share), Progress> {
+    /// A share of work, or else what the worker is waiting for.
+    pub fn next_share(&mut self, stalled: bool) -> Result<(Ticket, Share), Progress> {
         if self.round_policy.nothing_can_come_out(self.context.plan.join_type) {
             return Err(Progress::Done);
         }
-        if self.job.is_none() {
-            self.job = self.next_job(stalled);
+        if self.is_idle() {
+            self.began_in_stall = stalled;
+            self.start_work(stalled);
         }
-        if let Some(job) = &mut self.job
-            && let Some(share) = job.waiting.pop()
-        {
-            job.running += 1;
-            return Ok((job.waiting.len(), share));
-        }
-        Err(match self.wanted() {
+        let share = self.flush_share();
+        let share = share.or_else(|| self.job.as_mut()?.take_share(false, self.began_in_stall));
+        share.ok_or_else(|| match self.wanted() {
             Some(side) => Progress::NeedsInput(side),
-            None if self.job.is_none() && self.round_policy.all_complete() => Progress::Done,
+            None if self.is_idle() && self.round_policy.all_complete() => Progress::Done,
             None => Progress::Blocked,
         })
     }
 
-    pub fn finish(&mut self, number: usize, merged: Both<Run>) {
-        if let Some(job) = &mut self.job {
-            job.running -= 1;
-            if let Purpose::Merge(side, _) = job.purpose {
-                job.merged[number] = merged[side].clone();
+    /// A share of a flush, for which a worker should put any other share aside.
+    pub fn flush_share(&mut self) -> Option<(Ticket, Share)> {
+        // A round that growth has started before any flush may free the memory by itself.
+        let may_start = self.began_in_stall || self.round_policy.spilled;
+        if self.flush.is_none() && self.job.is_some() && may_start {
+            self.retry_reservations();
+            if !self.unreserved.is_empty() && !self.round_policy.all_complete() {
+                self.start_flush(&[Age::New]);
             }
         }
-        let Some(job) = self.job.take_if(|job| job.running == 0 && job.waiting.is_empty()) else {
+        self.flush.as_mut()?.take_share(true, self.began_in_stall)
+    }
+
+    fn is_idle(&self) -> bool {
+        self.job.is_none() && self.flush.is_none()
+    }
+
+    pub fn finish(&mut self, ticket: Ticket, merged: Both<Run>) {
+        let job = if ticket.is_flush { &mut self.flush } else { &mut self.job };
+        if let Some(job) = job {
+            job.running -= 1;
+            if let Purpose::Merge(side, _) = job.purpose {
+                job.merged[ticket.number] = merged[side].clone();
+            }
+        }
+        let Some(job) = job.take_if(|job| job.running == 0 && job.waiting.is_empty()) else {
             return;
         };
         match job.purpose {
@@ -192,7 +188,7 @@ impl SweepScheduler {
         }
     }
 
-    fn next_job(&mut self, stalled: bool) -> Option<Job> {
+    fn start_work(&mut self, stalled: bool) {
         let last = Both::from_fn(|side| self.round_policy.complete[side.other()]);
         let holds_old =
             |side: Side| self.sets[side].old.memory.len() + self.sets[side].old.disk.len() > 0;
@@ -206,28 +202,58 @@ impl SweepScheduler {
             || (pressed && !self.round_policy.spilled)
             || unfinished.clone().any(|side| self.context.plan.join_type.returns_unmatched(side))
             || match open {
-                Some(open) => self.round_policy.wave_is_due(open, self.rows[open] - self.joined[open]),
-                None => self.round_policy.round_is_due(self.joined, self.rows),
+                Some(open) => self.wave_is_due(open),
+                None => self.round_is_due(),
             };
-        if has_work && due {
-            return self.shorten().or_else(|| Some(self.round(last)));
+        // A round keeps its runs in memory to its end, so one in a stall leaves room for input.
+        let crowded = stalled
+            && self.round_policy.spilled
+            && !self.round_policy.all_complete()
+            && (pressed || self.bytes_in_memory() > self.context.budget.limit() / 3);
+        if !(has_work && due) && pressed || has_work && crowded {
+            self.start_flush(&[Age::Old, Age::New]);
         }
-        pressed.then(|| self.flush()).flatten()
+        if has_work && due && self.flush.is_none() {
+            self.job = self.shorten().or_else(|| Some(self.round(last)));
+        }
+    }
+
+    /// A round costs more here than in a hash join, so none but the cheapest runs near the end.
+    fn round_is_due(&self) -> bool {
+        let stored: u64 = self.rows.iter().sum();
+        let expected: Option<u64> = self.context.expected_rows.iter().copied().sum();
+        let near_end = expected.is_some_and(|rows| (rows / 6..2 * rows).contains(&stored));
+        (stored <= CHEAP_ROWS || !near_end)
+            && self.round_policy.round_is_due(self.joined, self.rows)
+    }
+
+    /// Each wave of the `open` input merges all runs of the ended one again.
+    fn wave_is_due(&self, open: Side) -> bool {
+        let (waiting, ended) = (self.rows[open] - self.joined[open], self.rows[open.other()]);
+        (ended <= CHEAP_ROWS / 8 || waiting >= 2 * ended)
+            && self.round_policy.wave_is_due(open, waiting)
+    }
+
+    fn bytes_in_memory(&self) -> usize {
+        let runs = Self::all_sets().flat_map(|(side, age)| &self.sets[side][age].memory);
+        runs.flat_map(Run::segments).map(|segment| segment.block_ref.bytes()).sum()
     }
 
     fn all_sets() -> impl Iterator<Item = (Side, Age)> {
         Side::BOTH.into_iter().flat_map(|side| [(side, Age::Old), (side, Age::New)])
     }
 
-    /// Writes the set with the most rows in memory as one run, favouring the larger input.
-    fn flush(&mut self) -> Option<Job> {
+    /// Writes the set of `ages` with the most rows in memory as one run, favouring the larger
+    /// input.
+    fn start_flush(&mut self, ages: &[Age]) {
         let weight = |side| if side == self.round_policy.smaller() { 1 } else { 4 };
-        let (side, age) = Self::all_sets()
-            .max_by_key(|&(side, age)| weight(side) * total(&self.sets[side][age].memory))?;
-        let runs = std::mem::take(&mut self.sets[side][age].memory);
-        // There may be nothing to flush: the memory can still be held by a worker that is about to
-        // drop a finished share.
-        (!runs.is_empty()).then(|| self.merge(side, age, runs))
+        let rows = |&(side, age): &(Side, Age)| weight(side) * total(&self.sets[side][age].memory);
+        let sets = Self::all_sets().filter(|(_, age)| ages.contains(age));
+        // There may be nothing to flush: the memory can still be held by a share.
+        if let Some((side, age)) = sets.filter(|set| rows(set) > 0).max_by_key(rows) {
+            let runs = std::mem::take(&mut self.sets[side][age].memory);
+            self.flush = Some(self.merge(side, age, runs));
+        }
     }
 
     /// Merges runs while there are more than one round can read at once.
@@ -253,17 +279,8 @@ impl SweepScheduler {
 
     fn merge(&self, side: Side, age: Age, runs: Vec<Run>) -> Job {
         let share = |range| Merge::of_one(&self.context, side, runs.clone()).within(range);
-        Self::job(Purpose::Merge(side, age), self.ranges(&runs).into_iter().map(share).collect())
-    }
-
-    fn job(purpose: Purpose, merges: Vec<Merge>) -> Job {
-        let merged = vec![Run::default(); merges.len()];
-        Job {
-            purpose,
-            waiting: merges.into_iter().map(|merge| Share::Merge(Box::new(merge))).collect(),
-            running: 0,
-            merged,
-        }
+        let ranges = key_ranges(&self.context, &runs);
+        Job::of_merges(Purpose::Merge(side, age), ranges.into_iter().map(share))
     }
 
     fn round(&mut self, last: Both<bool>) -> Job {
@@ -273,7 +290,7 @@ impl SweepScheduler {
         let pairs =
             |runs: &Both<Vec<Run>>| runs.iter().map(|runs| total(runs) as f64).product::<f64>();
         let mut merges = Vec::new();
-        for range in self.ranges(&all.0.concat()) {
+        for range in key_ranges(&self.context, &all.0.concat()) {
             let of = |runs| Merge::of(&self.context, runs).joining();
             // One pass sorts each row once, but finds the old pairs again only to drop them.
             if pairs(&old) * 3.0 <= pairs(&all) {
@@ -293,7 +310,7 @@ impl SweepScheduler {
             old.disk.append(&mut new.disk);
         }
         self.joined = self.rows;
-        Self::job(Purpose::Round(last), merges)
+        Job::of_merges(Purpose::Round(last), merges)
     }
 
     /// Drops the old rows of the inputs whose last round has run, after emitting the unmatched
@@ -310,30 +327,6 @@ impl SweepScheduler {
                 );
             }
         }
-        (!waiting.is_empty()).then(|| Job {
-            purpose: Purpose::EmitUnmatched,
-            waiting,
-            running: 0,
-            merged: Vec::new(),
-        })
-    }
-
-    /// Key ranges that cover everything, with about as many rows of `runs` in each.
-    fn ranges(&self, runs: &[Run]) -> Vec<KeyRange> {
-        let least = SHARE_ROWS.min(self.context.morsel_bytes as u64 / 16);
-        let count = (total(runs) / least).clamp(1, 8 * self.context.workers as u64) as usize;
-        let segments = runs.iter().flat_map(Run::segments);
-        let stride = (segments.clone().count() / (64 * count)) | 1;
-        let mut keys: Vec<&SortKey> =
-            segments.step_by(stride).map(|segment| &segment.first).collect();
-        keys.sort_unstable();
-        let mut cuts: Vec<_> =
-            (1..count).map(|share| Some(keys[share * keys.len() / count].clone())).collect();
-        cuts.dedup();
-        let starts = std::iter::once(None).chain(cuts.clone());
-        starts
-            .zip(cuts.into_iter().chain([None]))
-            .map(|(start, end)| KeyRange { start, end })
-            .collect()
+        (!waiting.is_empty()).then(|| Job::new(Purpose::EmitUnmatched, waiting))
     }
 }
