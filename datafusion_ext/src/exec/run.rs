@@ -143,7 +143,12 @@ pub(crate) fn core_builder(
     for (&left, &right) in keyed[0].keys.iter().zip(&keyed[1].keys) {
         builder = builder.on(left, right);
     }
-    if let Some(filter) = &join.filter {
+    let swept = join.ranges.as_ref().filter(|_| algorithm.sorts());
+    let filter = match swept {
+        Some(ranges) => join.filter.as_ref().and_then(|filter| ranges.undecided(filter)),
+        None => join.filter.clone(),
+    };
+    if let Some(filter) = filter {
         let side = |side| if side == JoinSide::Left { Side::Left } else { Side::Right };
         let columns =
             filter.column_indices().iter().map(|column| (side(column.side), column.index));
@@ -153,7 +158,7 @@ pub(crate) fn core_builder(
             Arc::clone(filter.expression()),
         ));
     }
-    if let Some(ranges) = join.ranges.as_ref().filter(|_| algorithm.sorts()) {
+    if let Some(ranges) = swept {
         builder = builder.condition(ranges.clone());
     }
     builder

@@ -1,8 +1,9 @@
 //! Range conditions found in a join's filter, as extents that the sort-based algorithms can sweep.
 //!
-//! The filter itself still tests every candidate, so the rows are those of the expression as
-//! written. The extents only have to leave out no pair that it accepts.
+//! The rows are those of the expression as written. The extents decide the [`exact`] comparisons
+//! alone. For any other they only have to leave out no pair, and the filter tests each candidate.
 
+mod exact;
 mod recognise;
 
 use std::sync::Arc;
@@ -12,21 +13,28 @@ use datafusion::arrow::buffer::{BooleanBuffer, NullBuffer};
 use datafusion::arrow::compute::cast;
 use datafusion::arrow::datatypes::{DataType, Field, Float64Type};
 use datafusion::common::exec_err;
+use datafusion::common::tree_node::{Transformed, TransformedResult, TreeNode};
 use datafusion::error::Result;
 use datafusion::physical_expr::expressions::{CastExpr, Column};
+use datafusion::physical_expr::utils::collect_columns;
+use datafusion::physical_expr::{conjunction_opt, split_conjunction};
+use datafusion::physical_plan::joins::utils::JoinFilter;
 use earlyjoin::Side;
 use earlyjoin::condition::{Condition, Extent};
 
+use self::exact::Ends;
 pub(crate) use self::recognise::recognise;
 use crate::Expr;
 
-/// Only this many coordinates of a point get an extent. The filter tests the others.
+/// The core sweeps this many dimensions. The filter tests the others.
 const MAX_SWEPT_DIMENSIONS: usize = 3;
 
 /// One range condition. In each pair of expressions, the first reads the left input and the second
 /// reads the right.
 #[derive(Debug, Clone)]
 enum Term {
+    /// One or two conjuncts of the filter, which hold exactly when the extents overlap.
+    Exact { ends: [Ends; 2], conjuncts: Vec<Expr> },
     /// Each side's low is at most the other's high.
     Overlap { lows: [Expr; 2], highs: [Expr; 2] },
     /// The value of `lower` is at most the other's.
@@ -47,12 +55,46 @@ pub(crate) struct RangeConditions(Vec<Term>);
 impl RangeConditions {
     /// Whether a row matches only a window of the other input, not everything to one side.
     pub fn is_bounded(&self) -> bool {
-        self.0.iter().any(|term| !matches!(term, Term::Order { .. }))
+        self.0.iter().any(|term| match term {
+            Term::Exact { conjuncts, .. } => conjuncts.len() == 2,
+            term => !matches!(term, Term::Order { .. }),
+        })
+    }
+
+    /// What a sweep of these conditions leaves of `filter` to be tested, with only its columns.
+    pub fn undecided(&self, filter: &JoinFilter) -> Option<JoinFilter> {
+        let (mut decided, mut dimensions) = (Vec::new(), 0);
+        for term in &self.0 {
+            dimensions += term.dimensions();
+            if let (Term::Exact { conjuncts, .. }, ..=MAX_SWEPT_DIMENSIONS) = (term, dimensions) {
+                decided.extend(conjuncts);
+            }
+        }
+        let conjuncts = split_conjunction(filter.expression()).into_iter();
+        let rest = conjunction_opt(conjuncts.filter(|one| !decided.contains(one)).cloned())?;
+        let mut kept: Vec<_> = collect_columns(&rest).iter().map(Column::index).collect();
+        kept.sort_unstable();
+        kept.dedup();
+        let renumber = |part: Expr| {
+            let column = part.downcast_ref::<Column>();
+            let moved = column.map(|old| {
+                Column::new(old.name(), kept.partition_point(|&index| index < old.index()))
+            });
+            Ok(moved.map_or(Transformed::no(part), |new| Transformed::yes(Arc::new(new) as Expr)))
+        };
+        match (rest.transform_up(renumber).data(), filter.schema().project(&kept)) {
+            (Ok(rest), Ok(schema)) => {
+                let origins = kept.iter().map(|&index| filter.column_indices()[index].clone());
+                Some(JoinFilter::new(rest, origins.collect(), Arc::new(schema)))
+            }
+            _ => Some(filter.clone()),
+        }
     }
 
     /// Whether the first extent of each row of `side` is the value of a column, perhaps cast.
     pub fn is_point(&self, side: Side) -> bool {
         let value = match &self.0[0] {
+            Term::Exact { ends, .. } => return ends[side as usize].is_point(),
             Term::Overlap { lows, highs } if lows[side as usize].eq(&highs[side as usize]) => lows,
             Term::Order { values, lower } if *lower != side => values,
             _ => return false,
@@ -88,6 +130,7 @@ impl Term {
         let evaluate =
             |pair: &[Expr; 2]| pair[side as usize].evaluate(batch)?.into_array(batch.num_rows());
         Ok(match self {
+            Self::Exact { ends, .. } => vec![ends[side as usize].extent(batch)?],
             Self::Overlap { lows, highs } => {
                 vec![Extent::between(&evaluate(lows)?, &evaluate(highs)?)?]
             }
@@ -167,11 +210,17 @@ impl Condition for RangeConditions {
         // all their pairs, and reports the error only if it is real.
         let everywhere =
             |term: &Term| vec![Extent::everywhere(batch.num_rows()); term.dimensions()];
-        Ok(self
-            .0
-            .iter()
-            .flat_map(|term| term.extents(side, batch).unwrap_or_else(|_| everywhere(term)))
-            .collect())
+        let mut extents = Vec::new();
+        for term in &self.0 {
+            extents.extend(match (term.extents(side, batch), term) {
+                (Ok(extents), _) => extents,
+                (Err(error), Term::Exact { .. }) => {
+                    return Err(earlyjoin::Error::external(error.to_string()));
+                }
+                (Err(_), _) => everywhere(term),
+            });
+        }
+        Ok(extents)
     }
 
     fn columns(&self) -> Vec<(Side, usize)> {

@@ -15,6 +15,7 @@ use datafusion::physical_plan::joins::utils::JoinFilter;
 use earlyjoin::Side;
 use earlyjoin::condition::Extent;
 
+use super::exact::{Comparison, Ends, Operand};
 use super::{Expr, RangeConditions, Term};
 
 /// Squares of differences this small can round to zero in `f32`.
@@ -25,7 +26,8 @@ pub(crate) fn recognise(filter: &JoinFilter) -> Option<RangeConditions> {
     let conjuncts = split_conjunction(filter.expression())
         .into_iter()
         .filter(|conjunct| !is_volatile(conjunct));
-    let comparisons: Vec<_> = conjuncts.filter_map(at_most).collect();
+    let (conjuncts, comparisons): (Vec<_>, Vec<_>) =
+        conjuncts.filter_map(|conjunct| Some((conjunct, at_most(conjunct)?))).unzip();
     let mut terms: Vec<_> = comparisons
         .iter()
         .filter_map(|(small, large)| finder.distance(small, large, &comparisons))
@@ -33,11 +35,11 @@ pub(crate) fn recognise(filter: &JoinFilter) -> Option<RangeConditions> {
 
     // For each side, the comparisons in which that side has the smaller operand.
     let mut orders = [Vec::new(), Vec::new()];
-    for (small, large) in comparisons {
+    for (conjunct, (small, large)) in conjuncts.into_iter().zip(comparisons) {
         if let Some((side, pair)) =
             finder.across(small, large).filter(|_| finder.is_ordered(small, large))
         {
-            orders[side as usize].push(pair);
+            orders[side as usize].push((pair, conjunct));
         }
     }
     let [mut left_low, mut right_low] = orders;
@@ -47,14 +49,29 @@ pub(crate) fn recognise(filter: &JoinFilter) -> Option<RangeConditions> {
         a.iter().zip(b).any(|(a, b)| !collect_columns(a).is_disjoint(&collect_columns(b)))
     };
     while !left_low.is_empty() && !right_low.is_empty() {
-        let shared = |(i, a)| Some((i, right_low.iter().position(|b| share_a_column(a, b))?));
-        let (i, j) = left_low.iter().enumerate().find_map(shared).unwrap_or((0, 0));
-        let ([left_start, right_end], [left_end, right_start]) =
+        let partner = |a| right_low.iter().position(|(b, _)| share_a_column(a, b));
+        let shared = left_low.iter().enumerate().find_map(|(i, (a, _))| Some((i, partner(a)?)));
+        let (i, j) = shared.unwrap_or((0, 0));
+        let (([left_start, right_end], first), ([left_end, right_start], second)) =
             (left_low.remove(i), right_low.remove(j));
-        terms.push(Term::Overlap { lows: [left_start, right_start], highs: [left_end, right_end] });
+        terms.push(match finder.exact(first).zip(finder.exact(second)) {
+            Some((a, b)) => Term::Exact {
+                ends: Ends::of_overlap(a, b),
+                conjuncts: vec![Arc::clone(first), Arc::clone(second)],
+            },
+            _ => Term::Overlap { lows: [left_start, right_start], highs: [left_end, right_end] },
+        });
     }
-    terms.extend(left_low.into_iter().map(|values| Term::Order { values, lower: Side::Left }));
-    terms.extend(right_low.into_iter().map(|values| Term::Order { values, lower: Side::Right }));
+    for (lower, orders) in Side::BOTH.into_iter().zip([left_low, right_low]) {
+        terms.extend(orders.into_iter().map(|(values, conjunct)| match finder.exact(conjunct) {
+            Some(comparison) => {
+                let mut ends = Ends::of_order(comparison);
+                ends.rotate_left(lower as usize);
+                Term::Exact { ends, conjuncts: vec![Arc::clone(conjunct)] }
+            }
+            None => Term::Order { values, lower },
+        }));
+    }
     (!terms.is_empty()).then_some(RangeConditions(terms))
 }
 
@@ -130,6 +147,19 @@ impl Finder<'_> {
     fn is_ordered(&self, a: &Expr, b: &Expr) -> bool {
         self.type_of(a) == self.type_of(b)
             && Extent::point(&new_empty_array(&self.type_of(a))).is_ok()
+    }
+
+    /// The comparison of the two inputs in `conjunct`, if extents can decide it.
+    fn exact(&self, conjunct: &Expr) -> Option<Comparison> {
+        let operand = |expr| {
+            let mut operand = Operand::of(expr, self.schema)?;
+            operand.value = self.one_sided(&operand.value)?.1;
+            Some(operand)
+        };
+        let (small, large) = at_most(conjunct)?;
+        let operator = conjunct.downcast_ref::<BinaryExpr>()?.op();
+        let strict = matches!(operator, Operator::Lt | Operator::Gt);
+        Some(Comparison { small: operand(small)?, large: operand(large)?, strict })
     }
 
     /// `expr` without the casts that only widen it.

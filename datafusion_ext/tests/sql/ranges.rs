@@ -32,6 +32,15 @@ const CONDITIONS: &[&str] = &[
     "array_distance(a.v, b.v) <= 0.9",
     "sqrt(power(a.x - b.x, 2) + power(a.y - b.y, 2)) < 0.5",
     "(a.x - b.x) * (a.x - b.x) + (b.y - a.y) * (b.y - a.y) <= 0.25",
+    "a.n < b.n",
+    "a.u > b.u",
+    "a.u < b.u AND b.u < a.u + CAST(9 AS BIGINT UNSIGNED)",
+    "b.n > a.n - 4 AND b.n < a.n + 4",
+    "a.n > b.n - 4 AND a.n < b.n + 4",
+    "a.day < b.day AND b.lo < a.lo + 30",
+    "b.at > a.at - INTERVAL '1 day' AND b.at < INTERVAL '1500 milliseconds' + a.at",
+    "a.at - INTERVAL '1 day' < b.at AND b.at <= INTERVAL '7 minutes' + a.at",
+    "a.lo < b.hi AND a.g <= b.g AND a.id < b.id AND a.small < b.small AND a.n < b.n",
 ];
 
 /// Whether this build of DataFusion has the functions that `condition` calls.
