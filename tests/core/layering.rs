@@ -30,7 +30,7 @@ const FAMILIES: &[(&str, &[&str])] = &[
     ("join", &["shared"]),
     ("join::progressive", &["round_policy"]),
     ("join::classic", &["stamps"]),
-    ("join::classic::hash", &["buckets", "bucket_half", "history"]),
+    ("join::classic::hash", &["buckets", "bucket_half", "cells", "history"]),
     ("join::classic::sort", &["load"]),
 ];
 

@@ -7,7 +7,7 @@ use crate::join::shared::{Index, JoinContext};
 use crate::kernel::table::Table;
 use crate::memory::{Reservation, ReservedBatch};
 use crate::output::Bits;
-use crate::row::{Parts, Rows};
+use crate::row::{Parts, Pending, Rows};
 use crate::side::Side;
 use crate::spill::{BlockList, BlockRef};
 
@@ -101,6 +101,35 @@ impl BucketHalf {
         self.table = self.table.take().map(|_| Table::default());
         self.reached = self.reached.take().map(|_| Bits::new(0));
         (std::mem::take(&mut self.parts).into_all(), self.reservation.take())
+    }
+
+    /// The parts that hold the rows in memory.
+    pub fn parts(&self) -> &[Rows] {
+        self.parts.all()
+    }
+
+    /// Moves to disk the rows in memory whose normalised keys `leave`.
+    pub fn flush_keys(&mut self, context: &JoinContext, leave: impl Fn(u64) -> bool) -> Result<()> {
+        let ((parts, memory), mut leaving) = (self.take(), Pending::default());
+        self.reservation.absorb(memory);
+        let (mut staying, count) = (Vec::new(), parts.len());
+        for (number, part) in parts.into_iter().enumerate() {
+            let (gone, kept): (Vec<u32>, Vec<u32>) =
+                (0..part.len() as u32).partition(|&row| leave(part.norm_keys()[row as usize]));
+            if !gone.is_empty() {
+                leaving.push(part.gather(gone)?)?;
+            }
+            staying.extend((!kept.is_empty()).then(|| part.gather(kept)).transpose()?);
+            drop(part);
+            if (number + 1 == count || leaving.bytes() >= context.morsel_bytes / 2)
+                && let Some(rows) = leaving.take()?
+            {
+                self.disk.push(context.disk.write(self.side, &rows)?);
+                self.spilled = true;
+            }
+        }
+        self.reservation.resize(0);
+        staying.into_iter().try_for_each(|rows| self.insert(rows, context))
     }
 
     /// Moves the rows in memory to disk.

@@ -87,13 +87,14 @@ impl Buckets {
         halves.max_by_key(|(_, _, half)| half.memory()).map(|(index, side, _)| (index, side))
     }
 
-    /// The largest unindexed half, if it is worth a write of its own.
-    pub fn full_buffer(&self) -> Option<(usize, Side)> {
+    /// The half to flush next where some halves only collect rows: the largest of those if it is
+    /// worth a write of its own, and otherwise the largest of all.
+    pub fn buffer_or_largest(&self) -> Option<(usize, Side)> {
         let held: usize = self.all.iter().map(Bucket::memory).sum();
         let worth = |&(index, side): &(usize, Side)| {
             self.all[index].halves[side].memory() * 8 * self.all.len() >= held
         };
-        self.largest(|half| !half.is_indexed()).filter(worth)
+        self.largest(|half| !half.is_indexed()).filter(worth).or_else(|| self.largest(|_| true))
     }
 
     pub fn flush(&mut self, index: usize, side: Side) -> Result<()> {
@@ -122,7 +123,8 @@ pub(crate) trait BucketPolicy: Send {
 
     fn finished(&mut self, _task: Self::Task) {}
 
-    fn stored(&mut self, _buckets: &Buckets, _index: usize, _side: Side, _rows: usize) {}
+    /// Hears of rows that are about to be inserted into a half.
+    fn storing(&mut self, _buckets: &Buckets, _index: usize, _side: Side, _rows: &Rows) {}
 
     fn ended(&mut self, _buckets: &mut Buckets, _side: Side) {}
 
@@ -221,10 +223,8 @@ impl<P: BucketPolicy> BucketJoin<P> {
             out.emit_unmatched(side, &arrival.rows);
             return Ok(());
         }
-        let rows = arrival.rows.len();
-        bucket.halves[side].insert(arrival.rows, &self.buckets.context)?;
-        self.policy.stored(&self.buckets, index, side, rows);
-        Ok(())
+        self.policy.storing(&self.buckets, index, side, &arrival.rows);
+        self.buckets.all[index].halves[side].insert(arrival.rows, &self.buckets.context)
     }
 
     /// Frees the rows of a bucket that have met all of an ended input, and emits the unmatched

@@ -27,8 +27,7 @@ impl BucketPolicy for Dphj {
     type Task = BlockJoin;
 
     fn make_room(&mut self, buckets: &mut Buckets) -> Result<Option<BlockJoin>> {
-        let Some((index, side)) = buckets.full_buffer().or_else(|| buckets.largest(|_| true))
-        else {
+        let Some((index, side)) = buckets.buffer_or_largest() else {
             return Ok(None);
         };
         buckets.flush(index, side)?;

@@ -1,8 +1,9 @@
 //! Tells from time [stamps](crate::join::classic::stamps) which pairs of a bucket have been
 //! returned.
 //!
-//! A row carries its time of arrival. A flush takes a whole half, so a row's time of departure is
-//! that of the first flush after its arrival. Two rows have met in any of three cases:
+//! A row carries its time of arrival. A flush takes all rows of a half, or all in some of its
+//! [cells](super::cells), so a row's time of departure is that of the first flush of its cell after
+//! its arrival. Two rows have met in any of three cases:
 //!
 //! - They were in memory at the same time.
 //! - Disk was joined with memory while one of them was on disk and the other in memory.
@@ -11,6 +12,7 @@
 use std::sync::Arc;
 
 use super::buckets::{Bucket, Buckets};
+use super::cells::{CELLS, CellSet, Cells};
 use crate::error::Result;
 use crate::join::classic::stamps::{Moment, Stay, first_after};
 use crate::join::shared::{BlockJoin, Operand};
@@ -20,7 +22,10 @@ use crate::spill::BlockList;
 
 #[derive(Clone, Default)]
 pub(crate) struct BucketHistory {
-    departures: Both<Vec<Moment>>,
+    /// The time of each flush, and the cells that it took.
+    flushes: Both<Vec<(Moment, CellSet)>>,
+    /// How keys map to cells, if a flush has taken only some.
+    cells: Option<Cells>,
     /// The times of the disk-memory runs, by the side that was on disk.
     disk_memory: Both<Vec<Moment>>,
     disk_disk: Moment,
@@ -37,9 +42,32 @@ impl BucketHistory {
     }
 
     pub fn flush(&mut self, buckets: &mut Buckets, index: usize, side: Side) -> Result<()> {
-        self.departures[side].push(buckets.clock.tick());
+        self.flushes[side].push((buckets.clock.tick(), CellSet::MAX));
         self.unjoined_disk_disk += std::mem::take(&mut self.unjoined_disk_memory[side.other()]);
         buckets.flush(index, side)
+    }
+
+    /// Flushes the rows of a half that are in the `chosen` of `cells`, which never change.
+    pub fn flush_cells(
+        &mut self,
+        buckets: &mut Buckets,
+        (index, side): (usize, Side),
+        cells: Cells,
+        chosen: CellSet,
+    ) -> Result<()> {
+        self.cells = Some(cells);
+        self.flushes[side].push((buckets.clock.tick(), chosen));
+        let half = &mut buckets.all[index].halves[side];
+        let before = half.rows();
+        half.flush_keys(&buckets.context, |key| chosen >> cells.of(key) & 1 == 1)?;
+        // Both counts are estimates from here on, but either is zero only if it has no pair.
+        let unjoined = &mut self.unjoined_disk_memory[side.other()];
+        if *unjoined > 0.0 {
+            let staying = *unjoined * half.rows() as f64 / before as f64;
+            self.unjoined_disk_disk += (*unjoined - staying).max(1.0);
+            *unjoined = staying.ceil();
+        }
+        Ok(())
     }
 
     /// Joins the disk part of `side` with the memory part of the other.
@@ -76,19 +104,30 @@ impl BucketHistory {
 
     fn join(&self, buckets: &Buckets, lists: Both<BlockList>, last: bool) -> BlockJoin {
         let operands = Both(lists.0.map(|new| Operand { old: BlockList::default(), new, last }));
-        let history = self.clone();
+        let (history, count) = (self.clone(), self.cells.map_or(1, |_| CELLS));
+        let of_cell = |cell: usize| {
+            Both::from_fn(|side| {
+                let flushes = self.flushes[side].iter().filter(|(_, set)| set >> cell & 1 == 1);
+                flushes.map(|&(moment, _)| moment).collect()
+            })
+        };
+        let departures: Vec<Both<Vec<Moment>>> = (0..count).map(of_cell).collect();
         BlockJoin::new(&buckets.context, operands).skipping(Arc::new(
             move |rows: Both<&Rows>, pairs| {
                 let [left, right] = rows.0.map(|rows| rows.expect_annotation(Annotation::Arrival));
-                pairs.retain(|l, r| !history.have_met(Both([left[l], right[r]])));
+                let keys = rows[Side::Left].norm_keys();
+                pairs.retain(|l, r| {
+                    let cell = history.cells.map_or(0, |cells| cells.of(keys[l]));
+                    !history.have_met(Both([left[l], right[r]]), &departures[cell])
+                });
             },
         ))
     }
 
-    fn have_met(&self, arrived: Both<Moment>) -> bool {
+    fn have_met(&self, arrived: Both<Moment>, departures: &Both<Vec<Moment>>) -> bool {
         let stay = |side: Side| Stay {
             arrived: arrived[side],
-            departed: first_after(&self.departures[side], arrived[side]),
+            departed: first_after(&departures[side], arrived[side]),
         };
         let early = arrived.least(|&time| time);
         let late = stay(early.other());

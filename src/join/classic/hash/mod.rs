@@ -2,6 +2,7 @@
 
 mod bucket_half;
 mod buckets;
+mod cells;
 pub(crate) mod dphj;
 pub(crate) mod grace;
 pub(crate) mod hash_merge;

@@ -1,68 +1,134 @@
 //! `rpj`, the rate-based progressive join: statistics choose what to flush and what to do in a
 //! stall.
 //!
-//! The rows of one half of a bucket find matches as fast as the other input arrives in that bucket.
-//! So a flush takes the half whose opposite input arrives most slowly. In a stall it runs the task,
-//! disk with memory or disk with disk, that is expected to give the most rows for each row read.
+//! It counts arrivals for each [cell](super::cells) of each bucket. A stored row finds matches as
+//! fast as the other input arrives in its cell. So a flush takes the cells whose opposite input
+//! arrives most slowly. In a stall it runs the task, disk with memory or disk with disk, that is
+//! expected to give the most rows for each row read.
+//!
 //! Stamps rule out repeats (see [`BucketHistory`]). After Tao, Yiu, Papadias, Hadjieleftheriou and
 //! Mamoulis (2005).
 
 use std::sync::Arc;
 
-use super::buckets::{Bucket, BucketJoin, BucketPolicy, Buckets};
+use super::buckets::{BucketJoin, BucketPolicy, Buckets};
+use super::cells::{CELLS, CellSet, Cells};
 use super::history::BucketHistory;
 use crate::error::Result;
 use crate::join::shared::{BlockJoin, JoinAlgorithm, JoinContext};
+use crate::row::Rows;
 use crate::side::{Both, Side};
 
-/// The weight that earlier arrivals keep at each flush, so that the statistics follow a drift.
-const AGEING: f64 = 0.97;
+/// The weight that earlier arrivals keep while as many rows are flushed as memory holds, so that
+/// the statistics follow a drift.
+const AGEING: f32 = 0.5;
+/// Victims come from this share of the rows in memory. A flush indexes the rest of its half again,
+/// so a smaller share would cost more time.
+const COLD_SHARE: f64 = 0.3;
 
 struct Rpj {
     histories: Vec<BucketHistory>,
-    arrivals: Vec<Both<f64>>,
+    /// There are none before the first flush.
+    statistics: Option<Statistics>,
+}
+
+struct Statistics {
+    cells: Cells,
+    buckets: Vec<Both<HalfCounts>>,
+}
+
+/// The rows in each cell of a half.
+#[derive(Clone, Copy)]
+struct HalfCounts {
+    arrived: [f32; CELLS],
+    in_memory: [u32; CELLS],
+}
+
+impl Statistics {
+    /// Counts the rows in memory, which are all that have been stored.
+    fn new(buckets: &Buckets) -> Self {
+        let parts = || buckets.filled_halves().flat_map(|(_, _, half)| half.parts());
+        let empty = Both([HalfCounts { arrived: [0.0; CELLS], in_memory: [0; CELLS] }; 2]);
+        let cells = Cells::spanning(&Vec::from_iter(parts().map(Rows::norm_keys)));
+        let mut statistics = Self { cells, buckets: vec![empty; buckets.all.len()] };
+        for (index, side, half) in buckets.filled_halves() {
+            half.parts().iter().for_each(|rows| statistics.count(index, side, rows));
+        }
+        statistics
+    }
+
+    fn count(&mut self, index: usize, side: Side, rows: &Rows) {
+        let counts = &mut self.buckets[index][side];
+        for cell in rows.norm_keys().iter().map(|&key| self.cells.of(key)) {
+            counts.arrived[cell] += 1.0;
+            counts.in_memory[cell] += 1;
+        }
+    }
+
+    /// Takes out of the counts the cold cells of the half that has the most rows in such cells.
+    fn take_victims(&mut self, ended: Both<bool>) -> Option<((usize, Side), CellSet)> {
+        // Each cell with rows in memory: the arrivals that can match them, its half, and the rows.
+        let mut filled = Vec::new();
+        for (index, halves) in self.buckets.iter().enumerate() {
+            for side in Side::BOTH {
+                let (own, other) = (&halves[side].in_memory, &halves[side.other()].arrived);
+                let chance = |cell: usize| if ended[side.other()] { 0.0 } else { other[cell] };
+                let cells = (0..CELLS).filter(|&cell| own[cell] > 0);
+                filled.extend(cells.map(|cell| (chance(cell), index, side, cell, own[cell])));
+            }
+        }
+        filled.sort_by_key(|cell| cell.0.to_bits());
+        let held: f64 = filled.iter().map(|cell| f64::from(cell.4)).sum();
+        let (mut cold, mut rows_so_far) = (vec![Both([(0, 0); 2]); self.buckets.len()], 0.0);
+        for (_, index, side, cell, rows) in filled {
+            let (count, set): &mut (u32, CellSet) = &mut cold[index][side];
+            (*count, *set) = (*count + rows, *set | 1 << cell);
+            rows_so_far += f64::from(rows);
+            if rows_so_far >= COLD_SHARE * held {
+                break;
+            }
+        }
+        let halves = (0..cold.len()).flat_map(|index| Side::BOTH.map(|side| (index, side)));
+        let (index, side) = halves.max_by_key(|&(index, side)| cold[index][side].0)?;
+        let (rows, set) = Some(cold[index][side]).filter(|&(rows, _)| rows > 0)?;
+        for cell in (0..CELLS).filter(|cell| set >> cell & 1 == 1) {
+            self.buckets[index][side].in_memory[cell] = 0;
+        }
+        let kept = AGEING.powf(rows as f32 / held as f32);
+        let halves = self.buckets.iter_mut().flat_map(|halves| &mut halves.0);
+        halves.flat_map(|half| &mut half.arrived).for_each(|rows| *rows *= kept);
+        Some(((index, side), set))
+    }
 }
 
 pub(crate) fn start(context: &Arc<JoinContext>) -> Box<dyn JoinAlgorithm> {
     let buckets = Buckets::new(context);
-    let count = buckets.all.len();
-    Box::new(BucketJoin::new(
-        buckets,
-        Rpj {
-            histories: vec![BucketHistory::default(); count],
-            arrivals: vec![Both::default(); count],
-        },
-    ))
+    let histories = vec![BucketHistory::default(); buckets.all.len()];
+    Box::new(BucketJoin::new(buckets, Rpj { histories, statistics: None }))
 }
 
 impl BucketPolicy for Rpj {
     type Task = BlockJoin;
     const STAMPS: bool = true;
 
-    fn stored(&mut self, buckets: &Buckets, index: usize, side: Side, rows: usize) {
-        self.arrivals[index][side] += rows as f64;
-        self.histories[index].stored(&buckets.all[index], side, rows);
-    }
-
-    fn ended(&mut self, _: &mut Buckets, side: Side) {
-        self.arrivals.iter_mut().for_each(|arrivals| arrivals[side] = 0.0);
+    fn storing(&mut self, buckets: &Buckets, index: usize, side: Side, rows: &Rows) {
+        if let Some(statistics) = &mut self.statistics {
+            statistics.count(index, side, rows);
+        }
+        self.histories[index].stored(&buckets.all[index], side, rows.len());
     }
 
     fn make_room(&mut self, buckets: &mut Buckets) -> Result<Option<BlockJoin>> {
-        // A half far below the average would free too little to pay for a write.
-        let held: usize = buckets.all.iter().map(Bucket::memory).sum();
-        let halves = buckets
-            .filled_halves()
-            .filter(|(_, _, half)| half.memory() * 8 * buckets.all.len() >= held);
-        let chances =
-            halves.map(|(index, side, _)| (self.arrivals[index][side.other()], index, side));
-        if let Some((_, index, side)) = chances.min_by(|a, b| a.0.total_cmp(&b.0)) {
-            self.histories[index].flush(buckets, index, side)?;
+        let statistics = self.statistics.get_or_insert_with(|| Statistics::new(buckets));
+        // A half whose rows have met all of an ended input was dropped without a flush.
+        for (bucket, counts) in buckets.all.iter().zip(&mut statistics.buckets) {
+            for side in Side::BOTH.into_iter().filter(|&side| bucket.halves[side].rows() == 0) {
+                counts[side].in_memory = [0; CELLS];
+            }
         }
-        self.arrivals
-            .iter_mut()
-            .flat_map(|arrivals| &mut arrivals.0)
-            .for_each(|rows| *rows *= AGEING);
+        if let Some((half, chosen)) = statistics.take_victims(buckets.ended) {
+            self.histories[half.0].flush_cells(buckets, half, statistics.cells, chosen)?;
+        }
         Ok(None)
     }
 

@@ -10,6 +10,7 @@ use super::buckets::{BucketJoin, BucketPolicy, Buckets};
 use super::history::BucketHistory;
 use crate::error::Result;
 use crate::join::shared::{BlockJoin, JoinAlgorithm, JoinContext};
+use crate::row::Rows;
 use crate::side::Side;
 
 struct XJoin {
@@ -28,8 +29,8 @@ impl BucketPolicy for XJoin {
     type Task = BlockJoin;
     const STAMPS: bool = true;
 
-    fn stored(&mut self, buckets: &Buckets, index: usize, side: Side, rows: usize) {
-        self.histories[index].stored(&buckets.all[index], side, rows);
+    fn storing(&mut self, buckets: &Buckets, index: usize, side: Side, rows: &Rows) {
+        self.histories[index].stored(&buckets.all[index], side, rows.len());
     }
 
     fn make_room(&mut self, buckets: &mut Buckets) -> Result<Option<BlockJoin>> {
