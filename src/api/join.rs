@@ -140,8 +140,7 @@ impl JoinBuilder {
         };
         spec.algorithm = algorithm.unwrap_or(usual);
         let output = JoinPlan::new(&spec)?.schema;
-        let threads =
-            if spec.algorithm.is_parallel() { threads } else { Some(threads.unwrap_or(1).min(1)) };
+        let threads = if spec.is_parallel() { threads } else { Some(threads.unwrap_or(1).min(1)) };
         let launch = Launch::new(spec.schemas.0.to_vec(), output, resources)?.parallel(threads)?;
         Ok(Join { spec, launch })
     }
@@ -245,6 +244,9 @@ impl Join {
 }
 
 fn operators(spec: &JoinSpec, workspace: &Arc<Workspace>) -> Result<Vec<BinaryJoin>> {
+    if spec.is_partitioned() && workspace.workers > 1 {
+        return join::start_partitioned(spec, workspace);
+    }
     let context = JoinContext::new(spec, workspace)?;
     let algorithms = join::start(spec.algorithm, &context);
     Ok(algorithms.into_iter().map(|algorithm| BinaryJoin::new(&context, algorithm)).collect())

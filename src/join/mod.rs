@@ -12,8 +12,18 @@ use std::sync::Arc;
 use self::classic::hash::{dphj, grace, hash_merge, hybrid_hash, rpj, symmetric_hash, xjoin};
 use self::classic::sort::{pmj, pmsj, sort_merge};
 use self::classic::{block_nested_loop, diner};
-use self::shared::{JoinAlgorithm, JoinContext};
-use crate::spec::Algorithm;
+use self::shared::{BinaryJoin, JoinAlgorithm, JoinContext};
+use crate::error::Result;
+use crate::operator::Workspace;
+use crate::spec::{Algorithm, JoinSpec};
+
+/// The workers of a classic algorithm, each with the keys of one partition.
+pub(crate) fn start_partitioned(
+    spec: &JoinSpec,
+    workspace: &Arc<Workspace>,
+) -> Result<Vec<BinaryJoin>> {
+    classic::partitioned::start(spec, workspace, |part| start(spec.algorithm, part).swap_remove(0))
+}
 
 /// One instance of `algorithm` for each worker of `context`. Any batch may go to any of them.
 pub(crate) fn start(

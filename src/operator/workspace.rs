@@ -154,6 +154,24 @@ impl Workspace {
     pub fn fan_in(&self) -> usize {
         self.morsel_bytes / self.block_bytes()
     }
+
+    /// The memory that the workspace of all workers takes.
+    pub fn reserved_bytes(&self) -> usize {
+        self._reserved.bytes()
+    }
+
+    /// One worker's part of this workspace, which stores its rows in `pool`.
+    pub fn of_one_worker(&self, pool: Arc<dyn MemoryPool>) -> Arc<Self> {
+        let budget = Budget::new(pool, self.metrics.clone());
+        Arc::new(Self {
+            _reserved: budget.reservation(),
+            budget,
+            metrics: self.metrics.clone(),
+            workers: 1,
+            store: Arc::clone(&self.store),
+            ..*self
+        })
+    }
 }
 
 /// An equal part of what a budget has beyond its workspace.

@@ -55,9 +55,9 @@ pub enum Algorithm {
     Mjoin,
     /// For a [`MultiJoin`](crate::MultiJoin): probe order and flushes follow what it measures.
     Miner,
-    /// For `earlyjoin-datafusion`: looks keys up in the index of a Parquet table.
+    /// Looks the keys of each batch up in an [`OrderedIndex`](crate::OrderedIndex).
     IndexNestedLoop,
-    /// For `earlyjoin-datafusion`: two sorted Parquet tables skip ahead through their indexes.
+    /// Two [`OrderedIndex`](crate::OrderedIndex)es skip ahead to each other's next key.
     ZigZag,
 }
 
@@ -85,8 +85,8 @@ impl Algorithm {
         !matches!(self, Self::Mjoin | Self::Miner | Self::IndexNestedLoop | Self::ZigZag)
     }
 
-    /// Whether it runs on more than one thread.
-    pub(crate) fn is_parallel(self) -> bool {
+    /// Whether its workers share one store of rows, so that any of them can take any batch.
+    pub(crate) fn shares_rows(self) -> bool {
         matches!(self, Self::ProgressiveHash | Self::ProgressiveSweep | Self::BlockNestedLoop)
     }
 }

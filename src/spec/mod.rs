@@ -73,13 +73,23 @@ impl JoinSpec {
         sorts && self.join_type == JoinType::Inner && self.conditions.is_empty()
     }
 
+    /// Whether several workers can run it, each with an instance of the algorithm for its own keys.
+    pub fn is_partitioned(&self) -> bool {
+        !self.algorithm.shares_rows() && !self.keys.is_empty() && !self.is_sorted()
+    }
+
+    /// Whether it runs on more than one thread.
+    pub fn is_parallel(&self) -> bool {
+        self.algorithm.shares_rows() || self.is_partitioned()
+    }
+
     /// Fails if the algorithm cannot run this join.
     pub fn check(&self) -> Result<()> {
         let problem = match self.algorithm {
             Algorithm::BlockNestedLoop => return Ok(()),
             Algorithm::Mjoin | Algorithm::Miner => "runs in a MultiJoin",
             Algorithm::IndexNestedLoop | Algorithm::ZigZag => {
-                "reads a Parquet index, and runs in earlyjoin-datafusion"
+                "needs an index; leave the algorithm unset, and call Join::index_nested_loop or Join::zig_zag"
             }
             _ if self.keys.is_empty() && self.conditions.is_empty() => {
                 "needs a pair of key columns or a condition; block-nested-loop does not"
