@@ -10,7 +10,7 @@ use crate::runtime::{InputStream, JoinStream, PushJoin, Worker, spawn};
 use crate::spec::InputId;
 
 /// What the runtime must know of an operator, whatever that computes.
-#[derive(Debug)]
+#[derive(Debug, Clone)]
 pub(super) struct Launch {
     pub inputs: Vec<SchemaRef>,
     pub output: SchemaRef,

@@ -27,9 +27,7 @@ const FILTER_RATIO: u64 = 8;
 impl Run {
     /// Prepares to join `inputs`, of which some batches may have been read already.
     pub(super) fn progressively(mut self, mut inputs: [Input; 2]) -> Result<Start> {
-        // Index lookups only choose the pages to read. A hash join then matches their rows.
-        let uses_index = !self.algorithm.runs_in_join();
-        let algorithm = if uses_index { Algorithm::ProgressiveHash } else { self.algorithm };
+        let (algorithm, smaller) = (self.algorithm, self.join.smaller_side());
         let is_unstarted_join = |node: &crate::Plan| {
             Ok(node
                 .downcast_ref()
@@ -43,7 +41,7 @@ impl Run {
 
         let (mut builder, mut sizes) =
             (self.builder(algorithm).memory_pool(Arc::clone(&pool)), [None; 2]);
-        for input in inputs.iter().filter(|_| !uses_index) {
+        for input in &inputs {
             sizes[input.side as usize] = self.expected_rows(input)?;
             if let Some(rows) = sizes[input.side as usize] {
                 builder = builder.expected_rows(input.side, rows);
@@ -53,7 +51,7 @@ impl Run {
         self.count_in(core.metrics());
 
         let first = inputs.iter().find(|input| input.has_ended()).map(|input| input.side);
-        let first = first.unwrap_or(self.join.smaller_side());
+        let first = first.unwrap_or(smaller);
         for input in &mut inputs {
             let streams = std::mem::take(input.streams()?);
             *input.streams()? = paced(&input.plan, streams);
@@ -61,7 +59,7 @@ impl Run {
         let keys = Arc::new(Mutex::new(Vec::new()));
         let [left, right] = inputs.map(|input| {
             let rows = sizes[input.side as usize];
-            self.publishing_keys(input, rows, &pool, &keys)
+            self.publishing_keys(input, rows, smaller, &pool, &keys)
         });
         let (mut left, mut right) = (left?, right?);
         if self.join.wait == Wait::ToTheEnd && algorithm == Algorithm::ProgressiveHash {
@@ -101,11 +99,12 @@ impl Run {
         &self,
         input: Input,
         rows: Option<u64>,
+        smaller: Side,
         pool: &Arc<dyn MemoryPool>,
         published: &Arc<Mutex<Vec<Arc<Keys>>>>,
     ) -> Result<Vec<BatchStream>> {
         // Keys that are known only after the other input has been read are of no use.
-        let is_last = self.join.wait == Wait::ToTheEnd && input.side != self.join.smaller_side();
+        let is_last = self.join.wait == Wait::ToTheEnd && input.side != smaller;
         let other = self.join.expected_rows[input.side.other() as usize];
         let is_larger = rows.zip(other).is_some_and(|(own, other)| own / 2 > other);
         let (is_useful, mut collectors) =
@@ -119,6 +118,13 @@ impl Run {
             }
         }
         let streams = input.into_streams()?;
+        if collectors.is_empty() {
+            let hold = |batches: BatchStream| {
+                let published = Arc::clone(published);
+                batches.inspect(move |_| _ = &published).boxed()
+            };
+            return Ok(streams.into_iter().map(hold).collect());
+        }
         let state = Arc::new(Mutex::new((collectors, streams.len())));
         let watch = |batches: BatchStream| {
             let (state, published, mut batches) =

@@ -18,8 +18,9 @@ use super::keys::KeyedInput;
 use super::launch::Start;
 use super::metrics::RunMetrics;
 use super::not_in::NullInList;
+use super::pool::PoolShare;
 use super::spill::ManagedDisk;
-use super::stream::{BatchStream, make_batch, to_core};
+use super::stream::{BatchStream, from_core, make_batch, to_core};
 use super::{EarlyJoinExec, JoinSpec, Wait, adaptive};
 use crate::options::EarlyJoinOptions;
 use crate::{Expr, lookup};
@@ -51,7 +52,7 @@ pub(super) fn prepare(
             |side, part: &Expr| keyed[usize::from(side == JoinSide::Right)].column_for(part);
         to_run.filter = Some(precomputed(filter, append)?);
     }
-    let run = Run {
+    let mut run = Run {
         join: to_run,
         algorithm: exec.algorithm,
         partitions: exec.partitions,
@@ -60,11 +61,15 @@ pub(super) fn prepare(
         metrics: exec.metrics.clone(),
         counters: None,
     };
-    let mut inputs = Side::BOTH.map(|side| Input::new(&run, side));
     if exec.uses_index() {
-        let fetched = lookup::inputs(join, exec.algorithm, &exec.metrics.table_bytes, context)?;
-        inputs.iter_mut().zip(fetched).for_each(|(input, batches)| input.supply(vec![batches]));
+        // This algorithm matches the rows that each lookup fetches.
+        let pool = PoolShare::register(context.memory_pool(), run.partitions);
+        let core = run.builder(Algorithm::ProgressiveHash).memory_pool(pool).build();
+        let (core, bytes_read) = (core.map_err(from_core)?, &exec.metrics.table_bytes);
+        run.count_in(core.metrics());
+        return lookup::start(join, exec.algorithm, core, run.keyed, bytes_read, context);
     }
+    let inputs = Side::BOTH.map(|side| Input::new(&run, side));
     // A join that is sure to be progressive claims its share of the pool before any join starts.
     match join.wait != Wait::Never || join.null_aware {
         true => Ok(run.start(inputs).boxed()),

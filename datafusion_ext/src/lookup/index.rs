@@ -2,19 +2,20 @@
 //! group where there is no page index, and the Bloom filters.
 
 use std::collections::HashMap;
-use std::ops::Range;
+use std::ops::{Bound, Range};
 use std::sync::Arc;
 
-use datafusion::arrow::array::{Array, ArrayRef, AsArray, UInt32Array, new_null_array};
-use datafusion::arrow::compute::{cast, take};
+use datafusion::arrow::array::{Array, ArrayRef, AsArray, new_null_array};
+use datafusion::arrow::compute::cast;
 use datafusion::arrow::datatypes::{DataType, Int32Type, Int64Type};
-use datafusion::arrow::row::{RowConverter, SortField};
+use datafusion::arrow::row::{RowConverter, Rows, SortField};
 use datafusion::error::Result;
 use datafusion::parquet::arrow::arrow_reader::statistics::StatisticsConverter;
 use datafusion::parquet::arrow::async_reader::AsyncFileReader;
 use datafusion::parquet::arrow::parquet_to_arrow_schema;
 use datafusion::parquet::basic::Type;
 use datafusion::parquet::bloom_filter::Sbbf;
+use parking_lot::Mutex;
 
 use crate::scan::{OpenTable, RowRange, cast_is_lossless};
 use crate::semantics::value_type;
@@ -24,25 +25,23 @@ const MAX_BLOOM_BYTES: usize = 16 << 20;
 
 /// A page or a row group, with the bounds of its keys in Arrow's row format. Where the file gives
 /// no bounds, they lie beyond every key.
-pub(super) struct Zone {
-    pub range: RowRange,
-    pub min: Vec<u8>,
-    pub max: Vec<u8>,
+struct Zone {
+    range: RowRange,
+    min: Vec<u8>,
+    max: Vec<u8>,
     /// The greatest key of this zone and all before it.
-    pub running_max: Vec<u8>,
-    /// Whether a lookup has returned this zone already.
-    fetched: bool,
+    running_max: Vec<u8>,
 }
 
 pub(super) struct ZoneIndex {
-    pub table: Arc<OpenTable>,
+    pub table: OpenTable,
     /// In the order of their least keys.
-    pub zones: Vec<Zone>,
+    zones: Vec<Zone>,
     converter: RowConverter,
     /// For each file, the position of the column if the file has it in a type that compares alike.
-    columns: Vec<Option<usize>>,
+    pub columns: Vec<Option<usize>>,
     /// The Bloom filters that have been read, by file and row group.
-    blooms: HashMap<(usize, usize), Sbbf>,
+    blooms: Mutex<HashMap<(usize, usize), Arc<Sbbf>>>,
 }
 
 impl ZoneIndex {
@@ -100,7 +99,6 @@ impl ZoneIndex {
                         min: if known { min.row(page).data().to_vec() } else { Vec::new() },
                         max: if known { max.row(page).data().to_vec() } else { vec![u8::MAX] },
                         running_max: Vec::new(),
-                        fetched: false,
                     });
                 }
             }
@@ -112,36 +110,54 @@ impl ZoneIndex {
             running_max = running_max.max(zone.max.clone());
             zone.running_max = running_max.clone();
         }
-        Ok(Self { table: Arc::new(table), zones, converter, columns, blooms: HashMap::new() })
+        Ok(Self { table, zones, converter, columns, blooms: Mutex::default() })
     }
 
     /// The first zone that has a key at or after `key`.
-    pub fn seek(&self, key: &[u8]) -> usize {
+    fn seek(&self, key: &[u8]) -> usize {
         self.zones.partition_point(|zone| zone.running_max.as_slice() < key)
     }
 
-    /// The rows that may have one of `keys`, leaving out those that earlier calls have returned.
-    pub async fn look_up(&mut self, keys: &ArrayRef) -> Result<Vec<RowRange>> {
-        let encoded = self.converter.convert_columns(std::slice::from_ref(keys))?;
-        let key = |row: u32| encoded.row(row as usize).data();
-        let mut order: Vec<u32> =
-            (0..keys.len() as u32).filter(|&row| keys.is_valid(row as usize)).collect();
-        order.sort_unstable_by_key(|&row| key(row));
+    /// `keys` in the form of the zones' bounds.
+    pub fn encode(&self, keys: &ArrayRef) -> Result<Rows> {
+        Ok(self.converter.convert_columns(std::slice::from_ref(keys))?)
+    }
+
+    /// About `wanted` rows or more that hold all keys from `start` up to the key that is returned
+    /// too, which is after `start`. Without that key they hold all the rest.
+    pub fn next_zones(&self, start: Bound<&[u8]>, wanted: usize) -> (Vec<RowRange>, Option<&[u8]>) {
+        let (Bound::Included(from) | Bound::Excluded(from)) = start else {
+            return self.next_zones(Bound::Included(&[]), wanted);
+        };
+        let is_ahead = |zone: &&Zone| match start {
+            Bound::Excluded(_) => zone.max.as_slice() > from,
+            _ => zone.max.as_slice() >= from,
+        };
+        let (mut ranges, mut rows, mut first_max) = (Vec::new(), 0, None);
+        for zone in self.zones[self.seek(from)..].iter().filter(is_ahead) {
+            if zone.min > **first_max.get_or_insert(&zone.max) && rows >= wanted.max(1) {
+                return (ranges, Some(&zone.min));
+            }
+            rows += zone.range.rows.len();
+            ranges.push(zone.range.clone());
+        }
+        (ranges, None)
+    }
+
+    /// The rows that may have one of `keys`, which ascend and are not null.
+    pub async fn look_up(&self, keys: &ArrayRef) -> Result<Vec<RowRange>> {
+        let encoded = self.encode(keys)?;
+        let order: Vec<&[u8]> = encoded.iter().map(|key| key.data()).collect();
         let (Some(&first), Some(&last)) = (order.first(), order.last()) else {
             return Ok(Vec::new());
         };
 
         // For each row group, its zones with the keys in their ranges.
         let mut wanted: HashMap<_, Vec<(usize, Range<usize>)>> = HashMap::new();
-        let candidates = self
-            .zones
-            .iter()
-            .enumerate()
-            .skip(self.seek(key(first)))
-            .take_while(|(_, zone)| zone.min.as_slice() <= key(last));
-        for (number, zone) in candidates.filter(|(_, zone)| !zone.fetched) {
-            let inside = order.partition_point(|&row| key(row) < zone.min.as_slice())
-                ..order.partition_point(|&row| key(row) <= zone.max.as_slice());
+        let candidates = self.zones.iter().enumerate().skip(self.seek(first));
+        for (number, zone) in candidates.take_while(|(_, zone)| zone.min.as_slice() <= last) {
+            let inside = order.partition_point(|&key| key < zone.min.as_slice())
+                ..order.partition_point(|&key| key <= zone.max.as_slice());
             if !inside.is_empty() {
                 wanted
                     .entry((zone.range.file, zone.range.row_group))
@@ -155,29 +171,25 @@ impl ZoneIndex {
             let start = zones[0].1.start;
             let end = zones.iter().map(|(_, inside)| inside.end).max().unwrap_or(start);
             if let Some(passed) =
-                self.pass_bloom_filter(group, rows, keys, &order[start..end]).await?
+                self.pass_bloom_filter(group, rows, &keys.slice(start, end - start)).await?
             {
                 zones.retain(|(_, keys)| {
                     passed[keys.start - start..keys.end - start].contains(&true)
                 });
             }
-            for (number, _) in zones {
-                self.zones[number].fetched = true;
-                ranges.push(self.zones[number].range.clone());
-            }
+            ranges.extend(zones.iter().map(|(number, _)| self.zones[*number].range.clone()));
         }
         Ok(ranges)
     }
 
-    /// Tests the keys at the positions `order` against the Bloom filter of a row group. Returns
-    /// `None` if there is no usable filter, or if reading it costs over half as much as reading the
-    /// `rows` rows that it could save.
+    /// Tests `keys` against the Bloom filter of a row group. Returns `None` if there is no usable
+    /// filter, or if reading it costs over half as much as reading the `rows` rows that it could
+    /// save.
     async fn pass_bloom_filter(
-        &mut self,
+        &self,
         (file, row_group): (usize, usize),
         rows: usize,
         keys: &ArrayRef,
-        order: &[u32],
     ) -> Result<Option<Vec<bool>>> {
         let open = &self.table.files[file];
         let group = open.metadata.row_group(row_group);
@@ -200,23 +212,25 @@ impl ZoneIndex {
             (Type::BYTE_ARRAY, key) if key.is_string() => DataType::LargeUtf8,
             _ => return Ok(None),
         };
-        if !self.blooms.contains_key(&(file, row_group)) {
-            if 2.0 * f64::from(len)
-                > group.compressed_size() as f64 * rows as f64 / group.num_rows() as f64
-            {
-                return Ok(None);
+        let known = self.blooms.lock().get(&(file, row_group)).cloned();
+        let saved = group.compressed_size() as f64 * rows as f64 / group.num_rows() as f64;
+        let filter = match known {
+            Some(filter) => filter,
+            None if 2.0 * f64::from(len) > saved => return Ok(None),
+            None => {
+                let bytes =
+                    open.reader.clone().get_bytes(start as u64..start as u64 + len as u64).await?;
+                let (filter, mut blooms) =
+                    (Arc::new(Sbbf::from_bytes(&bytes)?), self.blooms.lock());
+                if blooms.values().map(|one| 32 * one.num_blocks()).sum::<usize>() > MAX_BLOOM_BYTES
+                {
+                    blooms.clear();
+                }
+                blooms.insert((file, row_group), Arc::clone(&filter));
+                filter
             }
-            if self.blooms.values().map(|filter| 32 * filter.num_blocks()).sum::<usize>()
-                > MAX_BLOOM_BYTES
-            {
-                self.blooms.clear();
-            }
-            let bytes =
-                open.reader.clone().get_bytes(start as u64..start as u64 + len as u64).await?;
-            self.blooms.insert((file, row_group), Sbbf::from_bytes(&bytes)?);
-        }
-        let filter = &self.blooms[&(file, row_group)];
-        let keys = cast(&take(keys, &UInt32Array::from(order.to_vec()), None)?, &stored)?;
+        };
+        let keys = cast(keys, &stored)?;
         Ok(Some(match stored {
             DataType::Int32 => keys
                 .as_primitive::<Int32Type>()

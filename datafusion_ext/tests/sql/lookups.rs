@@ -24,6 +24,7 @@ async fn they_give_stocks_answers() {
         "SELECT a.id, r.id FROM a RIGHT JOIN r ON a.id = r.k",
         "SELECT a.id, r.id FROM a JOIN r ON a.id = r.g",
         "SELECT id FROM r WHERE id IN (SELECT k FROM t)",
+        "SELECT id FROM r WHERE EXISTS (SELECT 1 FROM t WHERE t.k = r.id AND t.g <> r.g)",
         "SELECT id FROM t WHERE NOT EXISTS (SELECT 1 FROM a WHERE a.id = t.id)",
         "SELECT a.id, b.id FROM a JOIN b ON a.price = b.price",
         "SELECT a.id, b.id FROM a JOIN b ON a.x = b.x AND a.u = b.u",
@@ -113,4 +114,17 @@ async fn only_zig_zag_skips_on_both_sides() {
         assert_eq!(got.metric("DataSourceExec", "output_rows") < 10_000, reads_little, "{name}");
         assert!(got.metric("EarlyJoinExec", "table_bytes_read") * 10 < p_bytes.min(q_bytes));
     }
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn zig_zag_reads_only_keys_where_the_pages_overlap_and_the_keys_do_not() {
+    let context = ours(2, NAMES[1]).await;
+    let keys = |odd| (0..60_000).map(|n| 2 * n + if n % 20_000 == 7 { 0 } else { odd }).collect();
+    let (_p, bytes) = table(&context, "p", keys(0), paged()).await;
+    let (_q, _) = table(&context, "q", keys(1), paged()).await;
+    let got =
+        answer(&context, "SELECT q.text FROM p JOIN q ON p.k = q.k AND p.text = q.text").await;
+    assert_eq!(got.rows, [14, 40_014, 80_014].map(|key| format!("{key:060}")));
+    let read = got.metric("EarlyJoinExec", "table_bytes_read");
+    assert!(read * 2 < bytes, "{read} of twice {bytes}");
 }
