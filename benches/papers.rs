@@ -1,15 +1,17 @@
-//! The experiments of the papers on `pmj`, `pmsj`, `diner` and `miner`, printed as tables.
+//! The experiments of the papers on `pmj`, `pmsj`, `diner` and `miner`, and those of stalls and
+//! threads, printed as tables. Arguments choose among them by name.
 
 mod support;
 
 use std::sync::Arc;
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
 use earlyjoin::arrow::array::{ArrayRef, Int64Array, RecordBatch};
 use earlyjoin::{Algorithm, Metrics, MultiJoin, Phase, PmsjOptions, Step};
+use futures::StreamExt;
 use rand::rngs::StdRng;
 use rand::{Rng, SeedableRng};
-use support::{ROW_BYTES, inputs, join, run};
+use support::{Inputs, ROW_BYTES, inputs, join, run, stream};
 
 const ROWS: usize = 2_000_000;
 
@@ -74,6 +76,14 @@ fn arrivals() {
         (
             "skewed",
             inputs(ROWS / 2, |rng, side, _| ((bell(rng) + 2.0 * side as f64) * scale) as i64),
+        ),
+        // One row in a hundred has one of a few keys; the others seldom match.
+        (
+            "frequent",
+            inputs(ROWS / 2, |rng, _, _| {
+                let keys = if rng.random_bool(0.01) { 50 } else { 4 * ROWS as i64 };
+                rng.random_range(0..keys).wrapping_mul(0x1E37_79B9_7F4A_7C15)
+            }),
         ),
         (
             "drifting",
@@ -157,8 +167,90 @@ fn multiway() {
     }
 }
 
+/// The classic algorithms on one thread and on all, with memory for a fifth of the inputs.
+fn threads() {
+    use Algorithm::*;
+    let runtime = tokio::runtime::Runtime::new().unwrap();
+    let (inputs, all) = (unique_keys(), runtime.metrics().num_workers());
+    println!("\n| algorithm | 1 thread, s | {all} threads, s |\n|---|---|---|");
+    for algorithm in
+        [SymmetricHash, Dphj, XJoin, HashMerge, Rpj, Grace, HybridHash, Pmj, Pmsj, Diner]
+    {
+        let percent = Some(20).filter(|_| algorithm != SymmetricHash);
+        let seconds = [1, all].map(|threads| {
+            let began = Instant::now();
+            stream(&runtime, join(&inputs, algorithm, percent).threads(threads), &inputs);
+            format!("{:.2}", began.elapsed().as_secs_f64())
+        });
+        println!("| {algorithm} | {} |", seconds.join(" | "));
+    }
+}
+
+fn unique_keys() -> Inputs {
+    inputs(ROWS, |rng, _, _| rng.random_range(0..ROWS as i64) * 1_000_003)
+}
+
+/// The inputs come in bursts, over four times as long as each algorithm needs for them. So every
+/// algorithm has stalls to use.
+fn stalls() {
+    use Algorithm::*;
+    const BURSTS: usize = 20;
+    let (runtime, inputs) = (tokio::runtime::Runtime::new().unwrap(), unique_keys());
+    println!("\n| algorithm | delivery s | % of rows before the last burst | longest resume ms |");
+    println!("|---|---|---|---|");
+    for algorithm in [ProgressiveHash, ProgressiveSweep, Rpj, XJoin, HashMerge, Dphj] {
+        let (began, join) = (Instant::now(), || join(&inputs, algorithm, Some(20)));
+        let all = stream(&runtime, join(), &inputs);
+        let (pause, _inside) = (4 * began.elapsed() / BURSTS as u32, runtime.enter());
+        // When each batch was sent and taken.
+        let log = Arc::new(std::sync::Mutex::new(Vec::<[Instant; 2]>::new()));
+        let [(to_left, left), (to_right, right)] = [(); 2].map(|()| {
+            let ((sender, batches), log) = (futures::channel::mpsc::unbounded(), Arc::clone(&log));
+            let take = move |(batch, sent): (RecordBatch, Instant)| {
+                log.lock().unwrap().push([sent, Instant::now()]);
+                Ok::<_, earlyjoin::Error>(batch)
+            };
+            (sender, batches.map(take))
+        });
+        let join = join().build().unwrap();
+        let (metrics, mut early) = (join.metrics(), 0);
+        let output = runtime.spawn(join.stream(left, right).unwrap().count());
+        let each = inputs[0].len().div_ceil(BURSTS);
+        for (left, right) in inputs[0].chunks(each).zip(inputs[1].chunks(each)) {
+            std::thread::sleep(pause);
+            early = metrics.rows(Phase::Arriving) + metrics.rows(Phase::Stalled);
+            for (left, right) in left.iter().zip(right) {
+                to_left.unbounded_send((left.clone(), Instant::now())).unwrap();
+                to_right.unbounded_send((right.clone(), Instant::now())).unwrap();
+            }
+        }
+        drop((to_left, to_right));
+        runtime.block_on(output).unwrap();
+        let log = log.lock().unwrap();
+        let resumes =
+            log.windows(2).filter(|pair| pair[1][0] > pair[0][1] + Duration::from_millis(5));
+        let longest = resumes.map(|pair| pair[1][1] - pair[1][0]).max();
+        println!(
+            "| {algorithm} | {:.2} | {:.1} | {} |",
+            pause.as_secs_f64() * BURSTS as f64,
+            100.0 * early as f64 / all as f64,
+            longest.map_or("no stall".into(), |time| format!("{:.1}", time.as_secs_f64() * 1e3))
+        );
+    }
+}
+
 fn main() {
-    multiway();
-    sorts();
-    arrivals();
+    let words: Vec<_> = std::env::args().skip(1).filter(|word| !word.starts_with("--")).collect();
+    let experiments: [(&str, fn()); 5] = [
+        ("multiway", multiway),
+        ("sorts", sorts),
+        ("arrivals", arrivals),
+        ("threads", threads),
+        ("stalls", stalls),
+    ];
+    for (name, experiment) in experiments {
+        if words.is_empty() || words.iter().any(|word| word == name) {
+            experiment();
+        }
+    }
 }

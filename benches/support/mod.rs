@@ -3,9 +3,11 @@
 use std::sync::Arc;
 
 use earlyjoin::arrow::array::{ArrayRef, Int64Array, RecordBatch};
-use earlyjoin::{Algorithm, Join, JoinBuilder, Metrics, Side, Step};
+use earlyjoin::{Algorithm, Join, JoinBuilder, JoinStream, Metrics, Side, Step};
+use futures::StreamExt;
 use rand::SeedableRng;
 use rand::rngs::StdRng;
+use tokio::runtime::Runtime;
 
 pub type Inputs = [Vec<RecordBatch>; 2];
 
@@ -64,4 +66,21 @@ pub fn run(
             _ => {}
         }
     }
+}
+
+/// Runs the join on the threads of `runtime`, and counts its rows.
+pub fn stream(runtime: &Runtime, join: JoinBuilder, inputs: &Inputs) -> usize {
+    let threads = runtime.metrics().num_workers();
+    let [left, right] = inputs.each_ref().map(|batches| {
+        let parts = batches.chunks(batches.len().div_ceil(threads)).map(<[_]>::to_vec);
+        parts.map(|part| futures::stream::iter(part).map(Ok::<_, earlyjoin::Error>))
+    });
+    runtime.block_on(async {
+        let outputs = join.build().unwrap().stream_partitions(left, right, threads).unwrap();
+        let count = |output: JoinStream| {
+            tokio::spawn(output.fold(0, async |rows, batch| rows + batch.unwrap().num_rows()))
+        };
+        let counts = futures::future::try_join_all(outputs.into_iter().map(count)).await;
+        counts.unwrap().into_iter().sum()
+    })
 }

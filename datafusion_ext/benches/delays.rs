@@ -30,7 +30,8 @@ use rand::seq::SliceRandom;
 const ROWS: usize = 4_000_000;
 const INPUT_BYTES: usize = 2 * ROWS * 16;
 const BURSTS: usize = 40;
-/// Delivery takes this many times as long as `auto` needs for inputs that are all there.
+/// Delivery takes this many times as long as the engine needs for inputs that are all there. An
+/// engine that is fed faster than it reads would never see a stall.
 const SLOWDOWN: f64 = 4.0;
 const STOCK: [&str; 2] = ["datafusion-hash", "datafusion-symmetric"];
 
@@ -184,18 +185,6 @@ async fn main() -> Result<()> {
         "|---".repeat(9)
     );
     for percent in [5, 10, 20] {
-        let mut times = Vec::new();
-        for _ in 0..3 {
-            times.extend(
-                run("auto", percent, &inputs, |_, _| 0.0, 0.0)
-                    .await?
-                    .timeline
-                    .pop()
-                    .map(|point| point.0),
-            );
-        }
-        times.sort_by(f64::total_cmp);
-        let delivery = SLOWDOWN * times[1];
         for ((delay, schedule), engine) in
             DELAYS.into_iter().flat_map(|delay| engines.iter().map(move |engine| (delay, engine)))
         {
@@ -203,17 +192,19 @@ async fn main() -> Result<()> {
             if !words.iter().all(|word| case.contains(word)) {
                 continue;
             }
-            let Run { timeline, mut resumes } =
-                match run(engine, percent, &inputs, schedule, delivery).await {
-                    Ok(run) => run,
-                    Err(error) => {
-                        println!(
-                            "| {case} | fails: {} |",
-                            error.to_string().split(';').next().unwrap_or_default()
-                        );
-                        continue;
-                    }
-                };
+            let paced = async {
+                let at_once = run(engine, percent, &inputs, |_, _| 0.0, 0.0).await?.timeline;
+                let delivery = SLOWDOWN * at_once[at_once.len() - 1].0;
+                run(engine, percent, &inputs, schedule, delivery).await.map(|run| (run, delivery))
+            };
+            let (Run { timeline, mut resumes }, delivery) = match paced.await {
+                Ok(paced) => paced,
+                Err(error) => {
+                    let error = error.to_string();
+                    println!("| {case} | fails: {} |", error.split(';').next().unwrap_or_default());
+                    continue;
+                }
+            };
             let share = |quarter: f64| {
                 timeline[timeline.partition_point(|point| point.0 <= quarter * delivery / 4.0) - 1]
                     .1 as f64

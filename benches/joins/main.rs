@@ -1,5 +1,8 @@
-//! Whole joins on one thread: every algorithm, in memory and with memory for a fifth of the input.
+//! Whole joins: every algorithm on one thread, in memory and with memory for a fifth of the input,
+//! and range joins on all threads.
 
+mod ranges;
+#[path = "../support/mod.rs"]
 mod support;
 
 use criterion::{Criterion, Throughput, criterion_group, criterion_main};
@@ -29,5 +32,5 @@ fn joins(criterion: &mut Criterion) {
     }
 }
 
-criterion_group!(benches, joins);
+criterion_group!(benches, joins, ranges::ranges);
 criterion_main!(benches);
