@@ -14,6 +14,23 @@ pub(crate) struct Segment {
     pub last: SortKey,
     /// The greatest high among the rows of its last group.
     reach: u64,
+    span: Span,
+}
+
+/// The least low and the greatest high of some rows, whatever their groups.
+#[derive(Clone, Copy)]
+struct Span(u64, u64);
+
+impl Default for Span {
+    fn default() -> Self {
+        Self(u64::MAX, 0)
+    }
+}
+
+impl Span {
+    fn with(self, other: Self) -> Self {
+        Self(self.0.min(other.0), self.1.max(other.1))
+    }
 }
 
 impl Segment {
@@ -22,9 +39,15 @@ impl Segment {
         let keys = order.keys(rows);
         let (first, last) = (keys.key(range.start), keys.key(range.end - 1));
         let group = keys.group_start(range.clone(), &last)..range.end;
-        let reach =
-            keys.extent.and_then(|(_, highs)| highs[group].iter().copied().max()).unwrap_or(0);
-        Self { block_ref, first, last, reach }
+        let Some((lows, highs)) = keys.extent else {
+            return Self { block_ref, first, last, reach: 0, span: Span(0, 0) };
+        };
+        let reach = highs[group.clone()].iter().copied().max().unwrap_or(0);
+        let earlier = range.start..group.start;
+        let earlier = lows[earlier.clone()].iter().zip(&highs[earlier]);
+        let span = earlier.map(|(&low, &high)| Span(low, high));
+        let span = span.fold(Span(lows[group.start], reach), Span::with);
+        Self { block_ref, first, last, reach, span }
     }
 
     /// Whether any of its rows can match a row at `key` or after it.
@@ -38,6 +61,7 @@ impl Segment {
 pub(crate) struct Run {
     segments: Arc<Vec<Segment>>,
     rows: u64,
+    span: Span,
 }
 
 impl Run {
@@ -67,18 +91,25 @@ impl Run {
         self.rows
     }
 
+    /// Whether the extent of one of its rows may overlap that of a row of `other`.
+    pub fn may_overlap(&self, other: &Self) -> bool {
+        self.span.0 <= other.span.1 && other.span.0 <= self.span.1
+    }
+
     pub fn is_on_disk(&self) -> bool {
         self.segments.iter().any(|segment| matches!(segment.block_ref, BlockRef::Disk(..)))
     }
 
     pub fn push(&mut self, segment: Segment) {
         self.rows += segment.block_ref.len() as u64;
+        self.span = self.span.with(segment.span);
         Arc::make_mut(&mut self.segments).push(segment);
     }
 
     /// Appends a run that starts where this one ends, or later.
     pub fn append(&mut self, later: Self) {
         self.rows += later.rows;
+        self.span = self.span.with(later.span);
         Arc::make_mut(&mut self.segments).extend(Arc::unwrap_or_clone(later.segments));
     }
 

@@ -2,8 +2,9 @@
 
 use std::time::Duration;
 
-use earlyjoin::arrow::array::{AsArray, RecordBatch};
+use earlyjoin::arrow::array::{AsArray, Int64Array, RecordBatch};
 use earlyjoin::arrow::datatypes::Int64Type;
+use earlyjoin::condition::Band;
 use earlyjoin::{Algorithm, JoinType, Metrics, PushJoin, Side, Step};
 use futures::{StreamExt, TryStreamExt, stream};
 use rand::rngs::StdRng;
@@ -217,4 +218,29 @@ async fn only_a_sorted_result_keeps_to_one_partition() {
         let keys = Vec::from_iter(keys);
         assert_eq!((keys.len(), keys.is_sorted()), (60_000, is_sorted));
     }
+}
+
+#[test]
+fn in_a_stall_the_sweep_reads_no_runs_that_time_has_passed() {
+    // Column 0 is one of ten sources, and column 1 a time.
+    let events = |times: std::ops::Range<i64>| {
+        let sources = batches(&Vec::from_iter(times.clone().map(|time| time % 10)), usize::MAX);
+        let times = batches(&Vec::from_iter(times), usize::MAX);
+        let columns = vec![sources[0].column(0).clone(), times[0].column(0).clone()];
+        RecordBatch::try_new(times[0].schema(), columns).unwrap()
+    };
+    let width = Int64Array::new_scalar(10);
+    let join = builder(&[vec![events(0..1)], vec![events(0..1)]]).memory_limit(4 << 20);
+    let join = join.condition(Band::new(1, 1, &width, &width)).build().unwrap();
+    let (mut join, mut rows) = (Open { metrics: join.metrics(), join: join.start().unwrap() }, 0);
+    for start in (0..100_000).step_by(1000) {
+        for side in Side::BOTH {
+            join.join.push(side, events(start..start + 1000)).unwrap();
+            rows += join.step_until(|_, _| false);
+        }
+        rows += join.stall();
+        assert_eq!(rows as i64, 3 * (start + 1000) - 20);
+    }
+    let (written, read) = (join.metrics.spill_bytes_written(), join.metrics.spill_bytes_read());
+    assert!(written > 0 && read < 2 * written, "{read} bytes read of {written}");
 }

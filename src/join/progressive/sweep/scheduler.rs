@@ -286,6 +286,16 @@ impl SweepScheduler {
     fn round(&mut self, last: Both<bool>) -> Job {
         let [old, new] =
             [Age::Old, Age::New].map(|age| Both::from_fn(|side| self.sets[side][age].runs()));
+        // Where rows arrive in the order of their extents, as events do, few runs overlap.
+        let meeting = |runs: &[Run], partners: &[&[Run]]| -> Vec<Run> {
+            let partners = partners.iter().copied().flatten();
+            let meets = |run: &&Run| partners.clone().any(|partner| run.may_overlap(partner));
+            runs.iter().filter(meets).cloned().collect()
+        };
+        let (old, new) = (
+            Both::from_fn(|side| meeting(&old[side], &[&new[side.other()]])),
+            Both::from_fn(|side| meeting(&new[side], &[&new[side.other()], &old[side.other()]])),
+        );
         let all = Both::from_fn(|side| [old[side].clone(), new[side].clone()].concat());
         let pairs =
             |runs: &Both<Vec<Run>>| runs.iter().map(|runs| total(runs) as f64).product::<f64>();
