@@ -155,14 +155,16 @@ impl Workspace {
         self.morsel_bytes / self.block_bytes()
     }
 
-    /// The memory that the workspace of all workers takes.
-    pub fn reserved_bytes(&self) -> usize {
-        self._reserved.bytes()
-    }
-
-    /// One worker's part of this workspace, which stores its rows in `pool`.
-    pub fn of_one_worker(&self, pool: Arc<dyn MemoryPool>) -> Arc<Self> {
-        let budget = Budget::new(pool, self.metrics.clone());
+    /// One worker's part of this workspace, with one of so many equal `parts` of the memory that is
+    /// left beside it and `other_bytes`.
+    pub fn of_one_worker(&self, parts: usize, other_bytes: usize) -> Arc<Self> {
+        let pool = BudgetShare {
+            whole: Arc::clone(&self.budget),
+            workspace_bytes: self._reserved.bytes() + other_bytes,
+            parts,
+            held: Mutex::new(self.budget.reservation()),
+        };
+        let budget = Budget::new(Arc::new(pool), self.metrics.clone());
         Arc::new(Self {
             _reserved: budget.reservation(),
             budget,

@@ -15,7 +15,7 @@ use parking_lot::Mutex;
 use crate::error::Result;
 use crate::join::shared::{BinaryJoin, JoinAlgorithm, JoinContext};
 use crate::kernel::partition::{partition, seed};
-use crate::memory::{Budget, MemoryPool, Reservation};
+use crate::memory::Reservation;
 use crate::operator::{Progress, Workspace};
 use crate::output::Output;
 use crate::row::Rows;
@@ -31,7 +31,6 @@ pub(crate) fn start(
     let (workers, whole) = (workspace.workers, JoinContext::new(spec, workspace)?);
     let mut memory = workspace.budget.reservation();
     memory.resize(workers * workspace.morsel_bytes);
-    let reserved = workspace.reserved_bytes() + memory.bytes();
     let exchange = Arc::new(Exchange {
         mailboxes: (0..workers).map(|_| Mutex::default()).collect(),
         bytes: AtomicUsize::new(0),
@@ -44,9 +43,8 @@ pub(crate) fn start(
     // An algorithm that cannot spill should fail only when all memory is taken.
     let parts = if spec.algorithm == Algorithm::SymmetricHash { 1 } else { workers };
     let worker = |number| {
-        let (budget, held) = (Arc::clone(&workspace.budget), workspace.budget.reservation().into());
-        let pool = Arc::new(PartOfBudget { budget, reserved, parts, held });
-        let mut context = JoinContext::new(&spec, &workspace.of_one_worker(pool))?;
+        let own = workspace.of_one_worker(parts, exchange.memory.bytes());
+        let mut context = JoinContext::new(&spec, &own)?;
         // The plan records the order of dictionaries as rows are read, on whichever worker.
         Arc::get_mut(&mut context).expect("it is new").plan = Arc::clone(&whole.plan);
         let owner = PartitionOwner {
@@ -61,37 +59,6 @@ pub(crate) fn start(
         Ok(BinaryJoin::new(&context, Box::new(owner)))
     };
     (0..workers).map(worker).collect()
-}
-
-/// One of `parts` equal parts of what is left of `budget` beside its `reserved` bytes.
-struct PartOfBudget {
-    budget: Arc<Budget>,
-    reserved: usize,
-    parts: usize,
-    held: Mutex<Reservation>,
-}
-
-impl MemoryPool for PartOfBudget {
-    fn limit(&self) -> Option<usize> {
-        let limit = Some(self.budget.limit()).filter(|&limit| limit < usize::MAX)?;
-        Some(limit.saturating_sub(self.reserved).max(limit / 2) / self.parts)
-    }
-
-    fn try_grow(&self, bytes: usize) -> bool {
-        let mut held = self.held.lock();
-        let total = held.bytes() + bytes;
-        held.try_resize(total)
-    }
-
-    fn grow(&self, bytes: usize) {
-        let mut held = self.held.lock();
-        let total = held.bytes() + bytes;
-        held.resize(total);
-    }
-
-    fn shrink(&self, bytes: usize) {
-        drop(self.held.lock().split(bytes));
-    }
 }
 
 /// The rows on their way between workers.
