@@ -13,10 +13,8 @@ use datafusion::arrow::buffer::{BooleanBuffer, NullBuffer};
 use datafusion::arrow::compute::cast;
 use datafusion::arrow::datatypes::{DataType, Field, Float64Type};
 use datafusion::common::exec_err;
-use datafusion::common::tree_node::{Transformed, TransformedResult, TreeNode};
 use datafusion::error::Result;
 use datafusion::physical_expr::expressions::{CastExpr, Column};
-use datafusion::physical_expr::utils::collect_columns;
 use datafusion::physical_expr::{conjunction_opt, split_conjunction};
 use datafusion::physical_plan::joins::utils::JoinFilter;
 use earlyjoin::Side;
@@ -25,6 +23,7 @@ use earlyjoin::condition::{Condition, Extent};
 use self::exact::Ends;
 pub(crate) use self::recognise::recognise;
 use crate::Expr;
+use crate::exec::join_filter::narrowed;
 
 /// The core sweeps this many dimensions. The filter tests the others.
 const MAX_SWEPT_DIMENSIONS: usize = 3;
@@ -72,23 +71,7 @@ impl RangeConditions {
         }
         let conjuncts = split_conjunction(filter.expression()).into_iter();
         let rest = conjunction_opt(conjuncts.filter(|one| !decided.contains(one)).cloned())?;
-        let mut kept: Vec<_> = collect_columns(&rest).iter().map(Column::index).collect();
-        kept.sort_unstable();
-        kept.dedup();
-        let renumber = |part: Expr| {
-            let column = part.downcast_ref::<Column>();
-            let moved = column.map(|old| {
-                Column::new(old.name(), kept.partition_point(|&index| index < old.index()))
-            });
-            Ok(moved.map_or(Transformed::no(part), |new| Transformed::yes(Arc::new(new) as Expr)))
-        };
-        match (rest.transform_up(renumber).data(), filter.schema().project(&kept)) {
-            (Ok(rest), Ok(schema)) => {
-                let origins = kept.iter().map(|&index| filter.column_indices()[index].clone());
-                Some(JoinFilter::new(rest, origins.collect(), Arc::new(schema)))
-            }
-            _ => Some(filter.clone()),
-        }
+        Some(narrowed(filter, rest).unwrap_or_else(|_| filter.clone()))
     }
 
     /// Whether the first extent of each row of `side` is the value of a column, perhaps cast.
