@@ -96,6 +96,9 @@ pub enum Problem {
     /// An estimate has more than `limit` values, counting one for each group and aggregate.
     #[non_exhaustive]
     TooManyEstimates { limit: usize },
+    /// The event time of a row, in `column` of `input`, is before the watermark of that input.
+    #[non_exhaustive]
+    LateRow { input: usize, column: usize },
 }
 
 impl Problem {
@@ -109,7 +112,8 @@ impl Problem {
             | Self::NoSuchColumn { .. }
             | Self::KeyTypesDiffer { .. }
             | Self::WrongColumnCount { .. }
-            | Self::WrongColumnType { .. } => Error::Invalid(message),
+            | Self::WrongColumnType { .. }
+            | Self::LateRow { .. } => Error::Invalid(message),
             Self::LimitTooSmall { .. }
             | Self::RowTooLarge { .. }
             | Self::TooManyRowsToTrack { .. }

@@ -29,6 +29,7 @@ struct Counters {
     peak_memory: AtomicU64,
     written: AtomicU64,
     read: AtomicU64,
+    late: AtomicU64,
 }
 
 impl Metrics {
@@ -60,6 +61,15 @@ impl Metrics {
     /// The bytes read back from spill files.
     pub fn spill_bytes_read(&self) -> u64 {
         self.0.read.load(Relaxed)
+    }
+
+    /// The rows that were dropped because they came after the watermark had passed them.
+    pub fn late_rows(&self) -> u64 {
+        self.0.late.load(Relaxed)
+    }
+
+    pub(crate) fn note_late(&self, rows: usize) {
+        self.0.late.fetch_add(rows as u64, Relaxed);
     }
 
     pub(crate) fn note_start(&self) -> Instant {

@@ -87,6 +87,9 @@ impl EstimatorBuilder {
         if join.spec.join_type != JoinType::Inner || !keeps_up {
             return Err(Error::Invalid("an estimate needs an inner join by progressive-hash, progressive-sweep or block-nested-loop".into()));
         }
+        if join.timed.is_some() {
+            return Err(Error::Invalid("an estimate cannot take an ASOF join or a window".into()));
+        }
         if !(confidence > 0.0 && confidence < 1.0) {
             return Err(Error::Invalid(format!(
                 "a confidence lies between 0 and 1, and {confidence} does not"

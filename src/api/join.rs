@@ -6,6 +6,7 @@ use arrow::array::RecordBatch;
 use arrow::datatypes::SchemaRef;
 use futures::Stream;
 
+use super::event_time::{Timed, Timing};
 use super::launch::{Launch, launch_accessors};
 use super::settings::resource_settings;
 use crate::condition::Condition;
@@ -16,7 +17,7 @@ use crate::join::shared::{BinaryJoin, JoinContext};
 use crate::metrics::Metrics;
 use crate::operator::{Resources, Workspace};
 use crate::output::JoinPlan;
-use crate::runtime::{BoxError, JoinStream, PushJoin, boxed};
+use crate::runtime::{BoxError, Event, InputStream, JoinStream, PushJoin, boxed};
 use crate::side::{Both, Side};
 use crate::spec::{Algorithm, JoinSpec, JoinType, PmsjOptions, Residual};
 
@@ -28,6 +29,7 @@ pub struct JoinBuilder {
     algorithm: Option<Algorithm>,
     resources: Resources,
     threads: Option<usize>,
+    pub(super) timing: Timing,
 }
 
 impl JoinBuilder {
@@ -132,7 +134,14 @@ impl JoinBuilder {
     }
 
     fn check(self) -> Result<Join> {
-        let Self { mut spec, algorithm, resources, threads } = self;
+        let Self { mut spec, algorithm, resources, threads, timing } = self;
+        if let Some(timed) = timing.check(&spec)? {
+            // This name accepts any join, and asks for no column beside those that the output reads.
+            spec.algorithm = Algorithm::BlockNestedLoop;
+            let output = JoinPlan::new(&spec)?.schema;
+            let launch = Launch::new(spec.schemas.0.to_vec(), output, resources)?;
+            return Ok(Join { spec, launch: launch.parallel(threads)?, timed: Some(timed) });
+        }
         let usual = if spec.conditions.is_empty() {
             Algorithm::ProgressiveHash
         } else {
@@ -142,7 +151,7 @@ impl JoinBuilder {
         let output = JoinPlan::new(&spec)?.schema;
         let threads = if spec.is_parallel() { threads } else { Some(threads.unwrap_or(1).min(1)) };
         let launch = Launch::new(spec.schemas.0.to_vec(), output, resources)?.parallel(threads)?;
-        Ok(Join { spec, launch })
+        Ok(Join { spec, launch, timed: None })
     }
 }
 
@@ -167,6 +176,7 @@ impl JoinBuilder {
 pub struct Join {
     pub(super) spec: JoinSpec,
     pub(super) launch: Launch,
+    pub(super) timed: Option<Timed>,
 }
 
 impl Join {
@@ -177,6 +187,7 @@ impl Join {
             algorithm: None,
             resources: Resources::default(),
             threads: None,
+            timing: Timing::default(),
         }
     }
 
@@ -191,7 +202,10 @@ impl Join {
 
     /// Runs the join on the caller's thread. See [`PushJoin`] for an example.
     pub fn start(self) -> Result<PushJoin> {
-        self.launch.start(|workspace| operators(&self.spec, workspace))
+        match &self.timed {
+            Some(timed) => self.launch.start(|workspace| timed.operators(&self.spec, workspace)),
+            None => self.launch.start(|workspace| operators(&self.spec, workspace)),
+        }
     }
 
     /// Runs the join over two streams, on the current Tokio runtime. A stalled input never blocks
@@ -238,8 +252,27 @@ impl Join {
         E: Into<BoxError> + 'static,
         F: Into<BoxError> + 'static,
     {
-        let inputs = vec![boxed(left), boxed(right)];
-        self.launch.stream(|workspace| operators(&self.spec, workspace), inputs, outputs)
+        self.spawn(vec![boxed(left), boxed(right)], outputs)
+    }
+
+    /// Like [`Self::stream`], for inputs that announce watermarks between their batches. That lets
+    /// the join go on while an input with an [event time](crate::EventTime) is idle.
+    pub fn stream_events<L, R, E, F>(self, left: L, right: R) -> Result<JoinStream>
+    where
+        L: Stream<Item = Result<Event, E>> + Send + 'static,
+        R: Stream<Item = Result<Event, F>> + Send + 'static,
+        E: Into<BoxError> + 'static,
+        F: Into<BoxError> + 'static,
+    {
+        Ok(self.spawn(vec![boxed([left]), boxed([right])], 1)?.swap_remove(0))
+    }
+
+    fn spawn(self, inputs: Vec<Vec<InputStream>>, outputs: usize) -> Result<Vec<JoinStream>> {
+        let Self { spec, launch, timed } = self;
+        match timed {
+            Some(timed) => launch.stream(|space| timed.operators(&spec, space), inputs, outputs),
+            None => launch.stream(|workspace| operators(&spec, workspace), inputs, outputs),
+        }
     }
 }
 

@@ -50,6 +50,10 @@ impl Budget {
         self.pool.limit().unwrap_or(usize::MAX)
     }
 
+    pub fn used(&self) -> usize {
+        self.used.load(Relaxed)
+    }
+
     /// A reservation of nothing, to grow later.
     pub fn reservation(self: &Arc<Self>) -> Reservation {
         Reservation { budget: Arc::clone(self), bytes: 0 }

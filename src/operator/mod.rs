@@ -1,8 +1,15 @@
 //! What the runtime runs. An operator has numbered inputs, and turns batches into batches in steps.
 
+mod axis;
+mod clock;
 mod workspace;
 
+use std::sync::Arc;
+
 use arrow::array::RecordBatch;
+pub use axis::Span;
+pub(crate) use axis::{Axis, FAR};
+pub(crate) use clock::{Alignment, Clock, Disorder, END, Hold, START};
 pub(crate) use workspace::{Resources, Workspace};
 
 use crate::error::Result;
@@ -39,6 +46,11 @@ pub(crate) trait Operator: Send {
 
     /// Does a bounded amount of work. `stalled` says that nothing is arriving.
     fn step(&mut self, stalled: bool) -> Result<Progress<usize>>;
+
+    /// The watermarks that all its workers share, if it goes by any. The runtime advances them.
+    fn clock(&self) -> Option<Arc<Clock>> {
+        None
+    }
 
     fn has_batch(&self) -> bool;
 

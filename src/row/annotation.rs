@@ -3,6 +3,8 @@
 /// The meaning of one added `UInt64` column. Added columns follow all others, in this order.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum Annotation {
+    /// The time of the row, as a word that orders as times do.
+    Time,
     /// The number of the bit that says whether the row has matched.
     RowId,
     /// The moment at which the row arrived.

@@ -12,18 +12,37 @@ use parking_lot::Mutex;
 use tokio::sync::Notify;
 
 use crate::error::{Error, Result};
+use crate::operator::Clock;
+use crate::side::Side;
 
-pub(crate) type InputStream = BoxStream<'static, Result<RecordBatch>>;
+/// An item of an input that announces its own watermarks.
+#[derive(Debug, Clone)]
+#[non_exhaustive]
+pub enum Event {
+    /// Some rows.
+    Batch(RecordBatch),
+    /// No later row has an event time before this one, in the units that its column stores.
+    Watermark(i64),
+}
+
+impl From<RecordBatch> for Event {
+    fn from(batch: RecordBatch) -> Self {
+        Self::Batch(batch)
+    }
+}
+
+pub(crate) type InputStream = BoxStream<'static, Result<Event>>;
 
 pub(crate) type BoxError = Box<dyn std::error::Error + Send + Sync>;
 
 /// The partitions of one input.
-pub(crate) fn boxed<S, E>(partitions: impl IntoIterator<Item = S>) -> Vec<InputStream>
+pub(crate) fn boxed<S, T, E>(partitions: impl IntoIterator<Item = S>) -> Vec<InputStream>
 where
-    S: Stream<Item = Result<RecordBatch, E>> + Send + 'static,
+    S: Stream<Item = Result<T, E>> + Send + 'static,
+    T: Into<Event> + 'static,
     E: Into<BoxError> + 'static,
 {
-    partitions.into_iter().map(|stream| stream.map_err(Error::external).boxed()).collect()
+    partitions.into_iter().map(|stream| stream.map_ok(T::into).map_err(Error::external).boxed()).collect()
 }
 
 /// Whether a stream is worth polling. Its waker sets that, and rouses the workers.
@@ -49,18 +68,24 @@ pub(crate) struct Inputs {
     open: Vec<AtomicUsize>,
     /// How many batches with rows have arrived. In a stall this number stops changing.
     arrivals: AtomicU64,
+    pub clock: Option<Arc<Clock>>,
 }
 
 /// What a look at the inputs found.
 pub(crate) enum Found {
-    Batch(usize, RecordBatch),
+    Event,
     /// A stream ended.
     End,
+    /// The only streams that may have something are too far ahead of the others.
+    HeldBack,
     Nothing,
 }
 
 impl Inputs {
-    pub fn new(streams: Vec<Vec<InputStream>>, signal: &Arc<Notify>) -> Self {
+    pub fn new(streams: Vec<Vec<InputStream>>, signal: &Arc<Notify>, clock: Option<Arc<Clock>>) -> Self {
+        if let Some(clock) = &clock {
+            Side::BOTH.iter().zip(&streams).for_each(|(&side, s)| clock.set_partitions(side, s.len()));
+        }
         let slot = |stream| Slot {
             stream: Mutex::new(Some(stream)),
             readiness: Arc::new(Readiness {
@@ -71,7 +96,7 @@ impl Inputs {
         let open = streams.iter().map(|streams| AtomicUsize::new(streams.len())).collect();
         let slots =
             streams.into_iter().map(|streams| streams.into_iter().map(slot).collect()).collect();
-        Self { slots, open, arrivals: AtomicU64::new(0) }
+        Self { slots, open, arrivals: AtomicU64::new(0), clock }
     }
 
     pub fn has_ended(&self, input: usize) -> bool {
@@ -84,25 +109,46 @@ impl Inputs {
 
     /// Polls the ready streams, those of `preferred` first. Worker `worker` of `workers` starts at
     /// a stream of its own, so that few streams are open and each stays on one core.
-    pub fn poll(&self, preferred: usize, worker: usize, workers: usize) -> Result<Found> {
+    ///
+    /// `deliver` gets an input, a partition and its next event. No other worker polls that stream
+    /// meanwhile, so the events of a partition are delivered in order.
+    pub fn poll(
+        &self,
+        preferred: usize,
+        (worker, workers): (usize, usize),
+        deliver: impl FnOnce(usize, usize, Event) -> Result<()>,
+    ) -> Result<Found> {
+        let mut found = Found::Nothing;
         for input in (preferred..self.slots.len()).chain(0..preferred) {
             let slots = &self.slots[input];
-            let (before, after) = slots.split_at(slots.len() * worker / workers);
-            for slot in after.iter().chain(before).filter(|slot| slot.readiness.ready.load(SeqCst))
-            {
+            let own = slots.len() * worker / workers;
+            for partition in (own..slots.len()).chain(0..own) {
+                let slot = &slots[partition];
+                if !slot.readiness.ready.load(SeqCst) {
+                    continue;
+                }
+                if self.clock.as_ref().is_some_and(|c| c.is_ahead(Side::BOTH[input], partition)) {
+                    found = Found::HeldBack;
+                    continue;
+                }
                 let Some(mut guard) = slot.stream.try_lock() else { continue };
                 slot.readiness.ready.store(false, SeqCst);
                 let Some(stream) = guard.as_mut() else { continue };
                 let waker = Waker::from(Arc::clone(&slot.readiness));
                 match stream.poll_next_unpin(&mut Context::from_waker(&waker)) {
-                    Poll::Ready(Some(batch)) => {
-                        let batch = batch?;
+                    Poll::Ready(Some(event)) => {
+                        let event = event?;
                         slot.readiness.ready.store(true, SeqCst);
-                        self.arrivals.fetch_add(u64::from(batch.num_rows() > 0), SeqCst);
-                        return Ok(Found::Batch(input, batch));
+                        let has_rows = matches!(&event, Event::Batch(batch) if batch.num_rows() > 0);
+                        self.arrivals.fetch_add(u64::from(has_rows), SeqCst);
+                        deliver(input, partition, event)?;
+                        return Ok(Found::Event);
                     }
                     Poll::Ready(None) => {
                         *guard = None;
+                        if let Some(clock) = &self.clock {
+                            clock.end(Side::BOTH[input], Some(partition));
+                        }
                         self.open[input].fetch_sub(1, SeqCst);
                         return Ok(Found::End);
                     }
@@ -110,7 +156,7 @@ impl Inputs {
                 }
             }
         }
-        Ok(Found::Nothing)
+        Ok(found)
     }
 
     /// Drops every stream, which stops the work behind it.

@@ -6,6 +6,7 @@ mod push;
 mod stream;
 mod worker;
 
+pub use inputs::Event;
 pub(crate) use inputs::{BoxError, InputStream, boxed};
 pub use push::{PushJoin, Step};
 pub use stream::JoinStream;

@@ -4,6 +4,7 @@ use std::marker::PhantomData;
 
 use arrow::array::RecordBatch;
 
+use super::inputs::Event;
 use super::worker::{Turn, Worker};
 use crate::error::{Error, Result};
 use crate::operator::Progress;
@@ -75,9 +76,19 @@ impl<I: InputId> PushJoin<I> {
     /// Delivers a batch. It waits outside the memory budget until [`Self::step`] has taken it, so
     /// step until [`Self::wants_input`] before pushing another.
     pub fn push(&mut self, input: I, batch: RecordBatch) -> Result<()> {
+        self.deliver(input, Event::Batch(batch))
+    }
+
+    /// Says that no later row of `input` has an [event time](crate::EventTime) before `time`, which
+    /// is in the units that its column stores. That lets the join go on while the input is idle.
+    pub fn advance_watermark(&mut self, input: I, time: i64) -> Result<()> {
+        self.deliver(input, Event::Watermark(time))
+    }
+
+    fn deliver(&mut self, input: I, event: Event) -> Result<()> {
         match &mut self.state {
             Lifecycle::Running(worker) => worker
-                .push(input.number(), batch)
+                .deliver(input.number(), 0, event)
                 .inspect_err(|error| self.state = Lifecycle::Failed(error.clone())),
             Lifecycle::Done => Ok(()),
             Lifecycle::Failed(error) => Err(error.clone()),

@@ -29,6 +29,9 @@ use crate::operator::Progress;
 /// Inputs count as stalled after this long without a row. Shorter gaps are the ordinary waits of a
 /// scan, and work done in them would take the processor from that scan.
 const STALL_AFTER: Duration = Duration::from_millis(3);
+/// An input that is ahead in event time waits this long for one that has fallen silent. The two may
+/// have one writer, who cannot go on until the first is read.
+const PATIENCE: Duration = Duration::from_millis(500);
 /// A worker lets other tasks run at least this often.
 const YIELD_EVERY: Duration = Duration::from_micros(500);
 
@@ -85,7 +88,7 @@ pub(crate) fn spawn(
     let signal = Arc::new(Notify::new());
     let (sender, receiver) = async_channel::bounded(workers.len());
     let shared = Arc::new(Execution {
-        inputs: Inputs::new(inputs, &signal),
+        inputs: Inputs::new(inputs, &signal, workers[0].clock.clone()),
         blocked: AtomicUsize::new(0),
         unfinished: AtomicUsize::new(workers.len()),
         workers: workers.into_iter().map(|worker| Mutex::new(Some(worker))).collect(),
@@ -100,6 +103,7 @@ pub(crate) fn spawn(
             arrivals: 0,
             stalled: false,
             found_end: false,
+            holds_back: false,
         };
         runtime.spawn(async move {
             if let Err(error) = task.run().await {
@@ -126,6 +130,8 @@ struct WorkerLoop {
     stalled: bool,
     /// Whether a stream has ended that the other workers may not have heard of.
     found_end: bool,
+    /// Whether it has last left a stream unread because that is ahead.
+    holds_back: bool,
 }
 
 impl WorkerLoop {
@@ -133,6 +139,7 @@ impl WorkerLoop {
         let shared = Arc::clone(&self.shared);
         let mut yielded = Instant::now();
         let mut quiet: Option<(u64, Delay)> = None;
+        let mut patience: Option<(u64, Delay)> = None;
         loop {
             // Made before the turn, so that it catches what happens during the turn.
             let signalled = shared.signal.notified();
@@ -164,6 +171,15 @@ impl WorkerLoop {
                     signalled.await;
                     shared.blocked.fetch_sub(1, SeqCst);
                 }
+                Some(Turn::NoOutput(Progress::NeedsInput(_))) if self.stalled && self.holds_back => {
+                    patience.take_if(|(arrivals, _)| *arrivals != self.arrivals);
+                    let (_, timer) =
+                        patience.get_or_insert_with(|| (self.arrivals, Delay::new(PATIENCE)));
+                    if let Either::Right(_) = select(pin!(signalled), timer).await {
+                        shared.inputs.clock.iter().for_each(|clock| clock.relent());
+                        patience = None;
+                    }
+                }
                 Some(Turn::NoOutput(Progress::NeedsInput(_))) if self.stalled => signalled.await,
                 Some(Turn::NoOutput(Progress::NeedsInput(_))) => {
                     quiet.take_if(|(arrivals, _)| *arrivals != self.arrivals);
@@ -190,13 +206,13 @@ impl WorkerLoop {
         let mut nothing_ready = false;
         let mut found = false;
         if let Some(preferred) = worker.wants() {
-            match inputs.poll(preferred, self.index, workers.len())? {
-                Found::Batch(input, batch) => {
-                    found = true;
-                    worker.push(input, batch)?;
-                }
+            let deliver = |input, partition, event| worker.deliver(input, partition, event);
+            let polled = inputs.poll(preferred, (self.index, workers.len()), deliver)?;
+            self.holds_back = matches!(polled, Found::HeldBack);
+            match polled {
+                Found::Event => found = true,
                 Found::End => (found, self.found_end) = (true, true),
-                Found::Nothing => nothing_ready = true,
+                Found::HeldBack | Found::Nothing => nothing_ready = true,
             }
         }
         for input in 0..worker.ended.len() {

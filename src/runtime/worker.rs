@@ -8,11 +8,13 @@ use std::time::Instant;
 use arrow::array::RecordBatch;
 use arrow::datatypes::SchemaRef;
 
+use super::inputs::Event;
 use crate::error::{Error, Problem, Result};
 use crate::memory::{Reservation, size_text};
 use crate::metrics::Phase;
-use crate::operator::{Operator, Progress, Workspace};
+use crate::operator::{Clock, Hold, Operator, Progress, Workspace};
 use crate::row::check_batch;
+use crate::side::Side;
 
 /// The most rows fed at once.
 const MORSEL_ROWS: usize = 1 << 16;
@@ -28,7 +30,8 @@ pub(crate) enum Turn {
 }
 
 enum Delivery {
-    Batch(RecordBatch),
+    /// The watermark does not pass these rows until the operator has them all.
+    Batch(RecordBatch, Option<Hold>),
     End,
 }
 
@@ -37,6 +40,7 @@ pub(crate) struct Worker {
     workspace: Arc<Workspace>,
     schemas: Vec<SchemaRef>,
     operator: Box<dyn Operator>,
+    pub clock: Option<Arc<Clock>>,
     /// What has not been fed to the operator yet, each with the number of its input.
     inbox: VecDeque<(usize, Delivery)>,
     /// The input that the operator prefers, while it accepts any.
@@ -56,6 +60,7 @@ impl Worker {
         Self {
             workspace: Arc::clone(workspace),
             schemas: schemas.to_vec(),
+            clock: operator.clock(),
             operator: Box::new(operator),
             inbox: VecDeque::new(),
             wanted: None,
@@ -70,22 +75,41 @@ impl Worker {
         self.workspace.errors.apply(Problem::check_input(input, self.schemas.len()))
     }
 
-    pub fn push(&mut self, input: usize, batch: RecordBatch) -> Result<()> {
+    /// Takes the next event of one partition of an input.
+    pub fn deliver(&mut self, input: usize, partition: usize, event: Event) -> Result<()> {
         self.check_input(input)?;
         let name = self.operator.input_name(input);
+        let batch = match event {
+            Event::Batch(batch) => batch,
+            Event::Watermark(time) => {
+                let announce = |clock: &Arc<Clock>| clock.announce(Side::BOTH[input], partition, time);
+                return match self.clock.as_ref().is_some_and(announce) {
+                    true => Ok(()),
+                    false => Err(Error::Invalid(format!("{name} has no event time, so no watermark"))),
+                };
+            }
+        };
         if self.ended[input] {
             return Err(Error::Invalid(format!("a batch arrived after {name} had ended")));
         }
         self.workspace.errors.apply(check_batch(name, &self.schemas[input], &batch))?;
+        let (batch, hold) = match &self.clock {
+            Some(clock) => {
+                let admitted = clock.admit(Side::BOTH[input], partition, batch);
+                self.workspace.errors.apply(admitted).map(|(batch, hold)| (batch, Some(hold)))?
+            }
+            None => (batch, None),
+        };
         if batch.num_rows() > 0 {
             self.stalled = false;
-            self.inbox.push_back((input, Delivery::Batch(batch)));
+            self.inbox.push_back((input, Delivery::Batch(batch, hold)));
         }
         Ok(())
     }
 
     pub fn end(&mut self, input: usize) {
         if !std::mem::replace(&mut self.ended[input], true) {
+            self.clock.iter().for_each(|clock| clock.end(Side::BOTH[input], None));
             self.inbox.push_back((input, Delivery::End));
         }
     }
@@ -109,7 +133,7 @@ impl Worker {
                 && let Some((input, delivery)) = self.inbox.pop_front()
             {
                 match delivery {
-                    Delivery::Batch(batch) => self.feed(input, batch)?,
+                    Delivery::Batch(batch, hold) => self.feed(input, batch, hold)?,
                     Delivery::End => self.operator.end(input)?,
                 }
             }
@@ -134,7 +158,7 @@ impl Worker {
     }
 
     fn phase(&self) -> Phase {
-        match self.inbox.iter().any(|(_, delivery)| matches!(delivery, Delivery::Batch(_))) {
+        match self.inbox.iter().any(|(_, delivery)| matches!(delivery, Delivery::Batch(..))) {
             false if !self.ended.contains(&false) => Phase::Finishing,
             false if self.stalled => Phase::Stalled,
             _ => Phase::Arriving,
@@ -142,7 +166,7 @@ impl Worker {
     }
 
     /// Gives the operator the first morsel of `batch`, and keeps the rest for later.
-    fn feed(&mut self, input: usize, mut batch: RecordBatch) -> Result<()> {
+    fn feed(&mut self, input: usize, mut batch: RecordBatch, mut hold: Option<Hold>) -> Result<()> {
         let most = self.workspace.morsel_bytes / 2;
         let mut len = batch.num_rows().min(MORSEL_ROWS);
         let mut bytes = self.operator.admitted_bytes(input, &batch, len);
@@ -164,7 +188,7 @@ impl Worker {
         }
         if len < batch.num_rows() {
             let rest = batch.slice(len, batch.num_rows() - len);
-            self.inbox.push_front((input, Delivery::Batch(rest)));
+            self.inbox.push_front((input, Delivery::Batch(rest, hold.take())));
             batch = batch.slice(0, len);
         }
         self.operator.push(input, &batch)

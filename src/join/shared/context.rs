@@ -89,4 +89,9 @@ impl JoinContext {
             false => Ok(rows),
         }
     }
+
+    /// Says that no row of `side` has an id before `id` any more.
+    pub fn forget_row_ids(&self, side: Side, id: u64) {
+        self.marks[side].forget_before(id);
+    }
 }
