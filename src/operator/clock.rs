@@ -73,10 +73,12 @@ struct Partition {
     lead_rows: usize,
     /// Further allowance, which it got while another partition was silent.
     grace: usize,
+    /// Whether it is read however far ahead it gets, because those behind have fallen silent.
+    is_let_go: bool,
 }
 
 const UNREAD: Partition =
-    Partition { watermark: START, latest: START, lead: VecDeque::new(), lead_rows: 0, grace: 0 };
+    Partition { watermark: START, latest: START, lead: VecDeque::new(), lead_rows: 0, grace: 0, is_let_go: false };
 
 /// Keeps the watermark of an input from passing a time.
 pub(crate) struct Hold {
@@ -95,6 +97,16 @@ impl Drop for Hold {
 }
 
 impl State {
+    /// Notes that a partition has spoken. If others were let go in its silence, they are held again
+    /// at twice their lead, in case that much is usual.
+    fn hear(&mut self, side: Side, partition: usize) {
+        if !self.partitions[side][partition].is_let_go {
+            for own in self.partitions.0.iter_mut().flatten().filter(|own| own.is_let_go) {
+                (own.grace, own.is_let_go) = (2 * own.lead_rows, false);
+            }
+        }
+    }
+
     fn watermark(&self, side: Side) -> i128 {
         let partitions = self.partitions[side].iter().map(|partition| partition.watermark);
         partitions.chain(self.holds[side].iter().copied()).min().unwrap_or(END)
@@ -174,6 +186,7 @@ impl Clock {
 
         let state = &mut *self.state.lock();
         state.holds[side].push(before);
+        state.hear(side, partition);
         let own = &mut state.partitions[side][partition];
         (own.watermark, own.latest) = (watermark, own.latest.max(latest));
         match own.lead.back_mut() {
@@ -190,7 +203,9 @@ impl Clock {
     /// input has an event time.
     pub fn announce(&self, side: Side, partition: usize, ticks: i64) -> bool {
         let Some(disorder) = &self.disorder[side] else { return false };
-        let own = &mut self.state.lock().partitions[side][partition];
+        let state = &mut *self.state.lock();
+        state.hear(side, partition);
+        let own = &mut state.partitions[side][partition];
         own.watermark = own.watermark.max(disorder.axis.word(ticks));
         own.latest = own.latest.max(own.watermark);
         true
@@ -210,10 +225,14 @@ impl Clock {
         self.is_over_allowance(&mut self.state.lock(), side, partition)
     }
 
-    /// Lets each partition that is ahead double its lead, because those behind are silent.
+    /// Lets the partitions that are ahead go on, for as long as the others are silent.
     pub fn relent(&self) {
-        for own in self.state.lock().partitions.0.iter_mut().flatten() {
-            own.grace = own.grace.max(2 * own.lead_rows);
+        let state = &mut *self.state.lock();
+        for side in Side::BOTH {
+            for partition in 0..state.partitions[side].len() {
+                let is_ahead = self.is_over_allowance(state, side, partition);
+                state.partitions[side][partition].is_let_go |= is_ahead;
+            }
         }
     }
 
@@ -241,7 +260,8 @@ impl Clock {
         while let Some((_, rows)) = own.lead.pop_front_if(|(time, _)| *time <= horizon) {
             own.lead_rows -= rows;
         }
-        own.lead_rows > allowance + own.grace
+        own.is_let_go &= own.lead_rows > allowance;
+        own.lead_rows > allowance + own.grace && !own.is_let_go
     }
 }
 

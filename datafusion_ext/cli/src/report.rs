@@ -1,10 +1,13 @@
 //! When the rows of a query came, and the JSON object that `--report` writes.
 
+use std::io::Write;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use datafusion::physical_plan::ExecutionPlan;
 use earlyjoin_datafusion::EarlyJoinExec;
+use earlyjoin_datafusion::internals::TimeJoinExec;
+use parking_lot::Mutex;
 use serde_json::{Value, json};
 
 /// The timeline has a point for every batch up to this many, and is thinned out after that.
@@ -52,6 +55,7 @@ impl Report {
             "rows": self.rows,
             "seconds": self.seconds,
             "first_pass_seconds": first_pass.as_secs_f64(),
+            "late_rows": late_rows(plan),
             "timeline": self.timeline,
             "joins": joins,
         });
@@ -60,17 +64,62 @@ impl Report {
 }
 
 fn collect_joins(plan: &Arc<dyn ExecutionPlan>, joins: &mut Vec<Value>) {
-    if let Some(join) = plan.downcast_ref::<EarlyJoinExec>() {
+    let ordinary = plan.downcast_ref::<EarlyJoinExec>().map(|join| join.algorithm().name());
+    if let Some(algorithm) = ordinary.or(plan.downcast_ref().map(TimeJoinExec::algorithm)) {
         let metrics = plan.metrics().unwrap_or_default();
         let named = |name| metrics.sum_by_name(name).map_or(0, |value| value.as_usize());
         joins.push(json!({
-            "algorithm": join.algorithm().name(),
+            "algorithm": algorithm,
             "peak_memory_bytes": named("peak_memory_bytes"),
             "spill_bytes_written": metrics.spilled_bytes().unwrap_or(0),
             "spill_bytes_read": named("spill_bytes_read"),
         }));
     }
     plan.children().into_iter().for_each(|child| collect_joins(child, joins));
+}
+
+/// The rows that all joins have dropped so far because they were late.
+fn late_rows(plan: &Arc<dyn ExecutionPlan>) -> usize {
+    let own = plan.metrics().and_then(|metrics| metrics.sum_by_name("late_rows"));
+    own.map_or(0, |rows| rows.as_usize()) + plan.children().into_iter().map(late_rows).sum::<usize>()
+}
+
+/// Warns of dropped rows whenever their number has doubled, since an endless query never gets to
+/// write its report, and once more when it is dropped.
+pub struct LateRowWarnings {
+    plan: Arc<dyn ExecutionPlan>,
+    told: Arc<Mutex<usize>>,
+    watcher: tokio::task::JoinHandle<()>,
+}
+
+impl LateRowWarnings {
+    pub fn start(plan: &Arc<dyn ExecutionPlan>) -> Self {
+        let (plan, told) = (Arc::clone(plan), Arc::default());
+        let watched = (Arc::clone(&plan), Arc::clone(&told));
+        let watcher = tokio::spawn(async move {
+            loop {
+                tokio::time::sleep(Duration::from_secs(1)).await;
+                Self::warn(&watched.0, &watched.1, 2);
+            }
+        });
+        Self { plan, told, watcher }
+    }
+
+    /// Warns if the number has grown by `factor` since it was `told`.
+    fn warn(plan: &Arc<dyn ExecutionPlan>, told: &Mutex<usize>, factor: usize) {
+        let (mut told, rows) = (told.lock(), late_rows(plan));
+        if rows > *told && rows >= factor * *told {
+            *told = rows;
+            let _ = writeln!(std::io::stderr(), "warning: late rows dropped so far: {rows}");
+        }
+    }
+}
+
+impl Drop for LateRowWarnings {
+    fn drop(&mut self) {
+        self.watcher.abort();
+        Self::warn(&self.plan, &self.told, 1);
+    }
 }
 
 /// The bytes that all operators have spilled so far.

@@ -23,6 +23,7 @@
 #![warn(missing_docs)]
 
 mod error;
+mod event_time;
 mod format;
 mod ipc;
 mod listing;
@@ -40,6 +41,7 @@ mod text;
 mod usage;
 
 pub use earlyjoin_datafusion::{self, datafusion};
+pub use earlyjoin_datafusion::earlyjoin::Span;
 pub use error::{Error, ErrorKind, Result, Setting, Suggestion};
 pub use redact::redact;
 pub use session::{Session, SessionBuilder};

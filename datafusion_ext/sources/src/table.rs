@@ -8,9 +8,11 @@ use std::time::Duration;
 use datafusion::arrow::datatypes::DataType;
 use datafusion::catalog::TableProvider;
 use datafusion::prelude::SessionContext;
+use earlyjoin_datafusion::earlyjoin::Span;
 use encoding_rs::Encoding;
 
 use crate::error::{Error, ErrorKind, Result};
+use crate::event_time::EventTimeOptions;
 use crate::redact::redact;
 use crate::usage::{AsText, Mentions, Note};
 
@@ -57,6 +59,7 @@ pub(crate) struct ReadOptions {
     pub types: Vec<(String, DataType)>,
     pub allow_missing_end_marker: bool,
     pub observer: Option<Observer>,
+    event_time: EventTimeOptions,
     /// What the one query of this table names, if it uses no other columns.
     pub mentions: Option<Mentions>,
 }
@@ -80,7 +83,9 @@ impl ReadOptions {
     }
 
     pub fn uses(&self, column: &str) -> bool {
+        let is_named = |time: &String| time.to_lowercase() == column.to_lowercase();
         self.mentions.as_ref().is_none_or(|mentions| mentions.has(column))
+            || self.event_time.column.as_ref().is_some_and(is_named)
     }
 }
 
@@ -156,6 +161,27 @@ impl Table {
         self
     }
 
+    /// Says that the rows come in the order of `column`, or nearly so. An ASOF join on it, or a join
+    /// that bounds its distance from another event time, can then run for ever.
+    pub fn event_time(mut self, column: impl Into<String>) -> Self {
+        self.options.event_time.column = Some(column.into());
+        self
+    }
+
+    /// How far before an earlier row the [event time](Self::event_time) of a row may be. The default
+    /// is zero.
+    pub fn lateness(mut self, lateness: impl Into<Span>) -> Self {
+        self.options.event_time.lateness = Some(lateness.into());
+        self
+    }
+
+    /// Whether a join leaves out the rows that are later than allowed and counts them, instead of
+    /// failing.
+    pub fn drop_late_rows(mut self, drop: bool) -> Self {
+        self.options.event_time.drops_late_rows = drop;
+        self
+    }
+
     /// During a first pass over text, calls `observer` from other threads with the bytes read so
     /// far and, if it is known, their total.
     pub fn on_first_pass(
@@ -176,6 +202,7 @@ impl Table {
             )),
             _ => crate::open::open(context, &self.location, &self.options).await,
         };
+        let opened = opened.and_then(|table| table.with_event_time(self.options.event_time.clone()));
         opened.map_err(|error| error.in_table(&self.name, redact_location(&self.location)))
     }
 }
@@ -227,6 +254,12 @@ impl OpenTable {
             text_columns: text_columns.into(),
             provide: Arc::new(provide),
         })
+    }
+
+    fn with_event_time(self, options: EventTimeOptions) -> Result<Self> {
+        let (provider, provide) = (options.apply(self.provider)?, self.provide);
+        let provide = Arc::new(move |as_text: &AsText| options.apply(provide(as_text)?));
+        Ok(Self { provider, provide, ..self })
     }
 
     /// The same table, with some of its converted columns as text.

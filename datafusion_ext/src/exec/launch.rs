@@ -44,7 +44,7 @@ struct Execution {
 
 /// Holds the execution whose partitions have not all been asked for yet.
 #[derive(Default)]
-pub(super) struct Launcher(Mutex<Option<Execution>>);
+pub(crate) struct Launcher(Mutex<Option<Execution>>);
 
 impl Launcher {
     /// The stream of one partition. A partition that is asked for again begins a new execution.

@@ -16,6 +16,7 @@ use parking_lot::Mutex;
 use super::EarlyJoinExec;
 use super::stream::BatchStream;
 use crate::Plan;
+use crate::time::TimeJoinExec;
 
 /// How many turns a partition may be ahead of another.
 const MAX_LEAD: u64 = 2;
@@ -80,6 +81,7 @@ impl Turns {
 fn reads_exchange(plan: &Plan) -> bool {
     plan.output_partitioning().partition_count() > 1
         && !plan.is::<EarlyJoinExec>()
+        && !plan.is::<TimeJoinExec>()
         && (plan.is::<RepartitionExec>() || plan.children().into_iter().any(reads_exchange))
 }
 

@@ -53,7 +53,7 @@ pub(crate) fn of_node(
         .with_evaluation_type(EvaluationType::Eager)
 }
 
-pub(super) fn of_binary_join(
+pub(crate) fn of_binary_join(
     join: &JoinSpec,
     algorithm: Algorithm,
     partitions: usize,

@@ -24,6 +24,7 @@ use super::Plan;
 use super::inputs::may_stall;
 use crate::exec::EarlyJoinExec;
 use crate::sets::EarlySetExec;
+use crate::time::TimeJoinExec;
 
 #[derive(Debug)]
 pub(crate) struct KeepRowsMoving;
@@ -47,6 +48,8 @@ impl PhysicalOptimizerRule for KeepRowsMoving {
 enum Destination {
     Result,
     Join,
+    /// A join that relies on the order within each partition, which an exchange would mix.
+    OrderedJoin,
     Other,
 }
 
@@ -68,7 +71,7 @@ fn passes_batches_on(node: &Plan) -> bool {
 }
 
 fn is_ours(node: &Plan) -> bool {
-    node.is::<EarlyJoinExec>() || node.is::<EarlySetExec>()
+    node.is::<EarlyJoinExec>() || node.is::<EarlySetExec>() || node.is::<TimeJoinExec>()
 }
 
 fn comes_from_our_join(node: &Plan) -> bool {
@@ -77,7 +80,9 @@ fn comes_from_our_join(node: &Plan) -> bool {
 }
 
 fn visit(node: Plan, destination: Destination) -> Result<Plan> {
+    let is_ordered = |join: &TimeJoinExec| join.spec().lateness.iter().any(Option::is_some);
     let below = match destination {
+        _ if node.downcast_ref().is_some_and(is_ordered) => Destination::OrderedJoin,
         _ if is_ours(&node) => Destination::Join,
         destination if passes_batches_on(&node) => destination,
         _ => Destination::Other,
@@ -92,6 +97,7 @@ fn visit(node: Plan, destination: Destination) -> Result<Plan> {
     // Local files never stall, and full batches from them are cheaper to join.
     let must_not_wait = match destination {
         Destination::Join => may_stall(&node) || comes_from_our_join(&node),
+        Destination::OrderedJoin => true,
         Destination::Result => comes_from_our_join(&node),
         Destination::Other => false,
     };

@@ -28,7 +28,7 @@ use self::null_safe::{ExtractNullSafeKeys, ExtractPlainKeys};
 pub(crate) use self::statistics::without_signed_bounds;
 use self::statistics::{DoubtFileBounds, SoundPruning};
 use self::subquery::{UnnestSubqueries, single_row};
-pub use self::syntax::{plan_statement, standard_sql};
+pub use self::syntax::{parse_statement, plan_statement, standard_sql};
 use self::unmerged::RefuseUnmergedColumns;
 use crate::EarlyJoinRule;
 use crate::key_filter::PlaceKeyFilters;

@@ -29,6 +29,7 @@ use crate::Plan;
 use crate::options::{Choice, EarlyJoinOptions};
 use crate::rule::{is_forbidden_stream_join, may_stall};
 use crate::scan::cast_is_lossless;
+use crate::time::AsofPlanner;
 
 #[derive(PartialEq, Eq, Hash)]
 struct SetNode {
@@ -204,7 +205,7 @@ impl QueryPlanner for SetPlanner {
         plan: &LogicalPlan,
         session: &dyn Session,
     ) -> Result<Plan> {
-        DefaultPhysicalPlanner::with_extension_planners(vec![Arc::new(Self)])
+        DefaultPhysicalPlanner::with_extension_planners(vec![Arc::new(Self), Arc::new(AsofPlanner)])
             .create_physical_plan(plan, session)
             .await
     }

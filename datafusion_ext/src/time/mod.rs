@@ -1,8 +1,39 @@
-//! time
+//! Joins in time: ASOF joins, and joins of endless inputs that forget what can no longer match.
 
-pub mod internals {}
+mod analyze;
+mod event_time;
+mod exec;
+mod logical;
+mod rule;
+mod window;
 
-pub(crate) fn install(_builder: &mut datafusion::execution::SessionStateBuilder) {}
+use std::sync::Arc;
 
-/// A table with an event time.
-pub struct EventTimeTable;
+use datafusion::execution::SessionStateBuilder;
+
+pub(crate) use self::analyze::{MARKER, refuse_correlated};
+pub use self::event_time::EventTimeTable;
+pub(crate) use self::exec::TimeJoinExec;
+pub(crate) use self::logical::AsofPlanner;
+
+pub mod internals {
+    pub use super::event_time::{EventTimeMark, Lateness};
+    pub use super::exec::{Matching, TimeJoinExec, TimeJoinSpec};
+    pub use super::rule::EVENT_TIME_RULE;
+    pub use crate::semantics::parse_statement;
+}
+
+/// Puts the rules among DataFusion's and our others.
+pub(crate) fn install(builder: &mut SessionStateBuilder) {
+    builder.scalar_functions().get_or_insert_default().push(analyze::marker());
+    builder.analyzer().get_or_insert_default().rules.push(Arc::new(analyze::FindAsofJoins));
+    for rule in &mut builder.optimizer().get_or_insert_default().rules {
+        if rule.name() == "push_down_filter" {
+            *rule = Arc::new(logical::FiltersIntoAsof(Arc::clone(rule)));
+        }
+    }
+    let rules = &mut builder.physical_optimizers().get_or_insert_default().rules;
+    if let Some(index) = rules.iter().position(|rule| rule.name() == crate::share::RULE) {
+        rules.insert(index, Arc::new(rule::UseEventTimes));
+    }
+}

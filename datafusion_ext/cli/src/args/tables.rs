@@ -2,7 +2,7 @@
 
 use clap::Args;
 use datafusion::arrow::datatypes::DataType;
-use earlyjoin_sources::{DecimalMark, QuoteEscape, Table};
+use earlyjoin_sources::{DecimalMark, QuoteEscape, Span, Table};
 use encoding_rs::Encoding;
 
 use super::values::{
@@ -27,7 +27,7 @@ pub struct Scoped<T> {
 #[command(next_help_heading = "Tables")]
 pub struct Tables {
     /// A table: a Parquet, Arrow, CSV, TSV or JSON file, a folder, a glob, an http(s):// or s3:// URL, a named pipe, or - for standard input
-    #[arg(long = "table", value_name = "NAME=PATH", value_parser = table)]
+    #[arg(short = 't', long = "table", value_name = "[NAME=]PATH", value_parser = table)]
     pub list: Vec<NamedLocation>,
     /// The encoding of text that is not Unicode, such as windows-1252
     #[arg(long, value_name = "[NAME=]ENCODING", value_parser = |text: &str| scoped(text, encoding))]
@@ -56,6 +56,15 @@ pub struct Tables {
     /// Accept an Arrow stream without its end marker, although a writer that died leaves none either
     #[arg(long)]
     allow_missing_end_marker: bool,
+    /// The column in whose order the rows come, which lets a join in time run for ever
+    #[arg(long, value_name = "[NAME=]COLUMN", value_parser = |text: &str| scoped(text, any_text))]
+    event_time: Vec<Scoped<String>>,
+    /// How far before an earlier row an event time may be: a duration such as 5s, or a number [default: 0]
+    #[arg(long, value_name = "[NAME=]SPAN", value_parser = |text: &str| scoped(text, span), requires = "event_time")]
+    lateness: Vec<Scoped<Span>>,
+    /// Leave out the rows that are later than allowed and count them, instead of failing
+    #[arg(long, requires = "event_time")]
+    drop_late_rows: bool,
 }
 
 impl Tables {
@@ -64,7 +73,10 @@ impl Tables {
         let tables = self.list.iter().map(|table| Table::new(&table.name, &table.location));
         let tables = tables
             .map(|table| table.allow_missing_end_marker(self.allow_missing_end_marker))
+            .map(|table| table.drop_late_rows(self.drop_late_rows))
             .collect();
+        let tables = self.apply(tables, &self.event_time, Table::event_time)?;
+        let tables = self.apply(tables, &self.latenesses(), Table::lateness)?;
         let tables =
             self.apply(tables, &self.encoding, |table, encoding| table.encoding(encoding.name()))?;
         let tables = self.apply(tables, &self.delimiter, Table::delimiter)?;
@@ -76,6 +88,16 @@ impl Tables {
             table.column_type(column, data_type)
         })?;
         self.apply(tables, &self.header_line, Table::header_line)
+    }
+
+    /// The latenesses, where one for all tables is given only to those that have an event time.
+    fn latenesses(&self) -> Vec<Scoped<Span>> {
+        let (own, for_all): (Vec<_>, Vec<_>) =
+            self.lateness.iter().cloned().partition(|lateness| lateness.table.is_some());
+        let timed = self.event_time.iter().flat_map(|time| {
+            for_all.iter().map(|span| Scoped { table: time.table.clone(), value: span.value })
+        });
+        timed.chain(own).collect()
     }
 
     /// The formats, each for one table. The first that fits a date counts, so a table that has its
@@ -117,6 +139,10 @@ impl Tables {
         };
         Ok(tables.into_iter().zip(&self.list).map(configure).collect())
     }
+}
+
+fn span(text: &str) -> Result<Span, String> {
+    text.parse().map_err(|_| "expected a duration such as 200ms, 5s, 10m, 2h or 1d, or a number".into())
 }
 
 impl NamedLocation {

@@ -1,5 +1,6 @@
 //! Rewrites the SQL that DataFusion misreads while it plans, where it has no hook.
 
+mod asof;
 mod outputs;
 mod rows;
 mod scope;
@@ -9,6 +10,7 @@ mod using;
 use std::ops::ControlFlow;
 use std::sync::Arc;
 
+use datafusion::common::plan_err;
 use datafusion::error::{DataFusionError, Result};
 use datafusion::execution::SessionState;
 use datafusion::logical_expr::{Expr, LogicalPlan};
@@ -16,12 +18,14 @@ use datafusion::prelude::{DataFrame, SessionContext};
 use datafusion::sql::parser::{CopyToSource, Statement};
 use datafusion::sql::sqlparser::ast::{self, VisitMut, VisitorMut};
 
+pub use self::asof::parse_statement;
 use self::outputs::name_of_twin;
 use super::is_stock;
 use super::plans::project;
+use crate::time::{MARKER, refuse_correlated};
 
 /// Like [`SessionContext::sql`], but reads `USING`, `NATURAL` and rows such as `(a, b)` as the
-/// standard does. The context needs [`with_earlyjoin`](crate::SessionStateBuilderExt::with_earlyjoin).
+/// standard does, and `ASOF JOIN`. The context needs [`with_earlyjoin`](crate::SessionStateBuilderExt::with_earlyjoin).
 ///
 /// ```
 /// use earlyjoin_datafusion::datafusion::execution::SessionStateBuilder;
@@ -37,18 +41,29 @@ use super::plans::project;
 /// ```
 pub async fn standard_sql(context: &SessionContext, sql: &str) -> Result<DataFrame> {
     let state = context.state();
-    let statement = state.sql_to_statement(sql, &state.config().options().sql_parser.dialect)?;
+    let statement = parse_statement(&state, sql)?;
     context.execute_logical_plan(plan_statement(&state, statement).await?).await
 }
 
 /// Like [`SessionState::statement_to_plan`], with the reading of [`standard_sql`].
 pub async fn plan_statement(state: &SessionState, mut statement: Statement) -> Result<LogicalPlan> {
-    if is_stock(state.config().options()) {
+    let mut asof = asof::LowerAsof::default();
+    let is_stock = is_stock(state.config().options());
+    if (is_stock || !state.scalar_functions().contains_key(MARKER))
+        && (visit(&mut statement, &mut asof).is_err() || asof.has_found)
+    {
+        return plan_err!("stock DataFusion has no ASOF join; use earlyjoin's algorithm 'auto'");
+    }
+    if is_stock {
         return state.statement_to_plan(statement).await;
     }
     using::merge_columns(state, &mut statement).await?;
     visit(&mut statement, &mut rows::CompareRows)?;
+    visit(&mut statement, &mut asof)?;
     let plan = state.statement_to_plan(statement).await?;
+    if asof.has_found {
+        refuse_correlated(&plan)?;
+    }
 
     // A schema can hold a name twice only with two tables, which SQL cannot give to an expression.
     let outputs = plan.schema().columns();

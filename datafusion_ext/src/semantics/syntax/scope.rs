@@ -127,13 +127,22 @@ pub(super) fn coalesce(left: Expr, right: Expr) -> Expr {
         Expr::Function(Function { args: FunctionArguments::List(list), .. }) => list.args,
         column => vec![FunctionArg::Unnamed(FunctionArgExpr::Expr(column))],
     };
+    function("coalesce", [arguments(left), arguments(right)].concat())
+}
+
+pub(super) fn call(name: &str, values: impl IntoIterator<Item = Expr>) -> Expr {
+    let argument = |value| FunctionArg::Unnamed(FunctionArgExpr::Expr(value));
+    function(name, values.into_iter().map(argument).collect())
+}
+
+fn function(name: &str, args: Vec<FunctionArg>) -> Expr {
     Expr::Function(Function {
-        name: ObjectName::from(vec![Ident::new("coalesce")]),
+        name: ObjectName::from(vec![Ident::new(name)]),
         uses_odbc_syntax: false,
         parameters: FunctionArguments::None,
         args: FunctionArguments::List(FunctionArgumentList {
             duplicate_treatment: None,
-            args: [arguments(left), arguments(right)].concat(),
+            args,
             clauses: Vec::new(),
         }),
         filter: None,

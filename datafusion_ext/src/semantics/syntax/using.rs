@@ -16,6 +16,7 @@ use datafusion::sql::sqlparser::ast::{
     VisitMut, VisitorMut,
 };
 
+use super::asof::ends_with_time;
 use super::outputs::{SelectList, twin};
 use super::scope::{Output, Part, Scope, Table, coalesce, quoted};
 use super::survey::{Survey, alias_of, constraint, without_alias};
@@ -245,6 +246,11 @@ impl Resolver {
             FullOuter(_) => coalesce,
             _ => |left, _| left,
         };
+        let ends_with_time = ends_with_time(operator);
+        if let AsOf { match_condition, .. } = operator {
+            let both = Scope { parts: [&left.parts[..], &right.parts].concat() };
+            self.within(both, |this| this.resolve(match_condition, &[]))?;
+        }
         let mut parts = Vec::new();
         match constraint(operator) {
             Some(JoinConstraint::On(on)) => {
@@ -257,6 +263,9 @@ impl Resolver {
                     let (x, y) = (left.take(&name)?, right.take(&name)?);
                     tests.push(binary(x.clone(), BinaryOperator::Eq, y.clone()));
                     parts.push(Part::Merged { name, value: Box::new(merge(x, y)) });
+                }
+                if ends_with_time && let Some(Expr::BinaryOp { op, .. }) = tests.last_mut() {
+                    *op = BinaryOperator::GtEq;
                 }
                 let always = Expr::value(ast::Value::Boolean(true));
                 *on = JoinConstraint::On(chain(tests, &BinaryOperator::And).unwrap_or(always));
