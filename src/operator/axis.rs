@@ -223,7 +223,8 @@ impl Axis {
 
     /// The greatest [distance](Self::distance) that is at most `span`. `what` names the span.
     pub fn length(&self, span: Span, what: &str) -> Result<i128> {
-        let float = |number: f64| i128::from(number.abs().to_bits()) * if number < 0.0 { -1 } else { 1 };
+        let float =
+            |number: f64| i128::from(number.abs().to_bits()) * if number < 0.0 { -1 } else { 1 };
         let length = match (span.0, self.tick) {
             (Amount::Float(number), _) if number.is_nan() => {
                 return Err(Error::Invalid(format!("the {what} is not a number")));

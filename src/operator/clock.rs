@@ -77,8 +77,14 @@ struct Partition {
     is_let_go: bool,
 }
 
-const UNREAD: Partition =
-    Partition { watermark: START, latest: START, lead: VecDeque::new(), lead_rows: 0, grace: 0, is_let_go: false };
+const UNREAD: Partition = Partition {
+    watermark: START,
+    latest: START,
+    lead: VecDeque::new(),
+    lead_rows: 0,
+    grace: 0,
+    is_let_go: false,
+};
 
 /// Keeps the watermark of an input from passing a time.
 pub(crate) struct Hold {

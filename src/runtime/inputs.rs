@@ -42,7 +42,10 @@ where
     T: Into<Event> + 'static,
     E: Into<BoxError> + 'static,
 {
-    partitions.into_iter().map(|stream| stream.map_ok(T::into).map_err(Error::external).boxed()).collect()
+    partitions
+        .into_iter()
+        .map(|stream| stream.map_ok(T::into).map_err(Error::external).boxed())
+        .collect()
 }
 
 /// Whether a stream is worth polling. Its waker sets that, and rouses the workers.
@@ -82,9 +85,16 @@ pub(crate) enum Found {
 }
 
 impl Inputs {
-    pub fn new(streams: Vec<Vec<InputStream>>, signal: &Arc<Notify>, clock: Option<Arc<Clock>>) -> Self {
+    pub fn new(
+        streams: Vec<Vec<InputStream>>,
+        signal: &Arc<Notify>,
+        clock: Option<Arc<Clock>>,
+    ) -> Self {
         if let Some(clock) = &clock {
-            Side::BOTH.iter().zip(&streams).for_each(|(&side, s)| clock.set_partitions(side, s.len()));
+            Side::BOTH
+                .iter()
+                .zip(&streams)
+                .for_each(|(&side, s)| clock.set_partitions(side, s.len()));
         }
         let slot = |stream| Slot {
             stream: Mutex::new(Some(stream)),
@@ -139,7 +149,8 @@ impl Inputs {
                     Poll::Ready(Some(event)) => {
                         let event = event?;
                         slot.readiness.ready.store(true, SeqCst);
-                        let has_rows = matches!(&event, Event::Batch(batch) if batch.num_rows() > 0);
+                        let has_rows =
+                            matches!(&event, Event::Batch(batch) if batch.num_rows() > 0);
                         self.arrivals.fetch_add(u64::from(has_rows), SeqCst);
                         deliver(input, partition, event)?;
                         return Ok(Found::Event);

@@ -171,7 +171,9 @@ impl WorkerLoop {
                     signalled.await;
                     shared.blocked.fetch_sub(1, SeqCst);
                 }
-                Some(Turn::NoOutput(Progress::NeedsInput(_))) if self.stalled && self.holds_back => {
+                Some(Turn::NoOutput(Progress::NeedsInput(_)))
+                    if self.stalled && self.holds_back =>
+                {
                     patience.take_if(|(arrivals, _)| *arrivals != self.arrivals);
                     let (_, timer) =
                         patience.get_or_insert_with(|| (self.arrivals, Delay::new(PATIENCE)));

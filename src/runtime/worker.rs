@@ -82,10 +82,13 @@ impl Worker {
         let batch = match event {
             Event::Batch(batch) => batch,
             Event::Watermark(time) => {
-                let announce = |clock: &Arc<Clock>| clock.announce(Side::BOTH[input], partition, time);
+                let announce =
+                    |clock: &Arc<Clock>| clock.announce(Side::BOTH[input], partition, time);
                 return match self.clock.as_ref().is_some_and(announce) {
                     true => Ok(()),
-                    false => Err(Error::Invalid(format!("{name} has no event time, so no watermark"))),
+                    false => {
+                        Err(Error::Invalid(format!("{name} has no event time, so no watermark")))
+                    }
                 };
             }
         };

@@ -81,7 +81,8 @@ fn collect_joins(plan: &Arc<dyn ExecutionPlan>, joins: &mut Vec<Value>) {
 /// The rows that all joins have dropped so far because they were late.
 fn late_rows(plan: &Arc<dyn ExecutionPlan>) -> usize {
     let own = plan.metrics().and_then(|metrics| metrics.sum_by_name("late_rows"));
-    own.map_or(0, |rows| rows.as_usize()) + plan.children().into_iter().map(late_rows).sum::<usize>()
+    own.map_or(0, |rows| rows.as_usize())
+        + plan.children().into_iter().map(late_rows).sum::<usize>()
 }
 
 /// Warns of dropped rows whenever their number has doubled, since an endless query never gets to

@@ -21,7 +21,9 @@ impl EventTimeOptions {
     pub fn apply(&self, table: Arc<dyn TableProvider>) -> Result<Arc<dyn TableProvider>> {
         let Some(column) = &self.column else {
             return match self.lateness {
-                Some(_) => Err(Error::new(ErrorKind::Usage, "it has a lateness, but no event time")),
+                Some(_) => {
+                    Err(Error::new(ErrorKind::Usage, "it has a lateness, but no event time"))
+                }
                 None => Ok(table),
             };
         };

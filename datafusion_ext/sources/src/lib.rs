@@ -40,8 +40,8 @@ mod table;
 mod text;
 mod usage;
 
-pub use earlyjoin_datafusion::{self, datafusion};
 pub use earlyjoin_datafusion::earlyjoin::Span;
+pub use earlyjoin_datafusion::{self, datafusion};
 pub use error::{Error, ErrorKind, Result, Setting, Suggestion};
 pub use redact::redact;
 pub use session::{Session, SessionBuilder};

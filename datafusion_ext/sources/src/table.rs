@@ -202,7 +202,8 @@ impl Table {
             )),
             _ => crate::open::open(context, &self.location, &self.options).await,
         };
-        let opened = opened.and_then(|table| table.with_event_time(self.options.event_time.clone()));
+        let opened =
+            opened.and_then(|table| table.with_event_time(self.options.event_time.clone()));
         opened.map_err(|error| error.in_table(&self.name, redact_location(&self.location)))
     }
 }

@@ -52,7 +52,8 @@ pub(super) fn marker() -> Arc<ScalarUDF> {
 fn marked(node: &LogicalPlan) -> Option<(&Join, &[Expr])> {
     match node {
         LogicalPlan::Join(join @ Join { filter: Some(Expr::ScalarFunction(call)), .. })
-            if call.name() == MARKER && matches!(join.join_type, JoinType::Inner | JoinType::Left) =>
+            if call.name() == MARKER
+                && matches!(join.join_type, JoinType::Inner | JoinType::Left) =>
         {
             Some((join, &call.args))
         }
@@ -130,7 +131,9 @@ fn asof_node(join: &Join, tolerance: &Expr, nearest: &Expr, terms: &[Expr]) -> R
                 keys.push(pair);
                 null_safe.push(op != Eq);
             }
-            (Some((pair, op @ (Gt | GtEq))), _) => times.push((pair, Direction::Backward, op == Gt)),
+            (Some((pair, op @ (Gt | GtEq))), _) => {
+                times.push((pair, Direction::Backward, op == Gt))
+            }
             (Some((pair, op @ (Lt | LtEq))), _) => times.push((pair, Direction::Forward, op == Lt)),
             (Some((pair, NotEq)), Some((same, Direction::Nearest, strict))) if pair == *same => {
                 *strict = true;

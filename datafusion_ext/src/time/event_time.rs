@@ -53,7 +53,8 @@ impl Lateness {
             SortProperties::Ordered(order) if !order.descending => Some(order),
             _ => None,
         };
-        let lateness = marked(plan, time).or(declared.map(|_| Self { order: declared, ..PUNCTUAL }))?;
+        let lateness =
+            marked(plan, time).or(declared.map(|_| Self { order: declared, ..PUNCTUAL }))?;
         let field = Field::new("", time.data_type(&plan.schema()).ok()?, true);
         lateness.check(&field).is_ok().then_some(lateness)
     }
@@ -72,11 +73,15 @@ fn marked(plan: &Plan, time: &Expr) -> Option<Lateness> {
     } else if let Some(projection) = plan.downcast_ref::<ProjectionExec>() {
         marked(children[0], &projection.expr()[column.index()].expr)
     } else if let Some(filter) = plan.downcast_ref::<FilterExec>() {
-        let index = filter.projection().as_ref().map_or(column.index(), |kept| kept[column.index()]);
+        let index =
+            filter.projection().as_ref().map_or(column.index(), |kept| kept[column.index()]);
         marked(children[0], &(Arc::new(Column::new(column.name(), index)) as Expr))
     } else if plan.is::<CooperativeExec>() || plan.is::<UnionExec>() {
         let first = marked(children[0], time)?;
-        children[1..].iter().all(|child| marked(child, time).as_ref() == Some(&first)).then_some(first)
+        children[1..]
+            .iter()
+            .all(|child| marked(child, time).as_ref() == Some(&first))
+            .then_some(first)
     } else {
         None
     }
@@ -134,10 +139,14 @@ impl EventTimeTable {
     pub fn new(table: Arc<dyn TableProvider>, column: &str) -> Result<Self> {
         let schema = table.schema();
         let names: Vec<_> = schema.fields().iter().map(|field| field.name().as_str()).collect();
-        let mut alike = (0..names.len()).filter(|&at| names[at].to_lowercase() == column.to_lowercase());
+        let mut alike =
+            (0..names.len()).filter(|&at| names[at].to_lowercase() == column.to_lowercase());
         let only = alike.next().filter(|_| alike.next().is_none());
         let column = schema.index_of(column).ok().or(only).ok_or_else(|| {
-            plan_datafusion_err!("the event time '{column}' is none of the columns {}", names.join(", "))
+            plan_datafusion_err!(
+                "the event time '{column}' is none of the columns {}",
+                names.join(", ")
+            )
         })?;
         Self { table, column, lateness: PUNCTUAL }.lateness(Span::ZERO)
     }
@@ -187,9 +196,10 @@ impl TableProvider for EventTimeTable {
         let scan = self.table.scan(state, projection, filters, limit).await?;
         let place = |columns: &Vec<usize>| columns.iter().position(|&at| at == self.column);
         match projection.map_or(Some(self.column), place) {
-            Some(column) => {
-                PassThroughExec::above(scan, EventTimeMark { column, lateness: self.lateness.clone() })
-            }
+            Some(column) => PassThroughExec::above(
+                scan,
+                EventTimeMark { column, lateness: self.lateness.clone() },
+            ),
             None => Ok(scan),
         }
     }

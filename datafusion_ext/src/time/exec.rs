@@ -74,7 +74,8 @@ pub struct TimeJoinExec {
 impl TimeJoinExec {
     /// The node for `spec`, with so many output partitions.
     pub fn try_new(spec: TimeJoinSpec, partitions: usize) -> Result<Self> {
-        let is_open = spec.join.inputs[1].boundedness().is_unbounded() && spec.lateness[1].is_none();
+        let is_open =
+            spec.join.inputs[1].boundedness().is_unbounded() && spec.lateness[1].is_none();
         let emission = if is_open { EmissionType::Final } else { EmissionType::Incremental };
         let properties = properties::of_binary_join(&spec.join, PLAIN, partitions)?;
         let properties = Arc::new(properties.with_emission_type(emission));
@@ -197,7 +198,9 @@ impl DisplayAs for TimeJoinExec {
             Matching::Window { lower, upper } => parts.push(format!("window=[{lower}, {upper}]")),
         }
         for (side, lateness) in Side::BOTH.iter().zip(lateness) {
-            parts.extend(lateness.iter().map(|lateness| format!("{side}_lateness={}", lateness.span)));
+            parts.extend(
+                lateness.iter().map(|lateness| format!("{side}_lateness={}", lateness.span)),
+            );
         }
         match format {
             DisplayFormatType::TreeRender => f.write_str(&parts.join("\n")),
@@ -241,7 +244,10 @@ impl ExecutionPlan for TimeJoinExec {
         &self,
         f: &mut dyn FnMut(&Expr) -> Result<TreeNodeRecursion>,
     ) -> Result<TreeNodeRecursion> {
-        apply_expression_roots(self.spec.join.expressions().into_iter().chain(self.spec.times.clone()), f)
+        apply_expression_roots(
+            self.spec.join.expressions().into_iter().chain(self.spec.times.clone()),
+            f,
+        )
     }
 
     fn with_new_children(self: Arc<Self>, children: Vec<Plan>) -> Result<Plan> {
@@ -251,7 +257,11 @@ impl ExecutionPlan for TimeJoinExec {
         Ok(Arc::new(self.edited(|spec| spec.join.inputs = inputs)?))
     }
 
-    fn execute(&self, partition: usize, context: Arc<TaskContext>) -> Result<SendableRecordBatchStream> {
+    fn execute(
+        &self,
+        partition: usize,
+        context: Arc<TaskContext>,
+    ) -> Result<SendableRecordBatchStream> {
         if partition >= self.partitions {
             return internal_err!("TimeJoinExec has no partition {partition}");
         }
@@ -266,7 +276,11 @@ impl ExecutionPlan for TimeJoinExec {
         vec![ChildStats::At(None), ChildStats::At(None)]
     }
 
-    fn statistics_from_inputs(&self, inputs: &[Arc<Statistics>], args: &StatisticsArgs) -> Result<Arc<Statistics>> {
+    fn statistics_from_inputs(
+        &self,
+        inputs: &[Arc<Statistics>],
+        args: &StatisticsArgs,
+    ) -> Result<Arc<Statistics>> {
         let unknown = Statistics::new_unknown(&self.schema());
         Ok(Arc::new(match (&self.spec.matching, args.partition()) {
             (Matching::Asof { .. }, None) => unknown.with_num_rows(inputs[0].num_rows.to_inexact()),

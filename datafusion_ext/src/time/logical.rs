@@ -62,7 +62,9 @@ impl AsofNode {
 /// A query planner that does not know this node shows this text in its error.
 impl fmt::Debug for AsofNode {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.write_str("earlyjoin's ASOF join, which a session with a query planner of its own cannot run")
+        f.write_str(
+            "earlyjoin's ASOF join, which a session with a query planner of its own cannot run",
+        )
     }
 }
 
@@ -123,7 +125,11 @@ impl OptimizerRule for FiltersIntoAsof {
         self.0.apply_order()
     }
 
-    fn rewrite(&self, plan: LogicalPlan, config: &dyn OptimizerConfig) -> Result<Transformed<LogicalPlan>> {
+    fn rewrite(
+        &self,
+        plan: LogicalPlan,
+        config: &dyn OptimizerConfig,
+    ) -> Result<Transformed<LogicalPlan>> {
         let (mut below, mut filters) = (&plan, Vec::new());
         while let LogicalPlan::Filter(filter) = below {
             filters.push(&filter.predicate);
@@ -167,7 +173,8 @@ impl ExtensionPlanner for AsofPlanner {
         context: &PhysicalPlanningContext,
     ) -> Result<Option<Plan>> {
         let Some(node) = node.as_any().downcast_ref::<AsofNode>() else { return Ok(None) };
-        let plan = |expr, schema: &DFSchema| planner.create_physical_expr(expr, schema, session, context);
+        let plan =
+            |expr, schema: &DFSchema| planner.create_physical_expr(expr, schema, session, context);
         let mut on = Vec::new();
         for [left, right] in node.pairs() {
             on.push((plan(left, logical[0].schema())?, plan(right, logical[1].schema())?));

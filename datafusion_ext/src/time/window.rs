@@ -31,14 +31,20 @@ pub(super) struct Window {
 }
 
 /// The window that `filter` sets for these `columns` of the two inputs, if it has both ends.
-pub(super) fn recognise(join: &JoinSpec, filter: &JoinFilter, columns: [usize; 2]) -> Option<Window> {
+pub(super) fn recognise(
+    join: &JoinSpec,
+    filter: &JoinFilter,
+    columns: [usize; 2],
+) -> Option<Window> {
     let fields = [0, 1].map(|side| join.inputs[side].schema().field(columns[side]).clone());
     let common = comparison_coercion(fields[0].data_type(), fields[1].data_type())?;
     let time = |side: usize| -> Option<Expr> {
         let column = Arc::new(Column::new(fields[side].name(), columns[side]));
         match fields[side].data_type() {
             own if *own == common => Some(column),
-            own if keeps_value(own, &common) => Some(Arc::new(CastExpr::new(column, common.clone(), None))),
+            own if keeps_value(own, &common) => {
+                Some(Arc::new(CastExpr::new(column, common.clone(), None)))
+            }
             _ => None,
         }
     };
@@ -59,7 +65,8 @@ pub(super) fn recognise(join: &JoinSpec, filter: &JoinFilter, columns: [usize; 2
         }
     }
     let (lower, upper) = (i64::try_from(-ends[0]?).ok()?, i64::try_from(ends[1]?).ok()?);
-    let with = |rest| JoinFilter::new(rest, filter.column_indices().to_vec(), Arc::clone(filter.schema()));
+    let with =
+        |rest| JoinFilter::new(rest, filter.column_indices().to_vec(), Arc::clone(filter.schema()));
     (lower <= upper).then(|| Window { times, lower, upper, rest: conjunction_opt(rest).map(with) })
 }
 
@@ -74,9 +81,9 @@ fn tick(data_type: &DataType) -> Option<i128> {
             TimeUnit::Nanosecond => 1,
         }),
         Date32 => Some(DAY),
-        Decimal32(_, places @ 0..=9) | Decimal64(_, places @ 0..=9) | Decimal128(_, places @ 0..=9) => {
-            Some(ONE / 10_i128.pow(*places as u32))
-        }
+        Decimal32(_, places @ 0..=9)
+        | Decimal64(_, places @ 0..=9)
+        | Decimal128(_, places @ 0..=9) => Some(ONE / 10_i128.pow(*places as u32)),
         other => other.is_integer().then_some(ONE),
     }
 }
@@ -100,7 +107,9 @@ pub(super) fn duration(value: &ScalarValue) -> Option<(i32, i32, i128)> {
         IntervalYearMonth(months) => ((*months)?, 0, 0),
         IntervalDayTime(Some(value)) => (0, value.days, i128::from(value.milliseconds) * 1_000_000),
         IntervalMonthDayNano(Some(value)) => (value.months, value.days, value.nanoseconds.into()),
-        DurationSecond(count) | DurationMillisecond(count) | DurationMicrosecond(count)
+        DurationSecond(count)
+        | DurationMillisecond(count)
+        | DurationMicrosecond(count)
         | DurationNanosecond(count) => (0, 0, i128::from((*count)?) * tick(&value.data_type())?),
         _ => return None,
     })
@@ -161,7 +170,8 @@ impl Reader<'_> {
             let origin = &self.filter.column_indices()[column.index()];
             let side = usize::from(origin.side == JoinSide::Right);
             let factors = [0, 1].map(|own| i32::from(own == side));
-            return (origin.index == self.columns[side]).then_some(Sum { factors, ..Sum::default() });
+            return (origin.index == self.columns[side])
+                .then_some(Sum { factors, ..Sum::default() });
         }
         if let Some(cast) = expr.downcast_ref::<CastExpr>() {
             let keeps = keeps_value(&type_of(cast.expr())?, cast.cast_type());
@@ -183,7 +193,9 @@ impl Reader<'_> {
         let (a, b) = (self.sum(arithmetic.left())?, self.sum(arithmetic.right())?);
         let mut sum = a.plus(sign, b);
         // The result is rounded if a constant is finer than its type.
-        if let Some(tick) = tick(&result).filter(|tick| a.constant % tick != 0 || b.constant % tick != 0) {
+        if let Some(tick) =
+            tick(&result).filter(|tick| a.constant % tick != 0 || b.constant % tick != 0)
+        {
             sum.slack += tick;
         }
         Some(sum)

@@ -142,7 +142,8 @@ impl Tables {
 }
 
 fn span(text: &str) -> Result<Span, String> {
-    text.parse().map_err(|_| "expected a duration such as 200ms, 5s, 10m, 2h or 1d, or a number".into())
+    text.parse()
+        .map_err(|_| "expected a duration such as 200ms, 5s, 10m, 2h or 1d, or a number".into())
 }
 
 impl NamedLocation {

@@ -69,7 +69,8 @@ fn respell(tokens: &mut Vec<TokenWithSpan>, start: usize) -> Result<bool> {
         [JOIN, ..] => (0, JOIN),
         [kind @ (LEFT | Keyword::INNER), JOIN, _] => (1, kind),
         [LEFT, OUTER, JOIN] => (2, LEFT),
-        [RIGHT | FULL | SEMI | ANTI, JOIN, _] | [RIGHT | FULL | LEFT, OUTER | SEMI | ANTI, JOIN] => {
+        [RIGHT | FULL | SEMI | ANTI, JOIN, _]
+        | [RIGHT | FULL | LEFT, OUTER | SEMI | ANTI, JOIN] => {
             return not_impl_err!("an ASOF join is INNER or LEFT");
         }
         _ => return Ok(false),
@@ -80,7 +81,8 @@ fn respell(tokens: &mut Vec<TokenWithSpan>, start: usize) -> Result<bool> {
         depth += i32::from(tokens[at].token == Token::LParen);
         depth -= i32::from(tokens[at].token == Token::RParen);
         depth < 0
-            || (depth == 0 && [MATCH_CONDITION, ON, USING, JOIN, WHERE].contains(&keyword(tokens, at)))
+            || (depth == 0
+                && [MATCH_CONDITION, ON, USING, JOIN, WHERE].contains(&keyword(tokens, at)))
     });
     let note = |text: &str| Token::SingleQuotedString(text.into());
     let inner = [note(INNER), Token::make_keyword("AND")];
@@ -103,7 +105,9 @@ fn conjuncts(expr: &Expr) -> Vec<&Expr> {
     let (mut pending, mut terms) = (vec![expr], Vec::new());
     while let Some(expr) = pending.pop() {
         match expr {
-            Expr::BinaryOp { left, op: BinaryOperator::And, right } => pending.extend([&**right, left]),
+            Expr::BinaryOp { left, op: BinaryOperator::And, right } => {
+                pending.extend([&**right, left])
+            }
             Expr::Nested(inner) => pending.push(inner),
             term => terms.push(term),
         }
@@ -155,7 +159,8 @@ impl LowerAsof {
         }
         let (mut is_inner, mut tolerance, mut nearest, mut terms) = (false, None, None, Vec::new());
         for term in written {
-            let misuse = |usage: &str| plan_datafusion_err!("an ASOF join takes one {usage}, not {term}");
+            let misuse =
+                |usage: &str| plan_datafusion_err!("an ASOF join takes one {usage}, not {term}");
             if let Some(arguments) = arguments(term, "tolerance") {
                 let value = <[Expr; 1]>::try_from(arguments).ok().filter(|_| tolerance.is_none());
                 let [value] = value.ok_or_else(|| misuse("tolerance(distance)"))?;

@@ -98,10 +98,12 @@ pub(crate) fn start(
         false => fan_out,
     };
     let partitions = std::iter::repeat_with(Partition::default).take(partitions).collect();
-    let state = Mutex::new(State { partitions, tasks: Vec::new(), has_right_ended: false, next: 0 });
+    let state =
+        Mutex::new(State { partitions, tasks: Vec::new(), has_right_ended: false, next: 0 });
     let context = Arc::clone(context);
     let shared = Arc::new(Shared { context, rule, tie_columns, no_rows, fan_out, state });
-    let worker = |_| Box::new(Worker { shared: Arc::clone(&shared), gathered: Both::default() }) as _;
+    let worker =
+        |_| Box::new(Worker { shared: Arc::clone(&shared), gathered: Both::default() }) as _;
     Ok((0..shared.context.workers).map(worker).collect())
 }
 
@@ -209,7 +211,12 @@ impl Shared {
 }
 
 impl State {
-    fn next_task(&mut self, shared: &Shared, watermarks: Both<i128>, leisure: Leisure) -> Option<Task> {
+    fn next_task(
+        &mut self,
+        shared: &Shared,
+        watermarks: Both<i128>,
+        leisure: Leisure,
+    ) -> Option<Task> {
         if !self.tasks.is_empty() || watermarks[Side::Right] == START {
             return self.tasks.pop();
         }
@@ -219,10 +226,12 @@ impl State {
         for number in (self.next..self.partitions.len()).chain(0..self.next) {
             let partition = &mut self.partitions[number];
             if let Some(table) = partition.table.clone() {
-                let terms = Terms { partition: number, watermark: END, afterwards: Afterwards::Nothing };
+                let terms =
+                    Terms { partition: number, watermark: END, afterwards: Afterwards::Nothing };
                 self.tasks = Task::probes(shared, &table, partition.take(Side::Left), terms);
             } else if partition.tasks == 0 {
-                let round = partition.next_round(number, shared.rule.direction, watermarks, leisure);
+                let round =
+                    partition.next_round(number, shared.rule.direction, watermarks, leisure);
                 self.tasks.extend(round.map(Task::Build));
             }
             partition.tasks += self.tasks.len();
@@ -242,7 +251,9 @@ impl State {
             && !rights().flatten().any(Piece::is_on_disk);
         if is_small && !context.clock.has_event_time(Side::Right) {
             for mut other in self.partitions.split_off(1) {
-                Side::BOTH.into_iter().for_each(|side| self.partitions[0].add(side, other.take(side)));
+                Side::BOTH
+                    .into_iter()
+                    .for_each(|side| self.partitions[0].add(side, other.take(side)));
             }
         }
     }

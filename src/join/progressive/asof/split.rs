@@ -108,7 +108,13 @@ impl Split {
     }
 
     /// Stores rows in the ranges that `homes` name.
-    fn route(&mut self, shared: &Shared, side: Side, rows: &Rows, homes: Vec<(u32, u32)>) -> Result<()> {
+    fn route(
+        &mut self,
+        shared: &Shared,
+        side: Side,
+        rows: &Rows,
+        homes: Vec<(u32, u32)>,
+    ) -> Result<()> {
         let mut offsets = vec![0; self.ranges.len() + 1];
         homes.iter().for_each(|&(range, _)| offsets[range as usize + 1] += 1);
         (1..offsets.len()).for_each(|range| offsets[range] += offsets[range - 1]);
@@ -117,7 +123,9 @@ impl Split {
             order[cursors[range as usize] as usize] = row;
             cursors[range as usize] += 1;
         }
-        for (range, piece) in store(&shared.context, side, &rows.gather(order)?, &offsets, |_| true)? {
+        for (range, piece) in
+            store(&shared.context, side, &rows.gather(order)?, &offsets, |_| true)?
+        {
             self.ranges[range][side].push(piece);
         }
         Ok(())

@@ -60,7 +60,8 @@ impl Table {
                 let (start, end) = (hit.start as usize, hit.end as usize);
                 Some(start + rule.choose(time, &index.times[start..end], next as usize - start)?)
             });
-            if watermark < END && watermark <= rule.last_rival(time, best.map(|at| index.times[at])) {
+            if watermark < END && watermark <= rule.last_rival(time, best.map(|at| index.times[at]))
+            {
                 waiting.push(row);
             } else if let Some(at) = best {
                 pairs[Side::Left].push(row);
@@ -79,7 +80,8 @@ impl Table {
     pub fn needed(&self, rule: &Rule, floor: i128) -> Vec<u32> {
         let Timelines { times, rows, .. } = &self.index;
         let lines = self.index.all();
-        let needed = lines.map(|at| at.start + rule.first_needed(&times[at.clone()], floor)..at.end);
+        let needed =
+            lines.map(|at| at.start + rule.first_needed(&times[at.clone()], floor)..at.end);
         needed.flat_map(|at| &rows[at]).copied().collect()
     }
 }

@@ -43,7 +43,12 @@ impl Task {
     }
 
     /// Tasks that look up `left` in `table`, half a morsel each.
-    pub fn probes(shared: &Shared, table: &Arc<Table>, mut left: Vec<Piece>, terms: Terms) -> Vec<Self> {
+    pub fn probes(
+        shared: &Shared,
+        table: &Arc<Table>,
+        mut left: Vec<Piece>,
+        terms: Terms,
+    ) -> Vec<Self> {
         let next = || {
             let pieces = take_last(&mut left, shared.context.morsel_bytes / 2, 1);
             (!pieces.is_empty()).then(|| Self::Probe(Arc::clone(table), pieces, terms))
@@ -63,7 +68,8 @@ impl Task {
                 let rows = load(&pieces)?;
                 drop(pieces);
                 let waiting = table.probe(&shared.rule, &rows, terms.watermark, out);
-                outcome.pieces[Side::Left] = store_again(&shared.context, Side::Left, &rows, waiting)?;
+                outcome.pieces[Side::Left] =
+                    store_again(&shared.context, Side::Left, &rows, waiting)?;
             }
         }
         Ok(outcome)

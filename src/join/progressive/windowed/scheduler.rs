@@ -78,14 +78,19 @@ impl Scheduler {
         let parts: Vec<_> = memory.extract_if(.., |held| is_part(held)).collect();
         let first_id = parts.iter().map(|held| held.standing.first_id).min().unwrap_or(u64::MAX);
         let standing = Standing { period: merged.period, expired: START, first_id };
-        memory.insert(place, InMemory { segment: merged, standing, met: parts[0].met, is_merging: false });
+        memory.insert(
+            place,
+            InMemory { segment: merged, standing, met: parts[0].met, is_merging: false },
+        );
     }
 
     /// Whether no row is left to come out, given that [`Self::next`] has just found no task.
     pub fn is_done(&self, watermarks: Both<i128>) -> bool {
         let is_over = |side: Side| watermarks[side] == END && self.stores[side].is_empty();
-        let needs = |side: Side| self.context.plan.join_type.returns_unmatched(side) && !is_over(side);
-        self.claims.is_empty() && Side::BOTH.iter().any(|&side| is_over(side) && !needs(side.other()))
+        let needs =
+            |side: Side| self.context.plan.join_type.returns_unmatched(side) && !is_over(side);
+        self.claims.is_empty()
+            && Side::BOTH.iter().any(|&side| is_over(side) && !needs(side.other()))
     }
 
     /// Writes some segments to disk if memory is short, and says whether it has.
@@ -110,7 +115,8 @@ impl Scheduler {
         let (rows, store) = (Rows::concat(&parts)?, &mut self.stores[side]);
         for range in rows.cut(block_bytes) {
             let rows = rows.slice(range);
-            let standing = Standing { period: Period::of(times(&rows)), first_id, ..victims[0].standing };
+            let standing =
+                Standing { period: Period::of(times(&rows)), first_id, ..victims[0].standing };
             let block = self.context.spill.write(side, &rows)?;
             store.disk.push(OnDisk { block, standing, number: store.written });
             store.written += 1;
@@ -120,7 +126,12 @@ impl Scheduler {
     }
 
     /// The next task of `worker`. Rows that need no more work are dropped on the way.
-    pub fn next(&mut self, worker: usize, watermarks: Both<i128>, leisure: Leisure) -> Option<Task> {
+    pub fn next(
+        &mut self,
+        worker: usize,
+        watermarks: Both<i128>,
+        leisure: Leisure,
+    ) -> Option<Task> {
         // No row before the frontier of an input has a pair that is still to be found.
         let mut frontier = watermarks;
         let pays_all = leisure == Leisure::Stalled || watermarks == Both([END; 2]);
@@ -158,7 +169,12 @@ impl Scheduler {
     }
 
     /// The `chosen` segments in which rows of `side` from `period` may have partners.
-    fn targets(&self, side: Side, period: Period, chosen: impl Fn(&InMemory) -> bool) -> Vec<Arc<Segment>> {
+    fn targets(
+        &self,
+        side: Side,
+        period: Period,
+        chosen: impl Fn(&InMemory) -> bool,
+    ) -> Vec<Arc<Segment>> {
         let offsets = self.offsets.seen_from(side);
         let held = self.stores[side.other()].memory.iter();
         let near = held.filter(|held| chosen(held) && offsets.link(period, held.standing.period));
@@ -208,7 +224,9 @@ impl Scheduler {
             let mut memory = store.memory.iter_mut().filter(|held| !held.is_merging);
             let mut disk = store.disk.iter_mut();
             found = match memory.find(|held| is_due(&held.standing, Leisure::Idle)) {
-                Some(held) => Some((ReservedBatch::new(held.segment.rows.clone()).into(), &mut held.standing)),
+                Some(held) => {
+                    Some((ReservedBatch::new(held.segment.rows.clone()).into(), &mut held.standing))
+                }
                 None => disk
                     .find(|held| is_due(&held.standing, Leisure::Stalled))
                     .map(|held| (BlockRef::from(held.block.clone()), &mut held.standing)),

@@ -73,7 +73,12 @@ pub(super) struct Meeting {
 
 impl Meeting {
     /// `None` if there is no target.
-    pub fn new(side: Side, probing: BlockRef, period: Period, targets: Vec<Arc<Segment>>) -> Option<Self> {
+    pub fn new(
+        side: Side,
+        probing: BlockRef,
+        period: Period,
+        targets: Vec<Arc<Segment>>,
+    ) -> Option<Self> {
         (!targets.is_empty()).then(|| Self { side, probing, period, targets, hits: Vec::new() })
     }
 
@@ -95,7 +100,8 @@ impl Meeting {
         }
 
         let (rows, limit) = (&target.index(&out.plan().layout).rows, out.pairs_at_once(0));
-        let mut pairs: Pairs = Both::from_fn(|_| Vec::with_capacity(limit.min(2 * self.hits.len())));
+        let mut pairs: Pairs =
+            Both::from_fn(|_| Vec::with_capacity(limit.min(2 * self.hits.len())));
         while let Some(hit) = self.hits.last_mut().filter(|_| pairs[side].len() < limit) {
             let end = (hit.end as usize).min(hit.start as usize + limit - pairs[side].len());
             for &partner in &rows[hit.start as usize..end] {

@@ -83,7 +83,8 @@ impl Store {
         let owing = || self.memory.iter().filter(|held| held.met < other.written);
         let met = owing().map(|held| held.met).min()?;
         let segments = Period::hull(owing().map(|held| held.standing.period))?;
-        let is_owed = |held: &&OnDisk| held.number >= met && offsets.link(segments, held.standing.period);
+        let is_owed =
+            |held: &&OnDisk| held.number >= met && offsets.link(segments, held.standing.period);
         let owed = || other.disk.iter().filter(is_owed);
         let blocks = Period::hull(owed().map(|held| held.standing.period))?;
         let waiting: usize = owing().map(|held| held.segment.rows.len()).sum();
@@ -111,9 +112,11 @@ impl Store {
             let rows: usize = parts().map(|part| part.rows.len()).sum();
             let longest = parts().map(|part| length(part.period)).max()?;
             let whole = length(Period::hull(parts().map(|part| part.period))?);
-            let in_memory = || self.memory.iter().map(|held| held.segment.rows.len()).sum::<usize>();
+            let in_memory =
+                || self.memory.iter().map(|held| held.segment.rows.len()).sum::<usize>();
             let pays = places.len() == MERGE_WAYS
-                && (rows <= SMALL_ROWS || whole <= (2 * longest).max((offsets.most - offsets.least) / 2))
+                && (rows <= SMALL_ROWS
+                    || whole <= (2 * longest).max((offsets.most - offsets.least) / 2))
                 && (rows <= MERGE_ROWS || rows <= in_memory() / 8)
                 && parts().map(|part| part.bytes()).sum::<usize>() <= most_bytes;
             pays.then_some(places)

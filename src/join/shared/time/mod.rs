@@ -77,7 +77,8 @@ impl Period {
 
     /// The shortest period that covers all of `periods`, if there are any.
     pub fn hull(periods: impl IntoIterator<Item = Self>) -> Option<Self> {
-        let both = |a: Self, b: Self| Self { first: a.first.min(b.first), last: a.last.max(b.last) };
+        let both =
+            |a: Self, b: Self| Self { first: a.first.min(b.first), last: a.last.max(b.last) };
         periods.into_iter().reduce(both)
     }
 }

@@ -156,7 +156,9 @@ impl Timelines {
     }
 
     pub fn bytes(&self) -> usize {
-        self.table.allocation_size() + self.lines.len() * size_of::<Timeline>() + self.rows.len() * 12
+        self.table.allocation_size()
+            + self.lines.len() * size_of::<Timeline>()
+            + self.rows.len() * 12
     }
 
     /// The positions of each timeline.
@@ -236,7 +238,9 @@ impl Timelines {
                 }
                 longest -= longest / 2;
             }
-            found.extend(lanes.iter().map(|&(base, _, bound)| base + u32::from(is_passed(base, bound))));
+            found.extend(
+                lanes.iter().map(|&(base, _, bound)| base + u32::from(is_passed(base, bound))),
+            );
         }
         found
     }
@@ -254,4 +258,37 @@ fn differing(layout: &Layout, rows: Both<&Rows>, chosen: &[u32], partners: Vec<u
     layout.confirm_keys(rows, &mut pairs);
     let mut equal = pairs.0[0].iter().peekable();
     chosen.iter().filter(|row| equal.next_if_eq(row).is_none()).copied().collect()
+}
+
+#[cfg(test)]
+mod tests {
+    use std::sync::Arc;
+
+    use arrow::array::{StringArray, UInt64Array};
+    use arrow::datatypes::{DataType, Field, Schema};
+
+    use super::*;
+    use crate::row::Annotation;
+    use crate::spec::JoinSpec;
+
+    #[test]
+    fn keys_that_collide_have_timelines_of_their_own() {
+        let schema = Arc::new(Schema::new(vec![Field::new("key", DataType::Utf8, false)]));
+        let keys = vec![Both([0, 0])];
+        let layout =
+            Layout::new(&JoinSpec { keys, ..JoinSpec::new(schema.clone(), schema) }).unwrap();
+        let colliding = |keys: &[&str], times: &[u64]| {
+            let norm_keys = Arc::new(UInt64Array::from(vec![7; keys.len()]));
+            let rows = Rows::new(vec![norm_keys, Arc::new(StringArray::from(keys.to_vec()))]);
+            rows.annotate(Annotation::Time, times.to_vec())
+        };
+        let own = colliding(&["a", "b", "c", "b", "a", "c"], &[9, 8, 3, 2, 1, 4]);
+        let index = Timelines::new(&layout, &own);
+        assert_eq!(index.with_norm_key(7).count(), 3);
+
+        let hits = index.find(&layout, &own, &colliding(&["c", "d", "a", "b"], &[0; 4]), 0..4);
+        let rows = |hit: &Hit| (hit.row, &index.rows[hit.start as usize..hit.end as usize]);
+        let expected = [(0, &[2, 5][..]), (2, &[4, 0]), (3, &[3, 1])];
+        assert_eq!(hits.iter().map(rows).collect::<Vec<_>>(), expected);
+    }
 }
