@@ -69,7 +69,7 @@ impl Timelines {
             rows: vec![0; rows.len()],
         };
         let homes = index.assign(layout, rows);
-        let Self { table, lines, .. } = &mut index;
+        let (table, lines) = (&mut index.table, &mut index.lines);
         lines.shrink_to_fit();
         if lines.len() < table.capacity() / 8 {
             table.shrink_to_fit(|&line| hash(lines[line as usize].norm_key));
