@@ -21,7 +21,7 @@ use datafusion::physical_plan::union::UnionExec;
 use datafusion::physical_plan::{ExecutionPlanProperties, Partitioning};
 
 use super::Plan;
-use super::inputs::may_stall;
+use super::inputs::{may_stall, reads_stream};
 use crate::exec::EarlyJoinExec;
 use crate::sets::EarlySetExec;
 use crate::time::TimeJoinExec;
@@ -98,7 +98,7 @@ fn visit(node: Plan, destination: Destination) -> Result<Plan> {
     let must_not_wait = match destination {
         Destination::Join => may_stall(&node) || comes_from_our_join(&node),
         Destination::OrderedJoin => true,
-        Destination::Result => comes_from_our_join(&node),
+        Destination::Result => reads_stream(&node) || comes_from_our_join(&node),
         Destination::Other => false,
     };
     Ok(match node.downcast_ref::<FilterExec>() {
