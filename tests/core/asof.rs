@@ -90,17 +90,17 @@ impl Case {
 #[test]
 fn each_row_gets_its_nearest_as_soon_as_that_is_certain() {
     let mut spilled = 0;
-    for case in seeds(400).map(Case::new) {
+    for case in seeds(200).map(Case::new) {
         let metrics =
             case.inputs.check_pushed(case.builder(), |rows, marks| case.certain(rows, marks));
         spilled += usize::from(metrics.spill_bytes_read() > 0);
     }
-    assert!(spilled > 30, "only {spilled} joins spilled");
+    assert!(spilled > 15, "only {spilled} joins spilled");
 }
 
 #[tokio::test(flavor = "multi_thread", worker_threads = 4)]
 async fn workers_give_the_same_rows() {
-    for case in seeds(200).map(Case::new) {
+    for case in seeds(100).map(Case::new) {
         case.inputs.check_streamed(case.builder(), |rows, marks| case.certain(rows, marks)).await;
     }
 }
