@@ -9,6 +9,7 @@ use datafusion::sql::sqlparser::ast::{
     self, Expr, FunctionArg, FunctionArgExpr, FunctionArguments, Query, Select, SelectItem,
     SetExpr, TableFactor, Visit, Visitor,
 };
+use earlyjoin_datafusion::internals::parse_statement;
 
 #[derive(Debug, Clone)]
 pub(crate) struct Mentions {
@@ -17,8 +18,7 @@ pub(crate) struct Mentions {
 
 /// The query in `sql`, also under `EXPLAIN`.
 pub(super) fn parse(state: &SessionState, sql: &str) -> Option<Box<ast::Statement>> {
-    let mut statement =
-        state.sql_to_statement(sql, &state.config_options().sql_parser.dialect).ok()?;
+    let mut statement = parse_statement(state, sql).ok()?;
     loop {
         match statement {
             Statement::Statement(statement) => return Some(statement),
