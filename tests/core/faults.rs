@@ -313,3 +313,21 @@ fn errors_name_their_cause() {
     );
     assert!(join.step().is_err(), "a join that has lost a batch must not go on");
 }
+
+#[test]
+fn joins_in_time_give_an_error_or_the_right_rows() {
+    use earlyjoin::{Asof, Direction, Join, Window};
+    let inputs = [1, 2].map(|seed| batches(&shuffled(200, 1, seed), 50));
+    let join = || Join::builder(inputs[0][0].schema(), inputs[1][0].schema()).projection([0, 2]);
+    let mut expected: Vec<_> = (-100..99).map(|time| format!("{time}|{}", time + 1)).collect();
+    expected.sort();
+    for name in ["asof", "windowed"] {
+        inject(name, &expected, |rig| {
+            let join = match name {
+                "asof" => join().asof(Asof::new(1, Direction::Forward, 1).strict(true)),
+                _ => join().window(Window::new(1, 1).before(-1).after(1)),
+            };
+            drive(rig.attach(join).build()?.start()?, &Side::BOTH, &inputs, 5, |_, _, _| {})
+        });
+    }
+}

@@ -3,7 +3,7 @@
 use std::alloc::{GlobalAlloc, Layout, System};
 use std::cell::Cell;
 
-use earlyjoin::{Algorithm, JoinType};
+use earlyjoin::{Algorithm, Asof, Direction, EventTime, Join, JoinType, Side, Window};
 
 use crate::behaviour::{batches, builder, run, shuffled};
 
@@ -59,5 +59,31 @@ fn the_heap_stays_inside_the_budget() {
             );
             assert!(peak <= BUDGET, "{algorithm}, {join_type:?}: {peak} bytes on the heap");
         }
+    }
+}
+
+#[test]
+fn so_it_does_in_joins_in_time() {
+    const BUDGET: usize = 2 << 20;
+    const ROWS: i64 = 150_000;
+    let spread = [1, 2].map(|seed| batches(&shuffled(ROWS, 1 << 20, seed), 8192));
+    let ordered = [(); 2].map(|()| batches(&Vec::from_iter(0..ROWS), 8192));
+    let keyless = || Join::builder(spread[0][0].schema(), spread[1][0].schema());
+    let asof = || Asof::new(1, Direction::Nearest, 1);
+    let window =
+        builder(&ordered).window(Window::new(1, 1).after(50_000)).join_type(JoinType::Full);
+    let window =
+        Side::BOTH.iter().fold(window, |join, &side| join.event_time(side, EventTime::new(1)));
+    for (name, join, inputs) in [
+        ("many keys", builder(&spread).asof(asof()), &spread),
+        ("no key", keyless().asof(asof()), &spread),
+        ("a window", window, &ordered),
+    ] {
+        HEAP.set((0, 0));
+        let mut rows = 0;
+        let metrics = run(join.memory_limit(BUDGET), inputs, |batch, _| rows += batch.num_rows());
+        let peak = HEAP.get().1 as usize;
+        assert!(rows == ROWS as usize && metrics.spill_bytes_written() > 0, "{name}");
+        assert!(peak <= BUDGET, "{name}: {peak} bytes on the heap");
     }
 }

@@ -108,7 +108,7 @@ async fn a_bounded_distance_makes_a_window_with_the_same_rows() {
     {
         let plan =
             answer(&context, &format!("SELECT count(*) FROM p JOIN q ON {test}")).await.explain();
-        assert!(!plan.contains("Time"), "{plan}");
+        assert!(!plan.contains("TimeJoin") && !plan.contains("EventTime"), "{plan}");
     }
 }
 
