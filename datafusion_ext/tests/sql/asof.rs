@@ -46,7 +46,7 @@ async fn every_spelling_gives_the_nearest_row() {
             "1",
         ),
         (
-            "ASOF LEFT JOIN b ON a.small IS NOT DISTINCT FROM b.small AND a.id + 9 > b.id",
+            "ASOF LEFT JOIN b ON (a.small IS NOT DISTINCT FROM b.small) AND a.id + 9 > b.id",
             "LEFT",
             "(a.small IS NOT DISTINCT FROM b.small) AND a.id + 9 > b.id",
             "b.id DESC",

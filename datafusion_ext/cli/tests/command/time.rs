@@ -11,7 +11,7 @@ const QUOTES: &str = "Symbol,At,price\n\
     A,2026-01-05 09:00:00,10\nB,2026-01-05 09:00:04,70\nA,2026-01-05 09:00:02,11\nA,2026-01-05 09:01:00,12\n";
 const TRADES: &str =
     "Symbol,At\nB,2026-01-05 09:00:01\nA,2026-01-05 09:00:03\nA,2026-01-05 09:00:50\n";
-const PRICES: &str = "SELECT price FROM r ASOF LEFT JOIN s USING (symbol, at) ORDER BY r.at";
+const PRICES: &str = "SELECT price FROM r ASOF LEFT JOIN s USING (symbol, at) ORDER BY r.\"At\"";
 
 fn market() -> Folder {
     let folder = Folder::new(2);
@@ -28,7 +28,7 @@ fn both_spellings_of_asof_run_on_text_files() {
     assert_eq!(prices(PRICES), "null 11 11 ");
     let nearest = "SELECT price FROM r ASOF JOIN s \
         MATCH_CONDITION (nearest(r.at, s.at) AND tolerance(INTERVAL '10 seconds')) \
-        ON r.symbol = s.symbol ORDER BY r.at";
+        ON r.symbol = s.symbol ORDER BY r.\"At\"";
     assert_eq!(prices(nearest), "70 11 12 ");
 }
 
