@@ -2,6 +2,7 @@
 //!
 //! The bounds of a float column leave NaN out, which DataFusion orders beyond the infinities. Old
 //! writers took the bounds of strings, decimals and unsigned numbers by comparing signed values.
+//! And a writer may leave out the count of nulls, which DataFusion then takes for zero.
 
 use std::ops::Range;
 use std::sync::Arc;
@@ -60,36 +61,46 @@ fn rewrite_scans(
     .data()
 }
 
+fn has_join(plan: &Plan) -> Result<bool> {
+    plan.exists(|node| Ok(node.children().len() > 1))
+}
+
 /// The first physical rule. It leaves the bounds of whole files only as estimates where they may be
 /// false. Those of old strings and decimals are estimates already.
+///
+/// It cannot see whether a row group has left out its count of nulls, or the bounds of very long
+/// strings, so in a query that joins it doubts them all. Other queries keep them, since they answer
+/// `count(column)` without a scan.
 #[derive(Debug)]
 pub(super) struct DoubtFileBounds;
 
 impl PhysicalOptimizerRule for DoubtFileBounds {
     fn optimize(&self, plan: Plan, options: &ConfigOptions) -> Result<Plan> {
+        let has_join = has_join(&plan)?;
         rewrite_scans(plan, options, |config, _| {
-            let fields = config.file_schema().fields().iter().enumerate();
-            let doubted: Vec<_> = fields
-                .map(|(index, field)| (index, value_type(field.data_type())))
-                .filter(|(_, values)| values.is_floating() || values.is_unsigned_integer())
-                .collect();
-            if doubted.is_empty() {
-                return Ok(None);
-            }
             let doubt = |statistics: &mut Statistics, of_file: bool| {
-                for (index, values) in &doubted {
-                    let Some(column) = statistics.column_statistics.get_mut(*index) else {
-                        continue;
-                    };
-                    // Files are put in order even by estimates.
-                    let is_useless = of_file && values.is_floating();
-                    for bound in [&mut column.min_value, &mut column.max_value] {
-                        *bound = match is_useless {
-                            true => Precision::Absent,
-                            false => bound.clone().to_inexact(),
-                        };
+                let columns = config.file_schema().fields().iter();
+                for (field, column) in columns.zip(&mut statistics.column_statistics) {
+                    let values = value_type(field.data_type());
+                    // A count that is not exact shows that some row group has no statistics.
+                    if values.is_floating()
+                        || values.is_unsigned_integer()
+                        || column.null_count.is_exact() != Some(true)
+                        || (has_join && (values.is_string() || values.is_binary()))
+                    {
+                        // Files are put in order even by estimates.
+                        let is_useless = of_file && values.is_floating();
+                        for bound in [&mut column.min_value, &mut column.max_value] {
+                            *bound = match is_useless {
+                                true => Precision::Absent,
+                                false => bound.clone().to_inexact(),
+                            };
+                        }
+                        column.distinct_count = column.distinct_count.to_inexact();
                     }
-                    column.distinct_count = column.distinct_count.to_inexact();
+                    if has_join && field.is_nullable() {
+                        column.null_count = column.null_count.to_inexact();
+                    }
                 }
             };
             let groups = config.file_groups.iter().map(|group| {
@@ -124,7 +135,7 @@ pub(super) struct SoundPruning;
 
 impl PhysicalOptimizerRule for SoundPruning {
     fn optimize(&self, plan: Plan, options: &ConfigOptions) -> Result<Plan> {
-        let has_join = plan.exists(|node| Ok(node.children().len() > 1))?;
+        let has_join = has_join(&plan)?;
         rewrite_scans(plan, options, |config, source| {
             // Without a predicate, only the keys of a join can come to prune the scan.
             if source.filter().is_none() && !has_join {
@@ -203,16 +214,20 @@ fn rejects(condition: &Expr, column: &Column, data_type: &DataType, value: f64) 
     test().unwrap_or(false)
 }
 
-/// `metadata` without the bounds that were taken in the wrong order.
+/// `metadata` without the statistics that would mislead: bounds that were taken in the wrong order,
+/// and those that do not say whether there are nulls.
 pub(crate) fn without_signed_bounds(
     metadata: Arc<ParquetMetaData>,
 ) -> ParquetResult<Arc<ParquetMetaData>> {
     let is_false = |chunk: &ColumnChunkMetaData| {
         let is_bytes = matches!(chunk.column_type(), Type::BYTE_ARRAY | Type::FIXED_LEN_BYTE_ARRAY);
         chunk.statistics().is_some_and(|statistics| {
-            statistics.is_min_max_deprecated()
+            let is_signed = statistics.is_min_max_deprecated()
                 && statistics.min_bytes_opt() != statistics.max_bytes_opt()
-                && (is_bytes || chunk.column_descr().sort_order() != SortOrder::SIGNED)
+                && (is_bytes || chunk.column_descr().sort_order() != SortOrder::SIGNED);
+            let may_hide_nulls =
+                statistics.null_count_opt().is_none() && chunk.column_descr().max_def_level() > 0;
+            is_signed || may_hide_nulls
         })
     };
     if !metadata.row_groups().iter().flat_map(|group| group.columns()).any(is_false) {

@@ -5,7 +5,9 @@ use std::io::Write;
 use std::path::Path;
 use std::sync::Arc;
 
-use datafusion::arrow::array::{ArrayRef, Float64Array, RecordBatch, StringArray, UInt32Array};
+use datafusion::arrow::array::{
+    ArrayRef, Float64Array, Int32Array, RecordBatch, StringArray, UInt32Array,
+};
 use datafusion::parquet::arrow::ArrowWriter;
 use datafusion::parquet::file::metadata::ParquetMetaDataWriter;
 use datafusion::parquet::file::properties::{EnabledStatistics, WriterProperties};
@@ -119,4 +121,33 @@ async fn bounds_from_signed_comparisons_are_ignored() {
     )
     .await;
     assert_lookups_find(&context, join, "z é").await;
+}
+
+#[tokio::test]
+async fn a_missing_count_of_nulls_is_not_zero() {
+    let context = with_tables(&["probe(k) = (7), (NULL)"]).await;
+    let folder = tempfile::tempdir().unwrap();
+    let bounds = Statistics::int32(Some(7), Some(7), None, None, false);
+    let sevens = Arc::new(Int32Array::from(vec![Some(7), None, Some(7)]));
+    register(&context, &folder.path().join("sevens"), sevens, Some(bounds)).await;
+    check(
+        &context,
+        &[
+            "SELECT count(*) FROM probe JOIN sevens ON probe.k = sevens.k => 2",
+            "SELECT count(*) FROM probe, sevens WHERE sevens.k IS NULL => 2",
+            "SELECT n FROM probe, (SELECT count(k) AS n FROM sevens) WHERE k = 7 => 2",
+            "SELECT count(*) FROM probe WHERE k + 1 NOT IN (SELECT k FROM sevens) => 0",
+        ],
+    )
+    .await;
+}
+
+#[tokio::test]
+async fn a_row_group_without_bounds_may_hold_the_least_value() {
+    let (context, folder) = (with_tables(&[]).await, tempfile::tempdir().unwrap());
+    let bounds = Statistics::byte_array(None, None, None, Some(0), false);
+    let values = Arc::new(StringArray::from(vec!["a", "b", "z", "m", "m"]));
+    register(&context, &folder.path().join("part"), values, Some(bounds)).await;
+    let sql = "SELECT count(*) FROM part a JOIN part b ON a.k = b.k WHERE a.k < 'c' => 2";
+    check(&context, &[sql, "SELECT count(*) FROM part a JOIN part b ON a.k = b.k => 7"]).await;
 }

@@ -49,6 +49,22 @@ fn int96_keeps_its_year_or_its_nanoseconds() {
 }
 
 #[test]
+fn a_far_int96_date_after_many_nanoseconds_keeps_its_year() {
+    let folder = Folder::new(1);
+    let mut values = vec![Int96::from(vec![7, 0, 2_440_588]); 70_000];
+    values.push(Int96::from(vec![0, 0, 5_373_484]));
+    let mut file = writer(&folder, "message m { required int96 t; }");
+    let mut group = file.next_row_group().unwrap();
+    let mut column = group.next_column().unwrap().unwrap();
+    column.typed::<Int96Type>().write_batch(&values, None, None).unwrap();
+    column.close().unwrap();
+    group.close().unwrap();
+    file.close().unwrap();
+    let got = folder.csv("t.parquet", "", "SELECT max(t) AS t FROM r");
+    assert_eq!(got, "t\n9999-12-31T00:00:00\n");
+}
+
+#[test]
 fn uuid_and_json_columns_stay_what_they_are() {
     let folder = Folder::new(1);
     let schema =

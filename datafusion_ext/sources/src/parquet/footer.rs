@@ -3,10 +3,8 @@
 
 use std::sync::Arc;
 
-use datafusion::arrow::array::AsArray;
-use datafusion::arrow::datatypes::{
-    DataType, Field, Schema, TimeUnit, TimestampMicrosecondType, TimestampNanosecondType,
-};
+use datafusion::arrow::array::{Array, ArrayData, StructArray};
+use datafusion::arrow::datatypes::{DataType, Field, Schema, TimeUnit};
 use datafusion::datasource::physical_plan::parquet::{Int96Coercer, transform_schema_to_view};
 use datafusion::parquet::arrow::arrow_reader::{ArrowReaderMetadata, ArrowReaderOptions};
 use datafusion::parquet::arrow::{
@@ -17,7 +15,7 @@ use datafusion::parquet::basic::{ConvertedType, LogicalType, Type};
 use datafusion::parquet::file::metadata::{
     FileMetaData, PageIndexPolicy, ParquetMetaData, ParquetMetaDataBuilder, ParquetMetaDataReader,
 };
-use futures::TryStreamExt;
+use futures::StreamExt;
 
 use super::reader::Reader;
 use crate::error::{Error, Result};
@@ -131,37 +129,46 @@ impl Footer {
         }
     }
 
-    /// Whether the first INT96 values use their nanoseconds, and all fit a timestamp of that unit.
-    pub async fn int96_has_nanos(&self, file: &File) -> Result<bool> {
+    /// Reads up to `rows` rows of the INT96 columns. It says whether any uses its nanoseconds, or
+    /// gives `None` if one may not fit a timestamp of that unit.
+    pub async fn int96_uses_nanos(&self, file: &File, rows: usize) -> Result<Option<bool>> {
         let parquet = self.metadata.file_metadata().schema_descr();
-        let columns = parquet.root_schema().get_fields().iter().enumerate();
-        let columns =
-            columns.filter(|(_, c)| c.is_primitive() && c.get_physical_type() == Type::INT96);
-        let mask = ProjectionMask::roots(parquet, columns.map(|(index, _)| index));
-        let mut batches = Vec::new();
-        for schema in [self.plain_schema()?, self.with_int96_in_micros(self.plain_schema()?)] {
+        let leaves = (0..parquet.num_columns())
+            .filter(|&leaf| parquet.column(leaf).physical_type() == Type::INT96);
+        let mask = ProjectionMask::leaves(parquet, leaves);
+        let read = |schema| {
             let options = ArrowReaderOptions::new().with_schema(Arc::new(schema));
             let metadata = ArrowReaderMetadata::try_new(Arc::clone(&self.metadata), options)?;
-            let builder =
-                ParquetRecordBatchStreamBuilder::new_with_metadata(Reader::new(file), metadata);
-            let builder = builder.with_projection(mask.clone()).with_batch_size(1 << 16);
-            batches.extend(builder.with_limit(1 << 16).build()?.try_next().await?);
-        }
-        let [nanos, micros] = &batches[..] else { return Ok(false) };
-        let mut has_nanos = false;
-        for (nanos, micros) in nanos.columns().iter().zip(micros.columns()) {
-            let nanos = nanos.as_primitive_opt::<TimestampNanosecondType>().into_iter().flatten();
-            let micros =
-                micros.as_primitive_opt::<TimestampMicrosecondType>().into_iter().flatten();
-            for (nanos, micros) in nanos.flatten().zip(micros.flatten()) {
+            ParquetRecordBatchStreamBuilder::new_with_metadata(Reader::new(file), metadata)
+                .with_projection(mask.clone())
+                .with_batch_size(1 << 16)
+                .with_limit(rows)
+                .build()
+        };
+        let mut both =
+            read(self.plain_schema()?)?.zip(read(self.with_int96_in_micros(self.plain_schema()?))?);
+        let mut uses_nanos = false;
+        while let Some((nanos, micros)) = both.next().await {
+            let [nanos, micros] =
+                [nanos?, micros?].map(|batch| StructArray::from(batch).into_data());
+            for (nanos, micros) in timestamps(&nanos).into_iter().zip(timestamps(&micros)) {
                 if nanos.div_euclid(1000) != micros {
-                    return Ok(false);
+                    return Ok(None);
                 }
-                has_nanos |= nanos % 1000 != 0;
+                uses_nanos |= nanos % 1000 != 0;
             }
         }
-        Ok(has_nanos)
+        Ok(Some(uses_nanos))
     }
+}
+
+/// The timestamps in `data` that are not null, at any depth.
+fn timestamps(data: &ArrayData) -> Vec<i64> {
+    if !matches!(data.data_type(), DataType::Timestamp(..)) {
+        return data.child_data().iter().flat_map(timestamps).collect();
+    }
+    let rows = (0..data.len()).filter(|&row| data.is_valid(row));
+    rows.map(|row| data.buffer::<i64>(0)[row]).collect()
 }
 
 /// INT96 holds any year to the nanosecond, and no Arrow type holds both: nanoseconds end in 2262.

@@ -26,6 +26,8 @@ use crate::table::OpenTable;
 
 /// A table keeps this many bytes of footers. Those of further files are read again by each scan.
 const KEPT_FOOTER_BYTES: usize = 64 << 20;
+/// So many rows show whether a writer of INT96 timestamps uses nanoseconds.
+const INT96_SAMPLE_ROWS: usize = 1 << 16;
 
 /// The files of a table, and what is the same however its partition columns are read.
 #[derive(Debug)]
@@ -87,17 +89,30 @@ async fn read_footers(listing: &Listing) -> Result<Vec<Opened>> {
     Ok(opened)
 }
 
-/// INT96 is read in microseconds, which hold every year, unless its nanoseconds are in use.
+/// INT96 is read in microseconds, which hold every year, unless the first rows use nanoseconds and
+/// all rows fit that unit.
 async fn int96_in_micros(listing: &Listing, opened: &[Opened]) -> Result<bool> {
     if opened.iter().any(|file| file.int96 == Int96::Micros) {
         return Ok(true);
     }
-    let Some(index) = opened.iter().position(|file| file.int96 == Int96::Unknown) else {
-        return Ok(false);
+    let uses_nanos = |index: usize, rows| async move {
+        let footer = Footer { metadata: opened[index].reader.footer().await?, is_repaired: false };
+        let file = &listing.files[index];
+        footer.int96_uses_nanos(file, rows).await.map_err(|cause| cause.in_file(&file.name))
     };
-    let footer = Footer { metadata: opened[index].reader.footer().await?, is_repaired: false };
-    let file = &listing.files[index];
-    Ok(!footer.int96_has_nanos(file).await.map_err(|cause| cause.in_file(&file.name))?)
+    let unknown: Vec<_> =
+        (0..opened.len()).filter(|&i| opened[i].int96 == Int96::Unknown).collect();
+    if let Some(&first) = unknown.first()
+        && uses_nanos(first, INT96_SAMPLE_ROWS).await? != Some(true)
+    {
+        return Ok(true);
+    }
+    for index in unknown {
+        if uses_nanos(index, usize::MAX).await?.is_none() {
+            return Ok(true);
+        }
+    }
+    Ok(false)
 }
 
 pub(crate) async fn open(listing: &Listing, partitions: Partitions) -> Result<OpenTable> {

@@ -17,6 +17,7 @@ use datafusion::datasource::source::DataSourceExec;
 use datafusion::datasource::table_schema::TableSchemaBuilder;
 use datafusion::error::Result;
 use datafusion::logical_expr::{Expr, TableProviderFilterPushDown, TableType};
+use datafusion::parquet::file::metadata::ColumnChunkMetaData;
 use datafusion::physical_expr::LexOrdering;
 use datafusion::physical_plan::ExecutionPlan;
 use datafusion::physical_plan::empty::EmptyExec;
@@ -53,7 +54,22 @@ impl ParquetTable {
 
     async fn summarize(&self, file: &ParquetFile) -> Result<Summary> {
         let footer = self.files.readers.0[&file.meta.location].footer().await?;
-        let own = DFParquetMetadata::statistics_from_parquet_metadata(&footer, &file.schema)?;
+        let mut own = DFParquetMetadata::statistics_from_parquet_metadata(&footer, &file.schema)?;
+        // DataFusion takes a count of nulls that was left out for zero, and passes over a row group
+        // without bounds. A count that is not exact makes the planner doubt both.
+        let is_partial = |chunk: &ColumnChunkMetaData| {
+            chunk.statistics().is_some_and(|statistics| match statistics.null_count_opt() {
+                Some(nulls) => {
+                    statistics.min_bytes_opt().is_none() && nulls as i64 != chunk.num_values()
+                }
+                None => true,
+            })
+        };
+        if footer.row_groups().iter().flat_map(|group| group.columns()).any(is_partial) {
+            for column in &mut own.column_statistics {
+                column.null_count = column.null_count.to_inexact();
+            }
+        }
         if file.schema.fields() == self.files.schema.fields() {
             let ordering = ordering_from_parquet_metadata(&footer, &file.schema)?;
             return Ok(Summary { statistics: Arc::new(own), ordering });
