@@ -58,7 +58,9 @@ fn concat_varying(parts: &[ColumnRange<'_>], rows: usize) -> Result<ArrayRef, Ar
     Ok(packer.finish(concat_nulls(parts, rows)))
 }
 
-fn concat_nulls(parts: &[ColumnRange<'_>], rows: usize) -> Option<NullBuffer> {
+/// The nulls of `parts`, which have `rows` rows together.
+pub fn concat_nulls(parts: &[ColumnRange<'_>], rows: usize) -> Option<NullBuffer> {
+    parts.iter().find(|(column, _)| column.nulls().is_some())?;
     let mut builder = NullBufferBuilder::new(rows);
     for (column, range) in parts {
         match column.nulls() {

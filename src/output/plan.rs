@@ -60,6 +60,11 @@ impl JoinPlan {
         self.layout.is_exact() && self.filters.is_empty()
     }
 
+    /// Whether conditions or a residual filter test each pair.
+    pub fn has_filters(&self) -> bool {
+        !self.filters.is_empty()
+    }
+
     /// Whether a row of `side` only asks if some row of the other input has its key, as in a semi
     /// join without a filter.
     pub fn marks_by_key(&self, side: Side) -> bool {

@@ -6,7 +6,7 @@ use std::sync::Arc;
 use super::disk::Block;
 use crate::error::Result;
 use crate::memory::ReservedBatch;
-use crate::row::Rows;
+use crate::row::{Packing, Rows};
 
 /// Consecutive rows of one block, in memory or on disk.
 #[derive(Clone)]
@@ -38,7 +38,9 @@ impl BlockRef {
     /// The memory that loading the block takes.
     pub fn bytes(&self) -> usize {
         match self {
-            Self::Memory(batch, range) => batch.rows.range_bytes(range.clone()),
+            Self::Memory(batch, range) => {
+                batch.rows.range_bytes(range.clone()) + batch.packing.saved_per_row() * range.len()
+            }
             Self::Disk(block, _) => block.bytes(),
         }
     }
@@ -48,7 +50,8 @@ impl BlockRef {
         Ok(match self {
             Self::Memory(..) => self.clone(),
             Self::Disk(block, range) => {
-                Self::Memory(ReservedBatch::new(block.read()?), range.clone())
+                let batch = ReservedBatch::packed(block.read_packed()?, block.packing().clone());
+                Self::Memory(batch, range.clone())
             }
         })
     }
@@ -56,19 +59,19 @@ impl BlockRef {
     /// One or more blocks as one set of rows.
     pub fn load(block_refs: &[Self]) -> Result<Rows> {
         let blocks = block_refs.iter().filter_map(|block_ref| match block_ref {
-            Self::Disk(block, _) => Some(block.read()),
+            Self::Disk(block, _) => Some(block.read_packed()),
             Self::Memory(..) => None,
         });
         let read: Vec<Rows> = blocks.collect::<Result<_>>()?;
         let mut reads = 0;
         let parts = block_refs.iter().map(|block_ref| match block_ref {
-            Self::Memory(batch, range) => (&batch.rows, range.clone()),
-            Self::Disk(_, range) => {
+            Self::Memory(batch, range) => (&batch.rows, &batch.packing, range.clone()),
+            Self::Disk(block, range) => {
                 reads += 1;
-                (&read[reads - 1], range.clone())
+                (&read[reads - 1], block.packing(), range.clone())
             }
         });
-        Rows::concat_ranges(&parts.collect::<Vec<_>>())
+        Packing::concat(&parts.collect::<Vec<_>>())
     }
 }
 

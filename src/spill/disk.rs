@@ -19,7 +19,8 @@
 //! # Invariants
 //!
 //! - All blocks of a file have the same columns, because a file is written for one input and one
-//!   set of annotations.
+//!   set of annotations. The same columns are [narrow](Packing) in all of them, and a block whose
+//!   values do not allow that starts another file.
 //! - The columns have [stored types](crate::kernel::stored). There are no dictionary messages, so
 //!   a block is decoded from its own bytes alone.
 //! - A block is checked against its CRC-32 before it is decoded. A damaged or shortened file is
@@ -30,20 +31,21 @@
 use std::io;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::sync::{Arc, Weak};
+use std::time::Instant;
 
 use arrow::array::{ArrayRef, RecordBatch};
 use arrow::buffer::{Buffer, MutableBuffer};
 use arrow::datatypes::{DataType, Field, Schema, SchemaRef};
 use arrow::ipc::MetadataVersion;
 use arrow::ipc::reader::FileDecoder;
-use arrow::ipc::writer::{IpcWriteOptions, StreamWriter};
 use parking_lot::Mutex;
 
+use super::encoder::Encoder;
 use super::files::{SpillFile, SpillStore};
 use crate::error::{Error, Result};
 use crate::kernel::stored::{contains, stored_type};
 use crate::metrics::Metrics;
-use crate::row::{Annotations, Rows};
+use crate::row::{Annotations, Packing, Rows};
 use crate::side::Side;
 
 /// How many files of one kind of rows can be written at once. With one, writers would wait in turn.
@@ -51,6 +53,8 @@ const LANES: usize = 4;
 /// A file is closed to writes at this size, or at a quarter of all live files if that is more, so
 /// that the space of finished rows returns while the number of files stays logarithmic.
 const FILE_BYTES: u64 = 256 << 20;
+/// So few rows do not show which columns can stay narrow.
+const FEW_ROWS: usize = 16;
 
 /// The spill files of one join.
 pub(crate) struct Disk {
@@ -85,7 +89,7 @@ type Lanes = [Mutex<Option<Lane>>; LANES];
 /// The file that one writer at a time appends to.
 struct Lane {
     file: Weak<IpcFile>,
-    encoder: StreamWriter<Vec<u8>>,
+    encoder: Encoder,
 }
 
 struct IpcFile {
@@ -93,6 +97,8 @@ struct IpcFile {
     file: Box<dyn SpillFile>,
     schema: SchemaRef,
     annotations: Annotations,
+    /// That of its first block.
+    packing: Packing,
     len: AtomicU64,
 }
 
@@ -137,44 +143,51 @@ impl Disk {
         let mut lane = lanes.iter().find_map(Mutex::try_lock).unwrap_or_else(|| lanes[0].lock());
         let full = self.rotation.0.max(self.shared.live_bytes.load(Relaxed) / self.rotation.1);
         let open = lane.take().and_then(|lane| Some((lane.file.upgrade()?, lane.encoder)));
+        let open = open.filter(|(stream, _)| stream.len.load(Relaxed) < full);
+        let (rows, mut packing) = Packing::pack(rows, |column| match &open {
+            Some((stream, _)) => stream.packing.position(column).is_some(),
+            None => rows.len() > FEW_ROWS,
+        });
         let (stream, mut encoder) = match open {
-            Some(open) if open.0.len.load(Relaxed) < full => open,
-            _ => self.create(rows)?,
+            Some(open) if open.0.packing.columns == packing.columns => open,
+            _ => self.create(&rows, &packing)?,
         };
+        packing.columns = Arc::clone(&stream.packing.columns);
 
-        // A new stream's buffer starts with the schema message.
-        let start = encoder.get_ref().len();
-        encoder
-            .write(&RecordBatch::try_new(Arc::clone(&stream.schema), rows.columns().to_vec())?)?;
-        let bytes = std::mem::take(encoder.get_mut());
-        stream.file.append(&bytes).map_err(|cause| self.shared.error("write", cause))?;
-        let offset = stream.len.fetch_add(bytes.len() as u64, Relaxed) + start as u64;
+        let batch = RecordBatch::try_new(Arc::clone(&stream.schema), rows.columns().to_vec())?;
+        let encoded = encoder.encode(&batch, rows.bytes())?;
+        let (bytes, message) = (&encoded.bytes, &encoded.bytes[encoded.start..]);
+        let checksum = crc32fast::hash(message);
+        let began = Instant::now();
+        stream.file.append(bytes).map_err(|cause| self.shared.error("write", cause))?;
+        encoder.note_write(bytes.len(), began.elapsed());
+        let offset = stream.len.fetch_add(bytes.len() as u64, Relaxed) + encoded.start as u64;
         self.shared.live_bytes.fetch_add(bytes.len() as u64, Relaxed);
         self.shared.metrics.note_written(bytes.len());
 
         *lane = Some(Lane { file: Arc::downgrade(&stream), encoder });
-        let message = &bytes[start..];
         Ok(Block {
             stream,
             offset,
-            bytes: message.len(),
+            stored_bytes: message.len(),
+            bytes: encoded.plain_bytes + packing.saved_per_row() * rows.len(),
             rows: rows.len() as u32,
-            checksum: crc32fast::hash(message),
+            checksum,
+            packing,
         })
     }
 
-    fn create(&self, like: &Rows) -> Result<(Arc<IpcFile>, StreamWriter<Vec<u8>>)> {
+    fn create(&self, like: &Rows, packing: &Packing) -> Result<(Arc<IpcFile>, Encoder)> {
         let columns = like.columns().iter().enumerate();
         let fields =
             columns.map(|(i, column)| Field::new(i.to_string(), column.data_type().clone(), true));
         let schema = Arc::new(Schema::new(fields.collect::<Vec<_>>()));
-        let options = IpcWriteOptions::try_new(16, false, MetadataVersion::V5)?;
-        let encoder = StreamWriter::try_new_with_options(Vec::new(), &schema, options)?;
+        let encoder = Encoder::new(&schema)?;
         let file =
             self.shared.store.create().map_err(|cause| self.shared.error("create", cause))?;
         let shared = Arc::clone(&self.shared);
-        let (annotations, len) = (like.annotations(), AtomicU64::new(0));
-        Ok((Arc::new(IpcFile { shared, file, schema, annotations, len }), encoder))
+        let (annotations, packing, len) = (like.annotations(), packing.clone(), AtomicU64::new(0));
+        Ok((Arc::new(IpcFile { shared, file, schema, annotations, packing, len }), encoder))
     }
 }
 
@@ -183,9 +196,12 @@ impl Disk {
 pub(crate) struct Block {
     stream: Arc<IpcFile>,
     offset: u64,
+    stored_bytes: usize,
+    /// The memory that its rows take once they are read and restored.
     bytes: usize,
     rows: u32,
     checksum: u32,
+    packing: Packing,
 }
 
 impl Block {
@@ -197,20 +213,28 @@ impl Block {
         self.bytes
     }
 
+    pub fn packing(&self) -> &Packing {
+        &self.packing
+    }
+
     pub fn read(&self) -> Result<Rows> {
+        Packing::concat(&[(&self.read_packed()?, &self.packing, 0..self.len())])
+    }
+
+    pub fn read_packed(&self) -> Result<Rows> {
         let shared = &self.stream.shared;
-        let mut buffer = MutableBuffer::from_len_zeroed(self.bytes);
+        let mut buffer = MutableBuffer::from_len_zeroed(self.stored_bytes);
         let read = self.stream.file.read_at(self.offset, &mut buffer);
         read.map_err(|cause| shared.error("read", cause))?;
         let damaged = || shared.error("read", io::Error::other("its contents are damaged"));
         if crc32fast::hash(&buffer) != self.checksum {
             return Err(damaged());
         }
-        shared.metrics.note_read(self.bytes);
+        shared.metrics.note_read(self.stored_bytes);
 
         // A message is a marker, the length of its header, the header and the body.
         let header = 8 + i32::from_le_bytes([buffer[4], buffer[5], buffer[6], buffer[7]]);
-        let place = arrow::ipc::Block::new(0, header, self.bytes as i64 - i64::from(header));
+        let place = arrow::ipc::Block::new(0, header, self.stored_bytes as i64 - i64::from(header));
         let decoder = FileDecoder::new(Arc::clone(&self.stream.schema), MetadataVersion::V5);
         // SAFETY: the checksum shows these to be the bytes that `write` encoded from valid arrays.
         // Validating them again would read every string once more.

@@ -2,6 +2,7 @@
 
 mod block_ref;
 mod disk;
+mod encoder;
 mod files;
 mod run;
 mod run_reader;

@@ -44,7 +44,7 @@ impl RoundPolicy {
     }
 
     /// The sizes of the inputs, unless an estimate is missing or has proved wrong.
-    fn sizes(&self) -> Option<Both<u64>> {
+    pub fn sizes(&self) -> Option<Both<u64>> {
         let size = |side: Side| match self.complete[side] {
             true => Some(self.arrived[side]),
             false => self.expected[side].filter(|&rows| self.arrived[side] / 2 <= rows),
@@ -70,6 +70,11 @@ impl RoundPolicy {
     fn early_rows(&self, sizes: Both<u64>) -> Both<f64> {
         let smaller = sizes[self.smaller()] as f64;
         Both::from_fn(|side| (sizes[side] as f64 * EARLY_SHARE).min(smaller * 0.35).max(1.0))
+    }
+
+    /// Whether the `stored` rows of `side` are all that the early rounds need of it.
+    pub fn has_early_rows(&self, side: Side, stored: u64) -> bool {
+        self.sizes().is_some_and(|sizes| stored as f64 >= self.early_rows(sizes)[side])
     }
 
     pub fn preferred(&self) -> Side {

@@ -102,6 +102,9 @@ impl Probe {
         if count == 0 {
             return Ok(0);
         }
+        if count == self.rows.len() && !self.rows.has_fixed_width() {
+            keep_probe_order(&mut found, &mut probing);
+        }
         let (found_rows, numbers) = index.resolve(&mut found)?;
         let mut pairs = Both::with(indexed, found, probing);
         let rows = Both::with(indexed, found_rows.as_ref(), &self.rows);
@@ -136,5 +139,16 @@ impl Probe {
             });
         }
         Ok(count)
+    }
+}
+
+/// Sorts as many pairs as there are probing rows by that row, if each row has one. Then the output
+/// can return the probing rows without a copy.
+fn keep_probe_order(found: &mut Vec<u32>, probing: &mut [u32]) {
+    let mut ordered = vec![u32::MAX; found.len()];
+    probing.iter().zip(&*found).for_each(|(&row, &partner)| ordered[row as usize] = partner);
+    if !ordered.contains(&u32::MAX) {
+        *found = ordered;
+        probing.iter_mut().zip(0..).for_each(|(row, i)| *row = i);
     }
 }

@@ -1,5 +1,5 @@
 //! A chunk is a batch of stored rows in memory. It is immutable, and its rows are grouped by
-//! partition.
+//! partition and packed.
 
 use std::ops::Range;
 use std::sync::Arc;
@@ -9,7 +9,7 @@ use crate::join::shared::JoinContext;
 use crate::kernel::hash::key_bounds;
 use crate::kernel::partition::seed;
 use crate::memory::ReservedBatch;
-use crate::row::Rows;
+use crate::row::{Packing, Rows};
 use crate::side::Side;
 use crate::spill::BlockRef;
 
@@ -28,10 +28,11 @@ impl Chunk {
     pub fn new(context: &JoinContext, side: Side, rows: &Rows, bits: u32) -> Result<Self> {
         let norm_keys = key_bounds(rows.norm_keys());
         let (rows, offsets) = rows.partition(seed(0), bits)?;
-        let rows = context.assign_row_ids(side, rows)?;
+        let (rows, packing) =
+            Packing::pack(&context.assign_row_ids(side, rows)?, |column| column > 0);
         let bytes = Self::bytes_of(&rows, &offsets);
         Ok(Self {
-            batch: ReservedBatch::new(rows),
+            batch: ReservedBatch::packed(rows, packing),
             offsets: offsets.into(),
             bytes,
             norm_keys,
@@ -45,6 +46,16 @@ impl Chunk {
 
     pub fn len(&self) -> usize {
         self.batch.rows.len()
+    }
+
+    /// The memory that its rows take once they are restored.
+    pub fn loaded_bytes(&self) -> usize {
+        self.bytes + self.batch.packing.saved_per_row() * self.len()
+    }
+
+    /// All its rows, restored.
+    pub fn load(&self) -> Result<Rows> {
+        BlockRef::load(&[Arc::clone(&self.batch).into()])
     }
 
     /// The rows in each partition.

@@ -39,15 +39,16 @@
 //!
 //! # Two shortcuts
 //!
-//! When one input has ended and is small or dense, it is [built](build) into one table. Later rows
-//! of the other input probe that table as they arrive. They are never stored, so they are in no
-//! round.
+//! When one input has ended and is small, dense or wide, it is [built](build) into one table. Later
+//! rows of the other input probe that table as they arrive. They are never stored, so they are in no
+//! round. If such a table is expected, the batches for it are [`deferred`], and never copied.
 //!
 //! When memory first runs out and some key values give far more pairs than others, those values
 //! stay [`resident`]: their rows go on meeting in memory while the others spill.
 
 mod build;
 mod chunk;
+mod deferred;
 mod flush;
 mod policy;
 mod resident;
@@ -62,6 +63,7 @@ use parking_lot::Mutex;
 
 use self::build::BuiltTable;
 use self::chunk::Chunk;
+use self::deferred::DeferredBatch;
 use self::flush::Flush;
 use self::resident::Eviction;
 use self::scheduler::{Assignment, HashScheduler, Round};
@@ -78,6 +80,8 @@ use crate::side::{Both, Side};
 const STEPS_PER_LOOK: u64 = 48;
 /// The most rows in a chunk: its partitioning should stay in the second-level cache.
 const CHUNK_ROWS: usize = 96 << 10;
+/// The fewest rows in a deferred batch, unless they fill a morsel.
+const DEFERRED_ROWS: usize = 4 << 10;
 
 pub(crate) fn start(context: &Arc<JoinContext>) -> Vec<Box<dyn JoinAlgorithm>> {
     let scheduler = HashScheduler::new(context);
@@ -103,6 +107,8 @@ enum Activity {
     Round(Round, Box<BlockJoin>),
     Flush(Flush),
     Evict(Eviction),
+    /// The chunk keeps the reservation of the rows that probe.
+    Backlog(Chunk, Probe, Arc<BuiltTable>),
 }
 
 struct ProgressiveHash {
@@ -122,7 +128,15 @@ struct ProgressiveHash {
 
 impl JoinAlgorithm for ProgressiveHash {
     fn push(&mut self, side: Side, rows: Rows) -> Result<()> {
-        let stored = self.scheduler.lock().note_arrival(side, rows.len());
+        let mut scheduler = self.scheduler.lock();
+        let stored = scheduler.note_arrival(side, rows.len());
+        // Chunks start small, so that the first rounds come at once.
+        let enough = match scheduler.defers(side) {
+            true => DEFERRED_ROWS,
+            false => CHUNK_ROWS,
+        }
+        .min((stored / 8) as usize);
+        drop(scheduler);
         if self.built.is_some() {
             self.probes.push_back(Probe::new(rows, 0));
             return Ok(());
@@ -131,8 +145,7 @@ impl JoinAlgorithm for ProgressiveHash {
             self.publish(side, false)?;
         }
         self.pending[side].push(rows)?;
-        // Chunks start small, so that the first rounds come at once.
-        if self.pending[side].rows() >= (stored / 8).min(CHUNK_ROWS as u64) as usize {
+        if self.pending[side].rows() >= enough {
             self.publish(side, false)?;
         }
         Ok(())
@@ -149,9 +162,9 @@ impl JoinAlgorithm for ProgressiveHash {
                 self.built = self.scheduler.lock().built();
             }
             let Some(built) = &self.built else { return Ok(Progress::Blocked) };
-            probe.step(&built.index, None, out)?;
+            probe.step(&**built, None, out)?;
             if probe.is_done() {
-                out.emit_unmatched(built.index.side.other(), &probe.rows);
+                out.emit_unmatched(built.side.other(), &probe.rows);
                 self.probes.pop_front();
             }
             return Ok(Progress::Busy);
@@ -171,6 +184,16 @@ impl ProgressiveHash {
     /// Unless `all` must go, a few resident rows wait for more, so that their chunks are not tiny.
     fn publish(&mut self, side: Side, all: bool) -> Result<()> {
         let Some(rows) = self.pending[side].take()? else { return Ok(()) };
+        if self.scheduler.lock().defers(side) {
+            let batch = DeferredBatch::new(&self.context, &rows);
+            if self.scheduler.lock().defer(side, batch) {
+                return Ok(());
+            }
+        }
+        self.store(side, rows, all)
+    }
+
+    fn store(&mut self, side: Side, rows: Rows, all: bool) -> Result<()> {
         let chunk = |rows: &Rows| {
             (!rows.is_empty()).then(|| Chunk::new(&self.context, side, rows, self.bits)).transpose()
         };
@@ -237,6 +260,16 @@ impl ProgressiveHash {
                 }
                 Ok(Progress::Busy)
             }
+            Activity::Backlog(chunk, mut probe, built) => {
+                probe.step(&*built, None, out)?;
+                if probe.is_done() {
+                    out.emit_unmatched(built.side.other(), &probe.rows);
+                    self.scheduler.lock().finish_backlog();
+                } else {
+                    self.task = Some(Activity::Backlog(chunk, probe, built));
+                }
+                Ok(Progress::Busy)
+            }
         }
     }
 
@@ -263,9 +296,24 @@ impl ProgressiveHash {
             }
             Assignment::Flush(flush) => self.task = Some(Activity::Flush(flush)),
             Assignment::Evict(eviction) => self.task = Some(Activity::Evict(eviction)),
-            Assignment::TableBuild(build) => {
-                let built = build.build(&self.context)?;
+            Assignment::Store(side, batches) => {
+                let parts: Vec<_> = batches.iter().map(|one| one.batch.rows.clone()).collect();
+                // Their reservations go first, so that the chunk can have them.
+                drop(batches);
+                self.store(side, Rows::concat(&parts)?, true)?;
+                self.scheduler.lock().finish_storing(parts.len());
+            }
+            Assignment::Insert(insertion) => {
+                let inserted = insertion.run(&self.context)?;
+                self.scheduler.lock().finish_insertion(inserted);
+            }
+            Assignment::FinishTable(build) => {
+                let built = build.finish(&self.context)?;
                 self.scheduler.lock().finish_build(built);
+            }
+            Assignment::Backlog(chunk, built) => {
+                let probe = Probe::new(chunk.load()?, built.old_rows);
+                self.task = Some(Activity::Backlog(chunk, probe, built));
             }
             Assignment::EmitUnmatched(side, rows) => out.emit_unmatched(side, &rows),
         }

@@ -93,7 +93,8 @@ impl Residents {
         let chunks = Both::from_fn(|side| self.chunks[side].len());
         if chunks != self.met {
             let rows = self.all().map(Chunk::len).sum();
-            let share = (self.partitions / policy::shares(context, rows, self.bytes())).max(1);
+            let bytes = self.all().map(Chunk::loaded_bytes).sum();
+            let share = (self.partitions / policy::shares(context, rows, bytes)).max(1);
             self.work =
                 ResidentState::Round { chunks, left: 0..self.partitions, share, running: 0 };
         }

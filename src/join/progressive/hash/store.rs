@@ -64,7 +64,7 @@ impl ChunkLog {
             partition.rows += rows;
         }
         self.rows += chunk.len() as u64;
-        self.bytes += chunk.bytes as u64;
+        self.bytes += chunk.loaded_bytes() as u64;
         self.memory_bytes += chunk.bytes;
         self.norm_keys =
             (self.norm_keys.0.min(chunk.norm_keys.0), self.norm_keys.1.max(chunk.norm_keys.1));

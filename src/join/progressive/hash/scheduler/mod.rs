@@ -19,15 +19,17 @@
 //!   no more than its workspace covers.
 
 mod building;
+mod deferring;
 mod pressure;
 mod regions;
 
 use std::sync::Arc;
 
-use self::building::BuildState;
+use self::building::{Backlog, BuildState};
 use self::regions::Region;
-use super::build::{BuiltTable, TableBuild};
+use super::build::{BuiltTable, Insertion, TableBuild};
 use super::chunk::Chunk;
+use super::deferred::{Deferred, DeferredBatch};
 use super::flush::{Flush, Flushing};
 use super::policy;
 use super::resident::{Eviction, Residents};
@@ -45,7 +47,12 @@ pub(super) enum Assignment {
     Round(Round, Both<Operand>),
     Flush(Flush),
     Evict(Eviction),
-    TableBuild(TableBuild),
+    /// Deferred batches that must become chunks.
+    Store(Side, Vec<DeferredBatch>),
+    Insert(Insertion),
+    FinishTable(Box<TableBuild>),
+    /// Stored rows that probe the table, and skip its old rows.
+    Backlog(Chunk, Arc<BuiltTable>),
     EmitUnmatched(Side, Rows),
 }
 
@@ -79,7 +86,9 @@ pub(super) struct HashScheduler {
     turn: usize,
     mode: Mode,
     residents: Option<Residents>,
+    deferred: Deferred,
     building: BuildState,
+    backlog: Backlog,
 }
 
 impl HashScheduler {
@@ -95,7 +104,9 @@ impl HashScheduler {
             turn: 0,
             mode: Mode::Filling,
             residents: None,
+            deferred: Deferred::default(),
             building: BuildState::Undecided,
+            backlog: Backlog::default(),
         }
     }
 
@@ -148,8 +159,9 @@ impl HashScheduler {
     /// An input counts as complete only when the stores have all rows.
     fn note_ends(&mut self) {
         let all_stored = self.residents.is_none();
-        self.round_policy.complete =
-            Both::from_fn(|side| all_stored && self.ended[side] == self.context.workers);
+        self.round_policy.complete = Both::from_fn(|side| {
+            all_stored && self.ended[side] == self.context.workers && !self.deferred.holds(side)
+        });
     }
 
     pub fn built(&self) -> Option<Arc<BuiltTable>> {
@@ -166,8 +178,7 @@ impl HashScheduler {
 
     /// The input to read next, if the join accepts input now.
     pub fn wanted(&self) -> Option<Side> {
-        let building =
-            matches!(self.building, BuildState::Planned { .. } | BuildState::Building(_));
+        let building = matches!(self.building, BuildState::Planned(..) | BuildState::Building(..));
         let evicting = self.residents.as_ref().is_some_and(Residents::is_evicting);
         (!self.is_overdrawn()
             && !self.round_policy.all_complete()
@@ -208,10 +219,6 @@ impl HashScheduler {
         self.note_ends();
     }
 
-    pub fn finish_build(&mut self, built: BuiltTable) {
-        self.building = BuildState::Ready(Arc::new(built), 0);
-    }
-
     /// Asks again for the memory that chunks were refused.
     pub fn retry_reservations(&mut self) {
         if !matches!(self.mode, Mode::Flushing(_)) {
@@ -225,8 +232,9 @@ impl HashScheduler {
             return Assignment::Wait(Progress::Done);
         }
         if !matches!(self.mode, Mode::Flushing(_)) {
-            if let Some(build) = self.try_build() {
-                return Assignment::TableBuild(build);
+            self.try_build();
+            if let Some(job) = self.table_assignment() {
+                return job;
             }
             self.relieve_pressure();
         }
@@ -234,6 +242,9 @@ impl HashScheduler {
             return flushing
                 .next_share()
                 .map_or(Assignment::Wait(Progress::Blocked), Assignment::Flush);
+        }
+        if let Some(job) = self.deferred_assignment(stalled) {
+            return job;
         }
         if let Some(job) = self.resident_assignment(stalled) {
             return job;
@@ -253,6 +264,7 @@ impl HashScheduler {
 
     fn any_busy(&self) -> bool {
         self.regions.iter().any(|region| region.busy)
+            || self.backlog.running > 0
             || self.residents.as_ref().is_some_and(Residents::is_busy)
     }
 

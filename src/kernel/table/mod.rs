@@ -24,22 +24,29 @@
 //! If the keys lie close together, a *dense* table takes `key - least` as the slot, without
 //! hashing. If no key repeats either, it has no entries at all, because a head is then a match.
 //!
+//! A table that is too large for the cache is filled [by many threads](SharedTable). Its heads are
+//! *tagged*: each key of a chain sets one of the bits that the link leaves free, so that most probes
+//! without a match end at the head (Leis, Boncz, Kemper and Neumann, "Morsel-Driven Parallelism",
+//! 2014).
+//!
 //! # Invariants
 //!
 //! - Entry `n + 1` belongs to row `n`, since rows are only ever appended.
-//! - Links fall along every chain, since a new row goes in at the head. So the one comparison
-//!   `link > skip` both ends a chain and leaves out the first `skip` rows, which is how a round
-//!   avoids the pairs of two old rows.
+//! - A new row goes in at the head of its chain. So if the first `skip` rows went in before all
+//!   others, the one comparison `link > skip` both ends a chain and leaves those rows out. That is
+//!   how a round avoids the pairs of two old rows.
 //! - A hashed table has at least two slots for each row, up to 2³¹ slots.
 //! - The last slot of a dense table is empty. Keys outside its range are sent there.
 
-use super::hash::{hash_keys, key_bounds};
+mod probe;
+mod shared;
+
+pub use self::probe::Cursor;
+pub use self::shared::SharedTable;
+use super::hash::hash_keys;
+use super::select::BLOCK;
 
 const SEED: u64 = 0x8EBC_6AF0_9C88_C6E3;
-/// Rows hashed and probed together; their working lists fit the first-level cache.
-const BLOCK: usize = 1024;
-/// Links followed in one call to [`Table::probe`], which bounds its time.
-const WORK: usize = 1 << 17;
 /// Normalised keys index the table directly when they span at most this many values a row.
 const DENSE_SPAN: u64 = 6;
 
@@ -55,6 +62,11 @@ struct Entry {
 enum Slots {
     Hashed {
         bits: u32,
+    },
+    /// The low `link_bits` of a head are its link, and the others its tags.
+    Tagged {
+        bits: u32,
+        link_bits: u32,
     },
     /// The slot is `norm_key - least`. The last slot stays empty, for normalised keys out of range.
     Dense {
@@ -105,32 +117,9 @@ impl Table {
         table
     }
 
-    /// A table indexed by normalised key, for normalised keys that [`Self::dense_bytes_for`]
-    /// accepts.
-    pub fn dense(norm_keys: &[u64]) -> Self {
-        let (least, greatest) = key_bounds(norm_keys);
-        let mut heads = vec![0; greatest.abs_diff(least) as usize + 2];
-        let least = least as u64;
-        let mut repeats = 0;
-        for (row, &norm_key) in norm_keys.iter().enumerate() {
-            let head = &mut heads[norm_key.wrapping_sub(least) as usize];
-            repeats |= *head;
-            *head = row as u32 + 1;
-        }
-        debug_assert_eq!(heads.last(), Some(&0), "keys out of range must find nothing");
-        let mut table = Self { slots: Slots::Dense { least }, heads, entries: Vec::new() };
-        if repeats != 0 {
-            table.heads.fill(0);
-            table.entries.reserve_exact(norm_keys.len() + 1);
-            table.entries.push(Entry::default());
-            table.insert(norm_keys);
-        }
-        table
-    }
-
     /// Adds rows to a hashed table, numbered after those that it holds.
     pub fn extend(&mut self, norm_keys: &[u64]) {
-        debug_assert!(matches!(self.slots, Slots::Hashed { .. }), "a dense table cannot grow");
+        debug_assert!(matches!(self.slots, Slots::Hashed { .. }), "no other table can grow");
         let bits = Self::bits_for(self.entries.len() - 1 + norm_keys.len());
         if self.heads.len() < 1 << bits {
             let old: Vec<u64> = self.entries.drain(1..).map(|entry| entry.norm_key).collect();
@@ -152,7 +141,7 @@ impl Table {
         }
         let mut slots = [0; BLOCK];
         for norm_keys in norm_keys.chunks(BLOCK) {
-            self.find_slots(norm_keys, &mut slots);
+            self.slots.find(self.heads.len(), norm_keys, &mut slots);
             let (first, heads) = (self.entries.len() as u32, self.heads.as_mut_slice());
             self.entries.extend(norm_keys.iter().zip(&slots).enumerate().map(
                 |(i, (&norm_key, &slot))| Entry {
@@ -163,145 +152,41 @@ impl Table {
         }
     }
 
-    fn find_slots(&self, norm_keys: &[u64], slots: &mut [u32; BLOCK]) {
-        match self.slots {
-            Slots::Hashed { bits } => hash_keys(norm_keys, SEED, bits, slots),
-            Slots::Dense { least } => {
-                let empty = self.heads.len() as u64 - 1;
+    /// The normalised keys of `rows`, unless the table has no entries.
+    pub fn norm_keys(&self, rows: &[u32]) -> Option<Vec<u64>> {
+        let norm_key = |&row: &u32| self.entries[row as usize + 1].norm_key;
+        (!self.entries.is_empty()).then(|| rows.iter().map(norm_key).collect())
+    }
+}
+
+impl Slots {
+    /// Writes the slot of each key among `heads`. For tagged heads it writes 32 bits of the hash,
+    /// which [`slot_and_tag`] takes apart.
+    fn find(self, heads: usize, norm_keys: &[u64], slots: &mut [u32]) {
+        match self {
+            Self::Hashed { bits } => hash_keys(norm_keys, SEED, bits, slots),
+            Self::Tagged { .. } => hash_keys(norm_keys, SEED, 32, slots),
+            Self::Dense { least } => {
                 for (slot, &norm_key) in slots.iter_mut().zip(norm_keys) {
-                    *slot = norm_key.wrapping_sub(least).min(empty) as u32;
+                    *slot = norm_key.wrapping_sub(least).min(heads as u64 - 1) as u32;
                 }
             }
         }
     }
-
-    /// Appends pairs of rows with equal normalised keys to `found` (the table's) and `probing` (of
-    /// `norm_keys`), until there are about `limit` or the call has done its share of work.
-    pub fn probe(
-        &self,
-        norm_keys: &[u64],
-        cursor: &mut Cursor,
-        limit: usize,
-        found: &mut Vec<u32>,
-        probing: &mut Vec<u32>,
-    ) {
-        let mut work = 0;
-        while work < WORK && !cursor.is_done(norm_keys.len()) {
-            if cursor.live == 0 {
-                self.start_block(norm_keys, cursor);
-                work += BLOCK;
-            } else if !found.is_empty() && found.len() + cursor.live > limit {
-                return;
-            } else {
-                work += cursor.live + 8;
-                self.follow_links(norm_keys, cursor, found, probing);
-            }
-        }
-    }
-
-    fn start_block(&self, norm_keys: &[u64], cursor: &mut Cursor) {
-        let start = cursor.next_row;
-        let norm_keys = &norm_keys[start..norm_keys.len().min(start + BLOCK)];
-        let mut slots = [0; BLOCK];
-        self.find_slots(norm_keys, &mut slots);
-        let (mut live, floor, lists) = (0, cursor.floor, &mut *cursor.lists);
-        let slots = &mut slots[..norm_keys.len()];
-        for slot in slots.iter_mut() {
-            *slot = self.heads[*slot as usize];
-        }
-        for (i, &link) in slots.iter().enumerate() {
-            lists.rows[live % BLOCK] = (start + i) as u32;
-            lists.links[live % BLOCK] = link;
-            live += usize::from(link > floor);
-        }
-        cursor.next_row += norm_keys.len();
-        cursor.live = live;
-    }
-
-    fn follow_links(
-        &self,
-        norm_keys: &[u64],
-        cursor: &mut Cursor,
-        found: &mut Vec<u32>,
-        probing: &mut Vec<u32>,
-    ) {
-        let (count, floor, lists) = (cursor.live.min(BLOCK), cursor.floor, &mut *cursor.lists);
-        if self.entries.is_empty() {
-            found.extend(lists.links[..count].iter().map(|link| link - 1));
-            probing.extend_from_slice(&lists.rows[..count]);
-            cursor.live = 0;
-            return;
-        }
-        // The entries are loaded in a loop of their own, so that no cache miss waits for another.
-        for (entry, &link) in lists.entries.iter_mut().zip(&lists.links[..count]) {
-            *entry = self.entries[link as usize];
-        }
-        let (mut live, mut hits) = (0, 0);
-        for i in 0..count {
-            let (row, entry) = (lists.rows[i], lists.entries[i]);
-            debug_assert!(entry.next < lists.links[i], "links fall along a chain");
-            lists.hit_rows[hits % BLOCK] = row;
-            lists.hit_found[hits % BLOCK] = lists.links[i] - 1;
-            hits += usize::from(entry.norm_key == norm_keys[row as usize]);
-            lists.rows[live % BLOCK] = row;
-            lists.links[live % BLOCK] = entry.next;
-            live += usize::from(entry.next > floor);
-        }
-        found.extend_from_slice(&lists.hit_found[..hits]);
-        probing.extend_from_slice(&lists.hit_rows[..hits]);
-        cursor.live = live;
-    }
 }
 
-struct Lists {
-    rows: [u32; BLOCK],
-    links: [u32; BLOCK],
-    entries: [Entry; BLOCK],
-    hit_rows: [u32; BLOCK],
-    hit_found: [u32; BLOCK],
-}
-
-/// How far a probe has come.
-pub struct Cursor {
-    floor: u32,
-    next_row: usize,
-    /// How many rows of the current block are part way down a chain.
-    live: usize,
-    lists: Box<Lists>,
-}
-
-impl Cursor {
-    /// A probe that passes over the table's first `skip` rows.
-    pub fn new(skip: usize) -> Self {
-        let lists = Box::new(Lists {
-            rows: [0; BLOCK],
-            links: [0; BLOCK],
-            entries: [Entry::default(); BLOCK],
-            hit_rows: [0; BLOCK],
-            hit_found: [0; BLOCK],
-        });
-        Self { floor: skip as u32, next_row: 0, live: 0, lists }
-    }
-
-    pub fn is_done(&self, rows: usize) -> bool {
-        self.live == 0 && self.next_row == rows
-    }
-
-    /// Gives up the rest of the chain for each probing row that `keep` rejects.
-    pub fn retain(&mut self, keep: impl Fn(u32) -> bool) {
-        let (mut live, lists) = (0, &mut *self.lists);
-        for i in 0..self.live {
-            let row = lists.rows[i];
-            (lists.rows[live], lists.links[live]) = (row, lists.links[i]);
-            live += usize::from(keep(row));
-        }
-        self.live = live;
-    }
+/// The top `bits` of a hash choose the slot, and the rest one of the bits above the link.
+#[inline(always)]
+fn slot_and_tag(hash: u32, bits: u32, link_bits: u32) -> (usize, u32) {
+    let wide = u64::from(hash) << bits;
+    let tag = (u64::from(wide as u32) * u64::from(32 - link_bits)) >> 32;
+    ((wide >> 32) as usize, 1 << (link_bits + tag as u32))
 }
 
 #[cfg(test)]
 mod tests {
 
+    use super::super::hash::key_bounds;
     use super::*;
 
     /// The sorted pairs of a table's row and a probing row.
@@ -331,6 +216,18 @@ mod tests {
             let keys: Vec<u64> = (0..2500_i64).map(|n| (n * 13 % distinct - 700) as u64).collect();
             let mut grown = Table::default();
             keys.chunks(333).for_each(|keys| grown.extend(keys));
+            let [tagged, dense] = [None, Some(key_bounds(&keys))].map(|range| {
+                let table = SharedTable::new(keys.len(), range);
+                for phase in [0..1000, 1000..keys.len()] {
+                    std::thread::scope(|scope| {
+                        for first in phase.step_by(250) {
+                            let (table, keys) = (&table, &keys[first..first + 250]);
+                            scope.spawn(move || table.insert(first, keys));
+                        }
+                    });
+                }
+                table.finish()
+            });
             for (skip, limit) in [(0, usize::MAX), (1000, 50)] {
                 let rows = (0..).zip(&keys).skip(skip);
                 let equal = |(row, key)| {
@@ -338,7 +235,7 @@ mod tests {
                     matches.map(move |(probe, _)| (row, probe))
                 };
                 let expected: Vec<(u32, u32)> = rows.flat_map(equal).collect();
-                for table in [&Table::hashed(&keys), &Table::dense(&keys), &grown] {
+                for table in [&Table::hashed(&keys), &tagged, &dense, &grown] {
                     assert_eq!(pairs(table, &probes, skip, limit), expected);
                 }
             }

@@ -1,0 +1,60 @@
+//! Batches that are kept as they arrived, because their input is likely to become one table.
+//!
+//! Grouping their rows by partition would be a wasted copy. They are in no round, and have met no
+//! row. If the guess proves wrong, or a stall wants their matches, they become chunks after all.
+
+use std::sync::Arc;
+
+use crate::join::shared::JoinContext;
+use crate::kernel::hash::key_bounds;
+use crate::memory::ReservedBatch;
+use crate::row::Rows;
+use crate::side::Side;
+
+/// A batch with its reservation.
+pub(super) struct DeferredBatch {
+    pub batch: Arc<ReservedBatch>,
+    pub bytes: usize,
+    /// No normalised key is outside this range.
+    pub norm_keys: (i64, i64),
+}
+
+impl DeferredBatch {
+    /// There is none if the budget has no room.
+    pub fn new(context: &JoinContext, rows: &Rows) -> Option<Self> {
+        let (batch, bytes) = (ReservedBatch::new(rows.clone()), rows.bytes());
+        let held = bytes.max(rows.pinned_bytes());
+        let norm_keys = key_bounds(rows.norm_keys());
+        batch.try_reserve(&context.budget, held).then_some(Self { batch, bytes, norm_keys })
+    }
+}
+
+#[derive(Default)]
+pub(super) struct Deferred {
+    /// The input whose batches these are. It never changes once it is set.
+    pub side: Option<Side>,
+    pub batches: Vec<DeferredBatch>,
+    /// How many batches workers are turning into chunks.
+    pub leaving: usize,
+    /// Whether no table is expected any more, so that all batches have to leave.
+    pub is_given_up: bool,
+}
+
+impl Deferred {
+    /// Whether some rows of `side` have arrived and are not in its store.
+    pub fn holds(&self, side: Side) -> bool {
+        self.side == Some(side) && (!self.batches.is_empty() || self.leaving > 0)
+    }
+
+    /// Takes out batches of about `most_bytes` together, or one.
+    pub fn take_some(&mut self, most_bytes: usize) -> Vec<DeferredBatch> {
+        let mut bytes = 0;
+        let fitting = self.batches.iter().rev().take_while(|batch| {
+            bytes += batch.bytes;
+            bytes <= most_bytes
+        });
+        let count = fitting.count().max(1).min(self.batches.len());
+        self.leaving += count;
+        self.batches.split_off(self.batches.len() - count)
+    }
+}

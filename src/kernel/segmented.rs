@@ -1,0 +1,184 @@
+//! Copies chosen values out of a column that lies in many arrays.
+//!
+//! Arrow's `interleave` examines every array in every call, which costs more than the copying when
+//! there are thousands. Here that is done once. The values are mostly not in the cache, so each loop
+//! makes one load for a row, and none depends on another.
+
+use std::hint::black_box;
+use std::sync::Arc;
+
+use arrow::array::{
+    Array, ArrayRef, ArrowPrimitiveType, AsArray, BinaryArray, BinaryViewArray, BooleanArray,
+    ByteView, PrimitiveArray, StringViewArray, downcast_primitive,
+};
+use arrow::buffer::{BooleanBuffer, Buffer, NullBuffer};
+use arrow::compute::cast;
+use arrow::datatypes::DataType;
+use arrow::error::ArrowError;
+
+use super::strings::{Packer, views_of};
+
+/// The number of an array, and a row of it.
+pub type Place = (u32, u32);
+
+/// A string this short is held inside its view.
+const INLINE: u32 = 12;
+/// So many strings are fetched into the first-level cache before any of them is copied.
+const PREFETCH: usize = 128;
+
+/// Copies the values at some places, unless they take more than so many bytes.
+type Copier = Box<dyn Fn(&[Place], Option<NullBuffer>, usize) -> Option<ArrayRef> + Send + Sync>;
+
+/// One column in many arrays.
+pub struct Segmented {
+    /// Empty if no array has nulls.
+    nulls: Vec<Option<NullBuffer>>,
+    copy: Copier,
+}
+
+impl Segmented {
+    /// For one or more `arrays` of one type, if that is primitive, Boolean or strings.
+    pub fn new(arrays: &[&ArrayRef]) -> Result<Option<Self>, ArrowError> {
+        macro_rules! fixed {
+            ($type:ty) => {
+                fixed::<$type>(arrays)
+            };
+        }
+        let data_type = arrays[0].data_type();
+        let copy = downcast_primitive! {
+            data_type => (fixed),
+            DataType::Boolean => flags(arrays),
+            DataType::Utf8View | DataType::BinaryView => views(arrays),
+            DataType::Utf8 | DataType::Binary => packed(arrays)?,
+            _ => return Ok(None),
+        };
+        let has_nulls = arrays.iter().any(|array| array.null_count() > 0);
+        let nulls = arrays.iter().filter(|_| has_nulls).map(|array| array.nulls().cloned());
+        Ok(Some(Self { nulls: nulls.collect(), copy }))
+    }
+
+    /// The values at `places`, in buffers of their own, unless strings would exceed `most_bytes`.
+    pub fn gather(&self, places: &[Place], most_bytes: usize) -> Option<ArrayRef> {
+        let is_valid = |i: usize| {
+            let (array, row) = places[i];
+            self.nulls[array as usize].as_ref().is_none_or(|nulls| nulls.is_valid(row as usize))
+        };
+        let nulls = (!self.nulls.is_empty())
+            .then(|| NullBuffer::new(BooleanBuffer::collect_bool(places.len(), is_valid)));
+        (self.copy)(places, nulls, most_bytes.min(i32::MAX as usize))
+    }
+}
+
+fn fixed<T: ArrowPrimitiveType>(arrays: &[&ArrayRef]) -> Copier {
+    let values: Vec<_> = arrays.iter().map(|a| a.as_primitive::<T>().values().clone()).collect();
+    let data_type = arrays[0].data_type().clone();
+    Box::new(move |places, nulls, _| {
+        let picked = places.iter().map(|&(array, row)| values[array as usize][row as usize]);
+        let picked = PrimitiveArray::<T>::new(picked.collect::<Vec<_>>().into(), nulls);
+        Some(Arc::new(picked.with_data_type(data_type.clone())))
+    })
+}
+
+fn flags(arrays: &[&ArrayRef]) -> Copier {
+    let flags: Vec<_> = arrays.iter().map(|array| array.as_boolean().values().clone()).collect();
+    Box::new(move |places, nulls, _| {
+        let flag = |i: usize| flags[places[i].0 as usize].value(places[i].1 as usize);
+        Some(Arc::new(BooleanArray::new(BooleanBuffer::collect_bool(places.len(), flag), nulls)))
+    })
+}
+
+fn packed(arrays: &[&ArrayRef]) -> Result<Copier, ArrowError> {
+    let as_bytes = |array: &&ArrayRef| Ok(cast(array, &DataType::Binary)?.as_binary().clone());
+    let parts: Vec<BinaryArray> = arrays.iter().map(as_bytes).collect::<Result<_, ArrowError>>()?;
+    let data_type = arrays[0].data_type().clone();
+    Ok(Box::new(move |places, nulls, most_bytes| {
+        let value = |&(array, row): &Place| parts[array as usize].value(row as usize);
+        let values: Vec<_> = places.iter().map(value).collect();
+        let bytes = total_bytes(&values, most_bytes)?;
+        let mut packer = Packer::new(&data_type, values.len(), bytes).ok()?;
+        for values in values.chunks(PREFETCH) {
+            prefetch(values);
+            packer.extend(values.iter().copied());
+        }
+        Some(packer.finish(nulls))
+    }))
+}
+
+fn views(arrays: &[&ArrayRef]) -> Copier {
+    let parts: Vec<_> = arrays.iter().filter_map(|array| views_of(array)).collect();
+    let all_views: Vec<_> = parts.iter().map(|part| part.views().clone()).collect();
+    let is_text = arrays[0].data_type() == &DataType::Utf8View;
+    assert!(arrays.iter().all(|array| array.data_type() == arrays[0].data_type()));
+    Box::new(move |places, nulls, most_bytes| {
+        let view = |&(array, row): &Place| all_views[array as usize][row as usize];
+        let mut views: Vec<u128> = places.iter().map(view).collect();
+        if let Some(nulls) = &nulls {
+            assert_eq!(nulls.len(), views.len());
+            (!nulls.inner()).set_indices().for_each(|i| views[i] = 0);
+        }
+        let is_long = |view: u128| view as u32 > INLINE;
+        let long = views.iter().zip(places).filter(|&(&view, _)| is_long(view));
+        let value = |(&view, &(array, _)): (&u128, &Place)| {
+            let ByteView { length, buffer_index, offset, .. } = view.into();
+            let buffer = &parts[array as usize].data_buffers()[buffer_index as usize];
+            &buffer[offset as usize..][..length as usize]
+        };
+        let values: Vec<&[u8]> = long.map(value).collect();
+        let mut bytes = Vec::with_capacity(total_bytes(&values, most_bytes)?);
+        let mut long = views.iter_mut().filter(|view| is_long(**view));
+        for values in values.chunks(PREFETCH) {
+            prefetch(values);
+            for (value, view) in values.iter().zip(&mut long) {
+                // The low half of a view is the length and a prefix, and the high half the place.
+                *view = u128::from(*view as u64) | (bytes.len() as u128) << 96;
+                bytes.extend_from_slice(value);
+            }
+        }
+        let buffers = Vec::from_iter((!bytes.is_empty()).then(|| Buffer::from_vec(bytes)));
+        // SAFETY: each view is empty, or is a valid one of an array of the same type. A long one now
+        // points at a copy of its own bytes in buffer 0. Arrow's check would read every string again.
+        Some(unsafe {
+            match is_text {
+                true => Arc::new(StringViewArray::new_unchecked(views.into(), buffers, nulls)),
+                false => Arc::new(BinaryViewArray::new_unchecked(views.into(), buffers, nulls)),
+            }
+        })
+    })
+}
+
+fn total_bytes(values: &[&[u8]], most: usize) -> Option<usize> {
+    Some(values.iter().map(|value| value.len()).sum()).filter(|&bytes| bytes <= most)
+}
+
+fn prefetch(values: &[&[u8]]) {
+    let ends = |value: &[u8]| value.first().unwrap_or(&0) | value.last().unwrap_or(&0);
+    black_box(values.iter().fold(0, |any, value| any | ends(value)));
+}
+
+#[cfg(test)]
+mod tests {
+    use arrow::array::{Int16Array, StringArray};
+    use arrow::compute::interleave;
+
+    use super::*;
+
+    #[test]
+    fn it_gathers_what_arrow_interleaves() {
+        let text = [Some("skipped"), Some("longer than twelve bytes"), None, Some(""), Some("é")];
+        let text: ArrayRef = Arc::new(StringArray::from(text.to_vec()));
+        let types = [DataType::Utf8, DataType::Utf8View, DataType::Binary, DataType::BinaryView];
+        let mut columns = types.map(|data_type| cast(&text, &data_type).unwrap()).to_vec();
+        columns.push(Arc::new(Int16Array::from(vec![Some(0), Some(1), None, Some(3), Some(4)])));
+        let places = [(1, 0), (0, 1), (0, 0), (1, 1), (0, 0), (2, 1)];
+        for column in columns {
+            let parts = [column.slice(1, 2), column.slice(3, 2), column.slice(0, 2)];
+            let segmented = Segmented::new(&parts.each_ref()).unwrap().unwrap();
+            let ours = segmented.gather(&places, 100).unwrap();
+            ours.to_data().validate_full().unwrap();
+            let wide = places.map(|(array, row)| (array as usize, row as usize));
+            assert_eq!(&ours, &interleave(&parts.each_ref().map(AsRef::as_ref), &wide).unwrap());
+            let is_fixed = column.data_type().is_primitive();
+            assert_eq!(segmented.gather(&places, 50).is_some(), is_fixed);
+        }
+    }
+}
