@@ -13,25 +13,27 @@ use parking_lot::Mutex;
 pub(crate) struct RunMetrics {
     runs: Arc<Mutex<Vec<Metrics>>>,
     /// How the latest execution began, if it chose that itself.
-    table: Arc<Mutex<Option<Option<Table>>>>,
+    table: Arc<Mutex<Option<String>>>,
     /// What index lookups have read of their tables, indexes included.
     pub table_bytes: Count,
 }
 
-/// The input that became a table, and its rows.
-type Table = (Side, usize);
-
 impl RunMetrics {
-    pub fn note_table(&self, table: Option<Table>) {
-        *self.table.lock() = Some(table);
-    }
-
-    /// For `EXPLAIN ANALYZE`: the side that was built.
-    pub fn explain_table(&self) -> Option<String> {
-        Some(match (*self.table.lock())? {
+    /// Takes the input that became a table and its rows, if one did.
+    pub fn note_table(&self, table: Option<(Side, usize)>) {
+        *self.table.lock() = Some(match table {
             Some((side, rows)) => format!("built={side}, built_rows={rows}"),
             None => "built=neither".into(),
-        })
+        });
+    }
+
+    pub fn note_merge(&self, slices: usize) {
+        *self.table.lock() = Some(format!("merged_slices={slices}"));
+    }
+
+    /// For `EXPLAIN ANALYZE`: the side that was built, or the slices that were merged.
+    pub fn explain_table(&self) -> Option<String> {
+        self.table.lock().clone()
     }
 
     pub fn add(&self, run: Metrics) {

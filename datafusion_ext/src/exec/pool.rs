@@ -144,7 +144,7 @@ impl PoolShare {
 }
 
 /// What all joins on `pool` may hold together.
-fn limit_of(pool: &Arc<dyn MemoryPool>) -> Option<usize> {
+pub(super) fn limit_of(pool: &Arc<dyn MemoryPool>) -> Option<usize> {
     match pool.memory_limit() {
         MemoryLimit::Finite(bytes) => Some((bytes / 4 * 3).max(MIN_SHARE.min(bytes))),
         _ => None,

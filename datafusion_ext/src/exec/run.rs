@@ -12,6 +12,7 @@ use datafusion::physical_plan::joins::utils::ColumnIndex;
 use earlyjoin::{Algorithm, Join, JoinBuilder, Metrics, PmsjOptions, Residual, Side};
 use futures::FutureExt;
 
+use super::adaptive::merge::Candidate;
 use super::input::Input;
 use super::join_filter::precomputed;
 use super::keys::KeyedInput;
@@ -70,6 +71,15 @@ pub(super) fn prepare(
         return lookup::start(join, exec.algorithm, core, run.keyed, bytes_read, context);
     }
     let inputs = Side::BOTH.map(|side| Input::new(&run, side));
+    if let Some(candidate) = Candidate::of(&run) {
+        let start = async move {
+            match candidate.plan(&run).await? {
+                Some(merge) => merge.start(run),
+                None => run.start(inputs).await,
+            }
+        };
+        return Ok(start.boxed());
+    }
     // A join that is sure to be progressive claims its share of the pool before any join starts.
     match join.wait != Wait::Never || join.null_aware {
         true => Ok(run.start(inputs).boxed()),

@@ -16,7 +16,7 @@ use datafusion::physical_plan::filter::FilterExec;
 use datafusion::physical_plan::projection::ProjectionExec;
 use datafusion::physical_plan::repartition::RepartitionExec;
 
-pub(crate) use self::filtered::FilteredParquet;
+pub(crate) use self::filtered::{FilteredParquet, zones};
 pub use self::parquet::FooterError;
 pub(crate) use self::parquet::{OpenTable, ParquetScan, RowRange};
 use crate::{Expr, Plan};

@@ -14,6 +14,7 @@ mod generated;
 mod key_filters;
 mod key_types;
 mod lookups;
+mod merges;
 mod multiway;
 mod order;
 mod planning;

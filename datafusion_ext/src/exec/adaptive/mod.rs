@@ -10,9 +10,11 @@
 //! go on progressively, with the batches that were read
 //! ```
 //!
-//! Estimates only choose where to begin. A wrong one costs the time to buffer some batches.
+//! Estimates only choose where to begin. A wrong one costs the time to buffer some batches. Two
+//! large scans whose statistics show them to be in order are [merged](merge) instead.
 
 mod buffer;
+pub(super) mod merge;
 mod probe;
 mod share;
 

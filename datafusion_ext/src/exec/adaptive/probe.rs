@@ -75,12 +75,8 @@ struct Output {
 impl Output {
     async fn next(mut self) -> Result<Option<(RecordBatch, Self)>> {
         loop {
-            while !self.prober.is_idle() {
-                // A selective condition can take many steps without a row, and must stay cancellable.
-                tokio::task::coop::consume_budget().await;
-                if let Some(batch) = self.prober.step().map_err(from_core)? {
-                    return Ok(Some((batch, self)));
-                }
+            if let Some(batch) = drain(&mut self.prober).await? {
+                return Ok(Some((batch, self)));
             }
             let Some((mut batches, count)) = self.claimed.take().or_else(|| self.probing.claim())
             else {
@@ -98,6 +94,18 @@ impl Output {
             }
         }
     }
+}
+
+/// The next batch of `prober`, or none once it is idle.
+pub(super) async fn drain(prober: &mut Prober) -> Result<Option<RecordBatch>> {
+    while !prober.is_idle() {
+        // A selective condition can take many steps without a row, and must stay cancellable.
+        tokio::task::coop::consume_budget().await;
+        if let Some(batch) = prober.step().map_err(from_core)? {
+            return Ok(Some(batch));
+        }
+    }
+    Ok(None)
 }
 
 impl Probing {

@@ -84,6 +84,34 @@ impl FileOpener for Opener {
     }
 }
 
+impl FilteredParquet {
+    /// The file's footer, and the types that DataFusion would read its columns as.
+    pub(super) async fn footer(
+        &self,
+        store: &Arc<dyn ObjectStore>,
+        file: &PartitionedFile,
+        partition: usize,
+    ) -> Result<(Arc<ParquetMetaData>, SchemaRef)> {
+        let (parquet, default) =
+            (&self.parquet, DefaultParquetFileReaderFactory::new(Arc::clone(store)));
+        let factory = parquet.parquet_file_reader_factory().map_or(&default as _, Arc::as_ref);
+        let hint = parquet.table_parquet_options().global.metadata_size_hint;
+        let mut reader: Box<dyn AsyncFileReader> = ParquetFileReaderFactory::create_reader(
+            factory,
+            partition,
+            file.clone(),
+            hint,
+            parquet.metrics(),
+        )?;
+        let loaded =
+            ArrowReaderMetadata::load_async(&mut reader, ArrowReaderOptions::new()).await?;
+        let coerced =
+            apply_file_schema_type_coercions(self.table_schema().file_schema(), loaded.schema());
+        let schema = coerced.map_or_else(|| Arc::clone(loaded.schema()), Arc::new);
+        Ok((Arc::clone(loaded.metadata()), schema))
+    }
+}
+
 impl Partition {
     /// The scan's own predicate, and the range of each set of keys that is known by now.
     fn predicate(&self) -> Option<Expr> {
@@ -100,7 +128,7 @@ impl Partition {
         // The extensions of a file may choose its rows.
         let is_plain = file.extensions.is_empty() && file.arrow_schema.is_none();
         let Some(layout) = self.layout.as_ref().filter(|_| is_plain) else { return Ok(None) };
-        let (footer, schema) = self.footer(file).await?;
+        let (footer, schema) = self.source.footer(&self.store, file, self.number).await?;
         let origin = |column| Some((column, self.origin(column, file, &footer, &schema)?));
         let Some(columns) = layout.columns().map(origin).collect::<Option<HashMap<_, _>>>() else {
             return Ok(None);
@@ -123,26 +151,6 @@ impl Partition {
             Some(current.as_mut()?.next_batch(&file, &layout, &mut state.lock()))
         });
         Ok(Some(stream::iter(batches).boxed()))
-    }
-
-    /// The file's footer, and the types that DataFusion would read its columns as.
-    async fn footer(&self, file: &PartitionedFile) -> Result<(Arc<ParquetMetaData>, SchemaRef)> {
-        let (parquet, default) =
-            (&self.source.parquet, DefaultParquetFileReaderFactory::new(Arc::clone(&self.store)));
-        let factory = parquet.parquet_file_reader_factory().map_or(&default as _, Arc::as_ref);
-        let hint = parquet.table_parquet_options().global.metadata_size_hint;
-        let mut reader: Box<dyn AsyncFileReader> = ParquetFileReaderFactory::create_reader(
-            factory,
-            self.number,
-            file.clone(),
-            hint,
-            parquet.metrics(),
-        )?;
-        let loaded =
-            ArrowReaderMetadata::load_async(&mut reader, ArrowReaderOptions::new()).await?;
-        let coerced = apply_file_schema_type_coercions(self.config.file_schema(), loaded.schema());
-        let schema = coerced.map_or_else(|| Arc::clone(loaded.schema()), Arc::new);
-        Ok((Arc::clone(loaded.metadata()), schema))
     }
 
     /// Where `file` has a column of the table, if it has it in that type and we can decode it.

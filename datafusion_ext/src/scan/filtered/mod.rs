@@ -8,6 +8,7 @@
 mod file;
 mod layout;
 mod row_group;
+pub(crate) mod zones;
 
 use std::fmt;
 use std::sync::Arc;
