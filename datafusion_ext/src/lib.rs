@@ -18,7 +18,6 @@
 #![warn(missing_docs)]
 
 mod aggregate;
-mod decode;
 mod disjunction;
 mod estimate;
 mod exec;

@@ -81,11 +81,6 @@ impl KeyFilter {
         })
     }
 
-    /// Whether every value that passes has a match.
-    pub fn is_exact(&self) -> bool {
-        matches!((self.form, &self.set), (Form::Word(_), KeySet::Bitmap { .. }))
-    }
-
     /// The memory that it holds.
     pub fn bytes(&self) -> usize {
         self.set.bytes()

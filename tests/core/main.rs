@@ -25,3 +25,4 @@ mod released;
 mod residents;
 mod scenario;
 mod sorting;
+mod tables;

@@ -28,7 +28,7 @@ use datafusion::physical_plan::ExecutionPlanProperties;
 use datafusion::physical_plan::execution_plan::replace_children_if_necessary;
 
 use self::cardinality::Cardinalities;
-use self::early_aggregate::{EarlyAggregate, first_phase, group_once_for_all_sets};
+use self::early_aggregate::{first_phase, group_once_for_all_sets};
 use self::graph::Graph;
 use self::rebuild::Rebuilder;
 pub(crate) use self::statistics::Estimator;
@@ -92,7 +92,7 @@ fn order_top(plan: &Plan, estimator: &Estimator, config: &ConfigOptions) -> Resu
     let rebuilder =
         Rebuilder { graph: &graph, steps: &steps, inputs: &inputs, config, aggregate: None };
     if let Some((aggregate, cardinalities)) = movable.zip(cardinalities.as_ref())
-        && let Some(early) = EarlyAggregate::find(aggregate, &rebuilder, cardinalities)?
+        && let Some(early) = early_aggregate::place(aggregate, &rebuilder, cardinalities)?
     {
         // The joins above it now have a smaller input, and may want another order.
         return order(Rebuilder { aggregate: Some(&early), ..rebuilder }.plan(&plan.schema())?)

@@ -17,7 +17,7 @@ use datafusion::physical_plan::joins::{
 };
 use datafusion::physical_plan::projection::ProjectionExec;
 
-use super::early_aggregate::EarlyAggregate;
+use super::early_aggregate::Placement;
 use super::expression::{columns_of, substitute};
 use super::graph::{Graph, Predicate, Set, Term, is_subset};
 use super::search::Steps;
@@ -106,14 +106,13 @@ pub(super) struct Rebuilder<'a> {
     /// The plan of each relation, with its own joins in order.
     pub inputs: &'a [Plan],
     pub config: &'a ConfigOptions,
-    pub aggregate: Option<&'a EarlyAggregate<'a>>,
+    pub aggregate: Option<&'a Placement>,
 }
 
 impl Rebuilder<'_> {
     /// The whole graph, with the column names of `schema`.
     pub fn plan(&self, schema: &Schema) -> Result<Plan> {
-        let output =
-            self.aggregate.map_or_else(|| self.graph.output.clone(), EarlyAggregate::output);
+        let output = self.aggregate.map_or(&self.graph.output, |placed| &placed.output).clone();
         let wanted = output.iter().flat_map(columns_of).collect();
         let names = schema.fields().iter().map(|field| field.name().clone());
         self.build(self.graph.all(), &wanted)?.project(output.into_iter().zip(names))
@@ -144,7 +143,8 @@ impl Rebuilder<'_> {
 
     /// The join of `set`, with at least those of its columns that are `wanted`.
     fn build(&self, set: Set, wanted: &Columns) -> Result<Built> {
-        match self.aggregate.filter(|aggregate| aggregate.set == set) {
+        match self.aggregate.iter().flat_map(|placed| &placed.aggregates).find(|one| one.set == set)
+        {
             Some(aggregate) => aggregate.above(wanted, |wanted| self.build_rows(set, wanted)),
             None => self.build_rows(set, wanted),
         }

@@ -354,3 +354,45 @@ async fn graphs_too_large_to_search_whole_are_ordered_too() {
         assert_eq!(answer(&context, &sql).await.rows, [(201 - tables).to_string()]);
     }
 }
+
+#[tokio::test]
+async fn both_inputs_are_grouped_where_their_keys_repeat() {
+    let (folder, rng) = (tempfile::tempdir().unwrap(), &mut StdRng::seed_from_u64(3));
+    let context = SessionContext::new_with_state(builder(2).with_earlyjoin().build());
+    // For each input and key: its rows, its values, their sum and their greatest.
+    let mut totals = [[[0_i64; 4]; 300]; 2];
+    for (name, totals) in ["l", "r"].into_iter().zip(&mut totals) {
+        let mut row = |_| {
+            let (key, value) = (rng.random_range(0..300), rng.random_range(-9..90));
+            let [rows, values, sum, greatest] = &mut totals[key];
+            *rows += 1;
+            if value >= 0 {
+                (*values, *sum, *greatest) = (*values + 1, *sum + value, value.max(*greatest));
+            }
+            (key as i64, (value >= 0).then_some(value))
+        };
+        let (keys, values): (Vec<_>, Vec<_>) = (0..30_000).map(&mut row).unzip();
+        let [keys, values] =
+            [Int64Array::from(keys), values.into()].map(|c| Arc::new(c) as ArrayRef);
+        let batch = RecordBatch::try_from_iter([("k", keys), ("v", values)]).unwrap();
+        let path = folder.path().join(format!("{name}.parquet"));
+        let file = std::fs::File::create(&path).unwrap();
+        let mut writer = ArrowWriter::try_new(file, batch.schema(), None).unwrap();
+        writer.write(&batch).unwrap();
+        writer.close().unwrap();
+        context.register_parquet(name, path.to_str().unwrap(), <_>::default()).await.unwrap();
+    }
+    let pairs =
+        |l: usize, r: usize| (0..300).map(|k| totals[0][k][l] * totals[1][k][r]).sum::<i64>();
+    let (greatest, mean) = (
+        totals[1].iter().map(|key| key[3]).max().unwrap(),
+        pairs(2, 0) as f64 / pairs(1, 0) as f64,
+    );
+    let expected = [pairs(0, 0), pairs(2, 0), pairs(0, 2), pairs(0, 1), greatest, pairs(0, 2)];
+    let expected = format!("{}.00|{mean}", expected.map(|n| n.to_string()).join("|"));
+    let sql = "SELECT count(*), sum(l.v), sum(r.v), count(r.v), max(r.v), \
+               sum(TRY_CAST(r.v AS DECIMAL(12, 2))), avg(l.v) FROM l JOIN r ON l.k = r.k";
+    let got = answer(&context, sql).await;
+    assert_eq!(got.rows, [expected]);
+    assert!(join_rows(&got.plan)[0] <= 4 * 300, "{}", got.explain());
+}

@@ -23,6 +23,7 @@ use datafusion::physical_expr::utils::{collect_columns, reassign_expr_columns};
 use datafusion::physical_expr::{conjunction_opt, split_conjunction};
 use datafusion::physical_optimizer::pruning::PruningPredicateBuilder;
 use datafusion::physical_plan::metrics::{MetricBuilder, MetricType, Time};
+use earlyjoin_decode::{ColumnReader, LocalFile, ValueType};
 use futures::{FutureExt, StreamExt, stream};
 use parking_lot::Mutex;
 
@@ -30,7 +31,6 @@ use super::FilteredParquet;
 use super::layout::ScanLayout;
 use super::row_group::{ColumnOrigin, FilterState, OpenFile, RowGroupScan};
 use crate::Expr;
-use crate::decode::{ColumnReader, LocalFile, ValueType};
 use crate::exec::stream::BatchStream;
 use crate::key_filter::BatchFilter;
 
@@ -190,7 +190,8 @@ impl Partition {
             == (listed.size, listed.last_modified)
             && listed.size >= 4;
         let GetResultPayload::File(handle, _) = found.payload else { return Ok(None) };
-        let bytes = LocalFile::new(handle, listed.size, metrics.bytes_scanned.clone());
+        let scanned = metrics.bytes_scanned.clone();
+        let bytes = LocalFile::new(handle, listed.size, move |bytes| scanned.add(bytes));
         let is_plain = is_same && bytes.read(listed.size - 4..listed.size)? == b"PAR1"[..];
         Ok(is_plain.then(|| Arc::new(bytes)))
     }

@@ -2,7 +2,7 @@
 //!
 //! It tests the keys that joins have published, and the scan's own predicate, a column at a time,
 //! and decodes the other columns only for the rows that pass. The predicate is still applied in
-//! full above the scan. A file that [`crate::decode`] cannot read goes to DataFusion's reader, and
+//! full above the scan. A file that [`earlyjoin_decode`] cannot read goes to DataFusion's reader, and
 //! is filtered afterwards.
 
 mod file;

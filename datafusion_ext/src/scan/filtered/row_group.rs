@@ -6,16 +6,16 @@ use std::collections::hash_map::Entry;
 use std::ops::Range;
 use std::sync::Arc;
 
-use datafusion::arrow::array::{Array, ArrayRef, RecordBatch, UInt32Array, new_null_array};
+use datafusion::arrow::array::{Array, ArrayRef, RecordBatch, new_null_array};
 use datafusion::arrow::buffer::{BooleanBuffer, ScalarBuffer};
 use datafusion::common::ScalarValue;
 use datafusion::datasource::physical_plan::ParquetFileMetrics;
 use datafusion::error::Result;
 use datafusion::parquet::file::metadata::ParquetMetaData;
 use datafusion::physical_plan::metrics::Count;
+use earlyjoin_decode::{ColumnReader, Decoded, LocalFile, Picks, ValueType, look_up, passed_rows};
 
 use super::layout::{RowTest, ScanLayout};
-use crate::decode::{ColumnReader, Decoded, LocalFile, Picks, ValueType};
 use crate::exec::stream::make_batch;
 use crate::key_filter::Schedule;
 
@@ -84,13 +84,8 @@ impl Slice {
     }
 
     fn retain(&mut self, passed: &BooleanBuffer, count: usize) -> Result<()> {
-        let mut kept = Vec::with_capacity(count);
-        kept.extend(passed.set_indices_u32());
-        self.passed = Some(match &self.passed {
-            Some(rows) => kept.iter().map(|&i| rows[i as usize]).collect(),
-            None => kept.iter().map(|i| self.range.start + i).collect(),
-        });
-        let kept = UInt32Array::from(kept);
+        let (kept, numbers) = passed_rows(&self.rows(), passed, count);
+        self.passed = Some(numbers);
         for decoded in self.columns.values_mut() {
             *decoded = decoded.take(&kept)?;
         }
@@ -250,29 +245,4 @@ impl Verdicts {
         let entries = test.evaluate(vec![dictionary])?.iter().map(u8::from).collect();
         Some(Self { entries, null: null.is_none_or(|passed| passed.value(0)) })
     }
-}
-
-/// The verdict, zero or one, for each of `indexes`.
-fn look_up(verdicts: &[u8], indexes: &[u32]) -> BooleanBuffer {
-    let (groups, rest) = indexes.as_chunks::<8>();
-    let verdict = |index: u32| verdicts[index as usize];
-    // The multiplication moves the lowest bit of each byte into the highest byte.
-    let pack = |bytes: [u8; 8]| {
-        (u64::from_le_bytes(bytes).wrapping_mul(0x0102_0408_1020_4080) >> 56) as u8
-    };
-    let mut bits = Vec::with_capacity(groups.len() + 1);
-    bits.extend(groups.iter().map(|&[a, b, c, d, e, f, g, h]| {
-        pack([
-            verdict(a),
-            verdict(b),
-            verdict(c),
-            verdict(d),
-            verdict(e),
-            verdict(f),
-            verdict(g),
-            verdict(h),
-        ])
-    }));
-    bits.push(pack(std::array::from_fn(|i| rest.get(i).map_or(0, |&index| verdict(index)))));
-    BooleanBuffer::new(bits.into(), 0, indexes.len())
 }

@@ -75,7 +75,7 @@ pub(super) fn table_for(
     let has_filters = context.plan.has_filters();
     let saves_copies = built.row_bytes + probing.row_bytes >= knob("WIDE", WIDE_PAIR_BYTES)
         || probing.rows / MANY_PROBES >= rows;
-    let is_contiguous = has_filters || bytes <= CONTIGUOUS_BYTES;
+    let is_contiguous = has_filters || bytes <= CONTIGUOUS_BYTES.min(context.morsel_bytes);
     let shape = TableShape { rows, bytes, dense: dense.map(|_| norm_keys), is_contiguous };
     (is_small || (saves_copies && !has_filters)).then_some((shape, index))
 }

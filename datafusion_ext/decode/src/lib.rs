@@ -4,10 +4,14 @@
 //! when the chosen ones are scattered, as they are after a join's key filter, and it cannot show a
 //! filter the dictionary. This reader does both, for the plain and dictionary encodings, which are
 //! what writers use by default. A file with other encodings or nested columns goes to DataFusion.
+//!
+//! This is a part of `earlyjoin-datafusion`, and any release may change it. It is a crate of its own
+//! so that its loops are optimised for speed, while the planner is optimised for size.
 
 mod chunk;
 mod column;
 mod hybrid;
+mod passed;
 #[cfg(test)]
 mod tests;
 mod validity;
@@ -15,17 +19,18 @@ mod values;
 
 use std::ops::Range;
 
-use datafusion::parquet::errors::ParquetError;
+use parquet::errors::ParquetError;
 
-pub(crate) use self::chunk::LocalFile;
-pub(crate) use self::column::{ColumnReader, Decoded};
-pub(crate) use self::values::ValueType;
+pub use self::chunk::LocalFile;
+pub use self::column::{ColumnReader, Decoded};
+pub use self::passed::{look_up, passed_rows};
+pub use self::values::ValueType;
 
 type Result<T> = std::result::Result<T, ParquetError>;
 
 /// Some rows, or some values of a page, by number.
 #[derive(Clone)]
-pub(crate) enum Picks<'a> {
+pub enum Picks<'a> {
     Range(Range<u32>),
     List(&'a [u32]),
 }
@@ -36,6 +41,10 @@ impl Picks<'_> {
             Self::Range(range) => range.len(),
             Self::List(list) => list.len(),
         }
+    }
+
+    pub fn is_empty(&self) -> bool {
+        self.len() == 0
     }
 }
 

@@ -3,13 +3,13 @@
 use std::io::Write;
 use std::sync::Arc;
 
-use datafusion::arrow::array::{ArrayRef, Int64Array, RecordBatch, UInt32Array};
-use datafusion::arrow::compute::{cast, take};
-use datafusion::arrow::datatypes::{DataType, Field, Schema, TimeUnit};
-use datafusion::parquet::arrow::ArrowWriter;
-use datafusion::parquet::basic::{Compression, Encoding};
-use datafusion::parquet::file::metadata::{ParquetMetaData, ParquetMetaDataReader};
-use datafusion::parquet::file::properties::{WriterProperties, WriterVersion};
+use arrow::array::{ArrayRef, Int64Array, RecordBatch, UInt32Array};
+use arrow::compute::{cast, take};
+use arrow::datatypes::{DataType, Field, Schema, TimeUnit};
+use parquet::arrow::ArrowWriter;
+use parquet::basic::{Compression, Encoding};
+use parquet::file::metadata::{ParquetMetaData, ParquetMetaDataReader};
+use parquet::file::properties::{WriterProperties, WriterVersion};
 use rand::prelude::*;
 
 use super::{ColumnReader, LocalFile, Picks, Result, ValueType};
@@ -49,7 +49,7 @@ fn column(random: &mut StdRng) -> ArrayRef {
     match data_type {
         Utf8View | BinaryView => {
             let texts = numbers.iter().map(|n| n.map(text));
-            cast(&datafusion::arrow::array::StringArray::from_iter(texts), data_type).unwrap()
+            cast(&arrow::array::StringArray::from_iter(texts), data_type).unwrap()
         }
         Date32 => cast(&cast(&numbers, &Int32).unwrap(), data_type).unwrap(),
         _ => cast(&numbers, data_type).unwrap(),
@@ -91,7 +91,7 @@ fn read(
 ) -> Result<()> {
     let mut file = tempfile::tempfile().unwrap();
     file.write_all(bytes).unwrap();
-    let file = Arc::new(LocalFile::new(file, bytes.len() as u64, Default::default()));
+    let file = Arc::new(LocalFile::new(file, bytes.len() as u64, |_| {}));
     let (chunk, rows) = (footer.row_group(0).column(0), footer.row_group(0).num_rows() as u32);
     assert!(ColumnReader::can_read(chunk));
     let value_type = ValueType::of(chunk.column_descr(), data_type).unwrap();

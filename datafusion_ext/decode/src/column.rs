@@ -3,15 +3,15 @@
 use std::ops::Range;
 use std::sync::Arc;
 
+use arrow::array::{Array, ArrayRef, NullBufferBuilder, UInt32Array, new_null_array};
+use arrow::buffer::{BooleanBuffer, NullBuffer};
+use arrow::compute::{concat, take};
 use bytes::Bytes;
-use datafusion::arrow::array::{Array, ArrayRef, NullBufferBuilder, UInt32Array, new_null_array};
-use datafusion::arrow::buffer::{BooleanBuffer, NullBuffer};
-use datafusion::arrow::compute::{concat, take};
-use datafusion::parquet::basic::Encoding;
-use datafusion::parquet::column::page::{Page, PageReader};
-use datafusion::parquet::errors::ParquetError;
-use datafusion::parquet::file::metadata::ColumnChunkMetaData;
-use datafusion::parquet::file::serialized_reader::SerializedPageReader;
+use parquet::basic::Encoding;
+use parquet::column::page::{Page, PageReader};
+use parquet::errors::ParquetError;
+use parquet::file::metadata::ColumnChunkMetaData;
+use parquet::file::serialized_reader::SerializedPageReader;
 
 use super::chunk::{Chunk, LocalFile};
 use super::hybrid::Hybrid;
@@ -21,7 +21,7 @@ use super::{Picks, Result, damaged};
 
 /// The values of some rows.
 #[derive(Clone)]
-pub(crate) enum Decoded {
+pub enum Decoded {
     /// Indexes into the chunk's dictionary. Those of null rows are valid indexes too.
     Indexes(Vec<u32>, Option<NullBuffer>),
     Array(ArrayRef),
@@ -44,7 +44,7 @@ impl Decoded {
     }
 }
 
-pub(crate) struct ColumnReader {
+pub struct ColumnReader {
     pages: SerializedPageReader<Chunk>,
     value_type: ValueType,
     is_optional: bool,
@@ -77,7 +77,7 @@ impl ColumnReader {
                 lists(Encoding::RLE) || chunk.column_descr().max_def_level() == 0
             }
             Encoding::PLAIN_DICTIONARY | Encoding::RLE_DICTIONARY => {
-                chunk.column_type() != datafusion::parquet::basic::Type::BOOLEAN
+                chunk.column_type() != parquet::basic::Type::BOOLEAN
             }
             other => matches!(other, Encoding::PLAIN | Encoding::RLE),
         };
@@ -135,7 +135,7 @@ impl ColumnReader {
     /// Reads `rows`, of which there is at least one. They ascend, and follow those read before.
     pub fn read(&mut self, rows: &Picks<'_>) -> Result<Decoded> {
         let (mut rest, mut parts) = (rows.clone(), Vec::new());
-        while rest.len() > 0 {
+        while !rest.is_empty() {
             let first = match &rest {
                 Picks::Range(range) => range.start,
                 Picks::List(list) => list[0],

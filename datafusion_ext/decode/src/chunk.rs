@@ -7,10 +7,9 @@ use std::sync::Arc;
 use std::time::SystemTime;
 
 use bytes::Bytes;
-use datafusion::parquet::errors::ParquetError;
-use datafusion::parquet::file::reader::{ChunkReader, Length};
-use datafusion::physical_plan::metrics::Count;
 use parking_lot::Mutex;
+use parquet::errors::ParquetError;
+use parquet::file::reader::{ChunkReader, Length};
 
 use super::hybrid::read_varint;
 use super::{Result, damaged};
@@ -22,17 +21,22 @@ const NEXT_HEADER: u64 = 256;
 /// The part of a page header that holds its type and sizes is never longer than this.
 const HEADER_START: u64 = 32;
 
-/// An open Parquet file, and a count of the bytes read from it.
-pub(crate) struct LocalFile {
+/// An open Parquet file, and a function that counts the bytes read from it.
+pub struct LocalFile {
     file: Mutex<File>,
     size: u64,
     modified: Option<SystemTime>,
-    bytes_read: Count,
+    note_read: Box<dyn Fn(usize) + Send + Sync>,
 }
 
 impl LocalFile {
-    pub fn new(file: File, size: u64, bytes_read: Count) -> Self {
-        Self { modified: modified(&file), file: Mutex::new(file), size, bytes_read }
+    pub fn new(file: File, size: u64, note_read: impl Fn(usize) + Send + Sync + 'static) -> Self {
+        Self {
+            modified: modified(&file),
+            file: Mutex::new(file),
+            size,
+            note_read: Box::new(note_read),
+        }
     }
 
     /// Fails if someone has written to the file since it was opened.
@@ -57,7 +61,7 @@ impl LocalFile {
         let appended = bytes.len();
         bytes.resize(len as usize, 0);
         file.read_exact(&mut bytes[appended..])?;
-        self.bytes_read.add(bytes.len());
+        (self.note_read)(bytes.len());
         Ok(bytes.into())
     }
 }

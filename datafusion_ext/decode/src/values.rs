@@ -2,15 +2,15 @@
 
 use std::sync::Arc;
 
-use bytes::Bytes;
-use datafusion::arrow::array::builder::make_view;
-use datafusion::arrow::array::{
+use arrow::array::builder::make_view;
+use arrow::array::{
     ArrayData, ArrayRef, BinaryViewArray, BooleanArray, StringViewArray, make_array,
 };
-use datafusion::arrow::buffer::{BooleanBuffer, Buffer, NullBuffer};
-use datafusion::arrow::datatypes::{ArrowNativeType, DataType};
-use datafusion::parquet::basic::Type as Physical;
-use datafusion::parquet::schema::types::ColumnDescriptor;
+use arrow::buffer::{BooleanBuffer, Buffer, NullBuffer};
+use arrow::datatypes::{ArrowNativeType, DataType};
+use bytes::Bytes;
+use parquet::basic::Type as Physical;
+use parquet::schema::types::ColumnDescriptor;
 
 use super::{Picks, Result, damaged};
 
@@ -19,7 +19,7 @@ const INLINE: usize = 12;
 
 /// How the values of a column are stored, and the Arrow type that they are read as.
 #[derive(Clone)]
-pub(crate) struct ValueType {
+pub struct ValueType {
     stored: Stored,
     arrow: DataType,
 }

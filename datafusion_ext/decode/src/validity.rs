@@ -3,7 +3,7 @@
 
 use std::hint::select_unpredictable;
 
-use datafusion::arrow::buffer::{BooleanBuffer, ScalarBuffer};
+use arrow::buffer::{BooleanBuffer, ScalarBuffer};
 use multiversion::multiversion;
 
 use super::hybrid::{mask, read_varint, word_at};
