@@ -8,14 +8,9 @@ from pathlib import Path
 import numpy as np
 import pyarrow as pa
 import pyarrow.parquet as pq
+from shapes import SHAPES, Columns, scatter
 
-Columns = dict[str, np.ndarray | pa.Array]
 ROWS = {"uniform": 20e6, "dense": 20e6, "skew": 20e6, "strings": 8e6, "chain": 10e6, "band": 2e6, "overlap": 2e6}
-
-
-def scatter(numbers: np.ndarray) -> np.ndarray:
-    """Maps numbers one to one onto a range too wide to index an array with."""
-    return (numbers.astype(np.uint64) * np.uint64(0x2545F4914F6CDD1D) % np.uint64(1 << 62)).astype(np.int64)
 
 
 def generate(kind: str, rows: int, seed: int) -> Iterator[tuple[str, Columns]]:
@@ -68,6 +63,11 @@ def write(kind: str, scale: float, seed: int, folder: Path) -> None:
         return
     if kind == "sorted":
         return write_sorted(int(20e6 * scale), seed, folder)
+    if kind in SHAPES:
+        shape, rows = SHAPES[kind]
+        for name, columns in zip("rs", shape(np.random.default_rng(seed), int(rows * scale)), strict=True):
+            pq.write_table(pa.table(columns), folder / f"{name}.parquet", row_group_size=122_880)
+        return
     for name, columns in generate(kind, int(ROWS[kind] * scale), seed):
         pq.write_table(pa.table(columns), folder / f"{name}.parquet", row_group_size=122_880, use_dictionary=False)
 
