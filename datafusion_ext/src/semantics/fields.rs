@@ -143,7 +143,8 @@ fn misses_a_column(node: &LogicalPlan) -> bool {
 }
 
 /// DataFusion computes fields below a join, and names them in its keys without their table. Its
-/// physical planner then fails on a key that is more than the field.
+/// physical planner then fails on a key that is more than the field. It also fails on two keys that
+/// differ only by a cast within them, because it gives those one name.
 #[derive(Debug)]
 pub(super) struct QualifyKeys;
 
@@ -176,7 +177,24 @@ impl OptimizerRule for QualifyKeys {
                     Ok(qualified.map(|field| Expr::Column(Column::from(field))))
                 })?;
             }
+            let (left, right) = join.on.iter_mut().map(|(a, b)| (a, b)).unzip();
+            changed |= name_apart(left, config) | name_apart(right, config);
         }
         Ok(Transformed::new_transformed(plan, changed))
     }
+}
+
+/// Gives a new name to each computed key that has the name of another, and says whether one did.
+fn name_apart(keys: Vec<&mut Expr>, config: &dyn OptimizerConfig) -> bool {
+    let (mut named, mut changed) = (Vec::<(String, Expr)>::new(), false);
+    for key in keys.into_iter().filter(|key| !matches!(key, Expr::Column(_) | Expr::Cast(_))) {
+        let name = key.schema_name().to_string();
+        if named.iter().any(|(taken, other)| *taken == name && other != key) {
+            *key = std::mem::take(key).alias(config.alias_generator().next("__key"));
+            changed = true;
+        } else {
+            named.push((name, key.clone()));
+        }
+    }
+    changed
 }

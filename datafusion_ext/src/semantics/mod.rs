@@ -5,6 +5,7 @@
 mod aggregates;
 mod comparisons;
 mod fields;
+mod implicit_groups;
 mod null_safe;
 mod plans;
 mod statistics;
@@ -24,6 +25,7 @@ use datafusion::physical_optimizer::PhysicalOptimizerRule;
 use self::aggregates::{AboveTotals, WithoutFalseKeys};
 use self::comparisons::WidenComparisons;
 use self::fields::{NullStructFields, QualifyKeys, TryFieldPushdown};
+use self::implicit_groups::DropImplicitGroups;
 use self::null_safe::{ExtractNullSafeKeys, ExtractPlainKeys};
 pub(crate) use self::statistics::without_signed_bounds;
 use self::statistics::{DoubtFileBounds, SoundPruning};
@@ -57,6 +59,7 @@ pub(crate) fn install(builder: &mut SessionStateBuilder) {
         rules.insert(index + 1, Arc::new(NullStructFields));
         rules.insert(index, Arc::new(WidenComparisons));
     }
+    rules.insert(0, Arc::new(DropImplicitGroups));
     rules.insert(0, Arc::new(RefuseUnmergedColumns));
     builder.config().get_or_insert_default().options_mut().sql_parser.collect_spans = true;
     builder.scalar_functions().get_or_insert_default().push(single_row());

@@ -10,6 +10,7 @@ mod disjunction;
 mod endless;
 mod estimates;
 mod fixture;
+mod found;
 mod generated;
 mod key_filters;
 mod key_types;

@@ -5,12 +5,13 @@
 
 use std::sync::Arc;
 
+use datafusion::arrow::datatypes::DataType;
 use datafusion::common::{JoinConstraint, JoinType, NullEquality, ScalarValue, not_impl_err};
 use datafusion::error::Result;
 use datafusion::logical_expr::expr::SetQuantifier;
 use datafusion::logical_expr::utils::{can_hash, conjunction, disjunction};
 use datafusion::logical_expr::{
-    Expr, ExprSchemable, Join, LogicalPlan, LogicalPlanBuilder, Operator, binary_expr, lit,
+    Expr, ExprSchemable, Join, LogicalPlan, LogicalPlanBuilder, Operator, binary_expr, cast, lit,
 };
 
 use super::outer::Outer;
@@ -53,6 +54,19 @@ pub(in crate::semantics) fn row_values(expr: &Expr) -> Option<&[Expr]> {
         Expr::Alias(alias) => row_values(&alias.expr),
         Expr::ScalarFunction(call) if call.name() == "struct" => Some(&call.args),
         _ => None,
+    }
+}
+
+/// The same after coercion, which may have cast the row as a whole.
+fn coerced_row_values(expr: &Expr) -> Option<Vec<Expr>> {
+    match expr {
+        Expr::Alias(alias) => coerced_row_values(&alias.expr),
+        Expr::Cast(row) => {
+            let DataType::Struct(fields) = row.field.data_type() else { return None };
+            let values = coerced_row_values(&row.expr)?.into_iter().zip(fields);
+            Some(values.map(|(value, field)| cast(value, field.data_type().clone())).collect())
+        }
+        other => row_values(other).map(<[_]>::to_vec),
     }
 }
 
@@ -123,16 +137,19 @@ impl Outer<'_> {
         };
         let operand = self.value(operand)?;
         let mut shape = self.puller.shape(&predicate.subquery, Need::DistinctRows)?;
-        let mut operands = match (row_values(&operand), row_values(&shape.outputs[0])) {
-            (Some(_), Some(_)) if op != Operator::Eq => {
-                return not_impl_err!("ANY or ALL on several columns, other than = ANY and <> ALL");
-            }
-            (Some(operands), Some(outputs)) => {
-                shape.outputs = outputs.to_vec();
-                operands.to_vec()
-            }
-            _ => vec![operand],
-        };
+        let mut operands =
+            match (coerced_row_values(&operand), coerced_row_values(&shape.outputs[0])) {
+                (Some(_), Some(_)) if op != Operator::Eq => {
+                    return not_impl_err!(
+                        "ANY or ALL on several columns, other than = ANY and <> ALL"
+                    );
+                }
+                (Some(operands), Some(outputs)) => {
+                    shape.outputs = outputs;
+                    operands
+                }
+                _ => vec![operand],
+            };
         for operand in operands.iter_mut().filter(|operand| operand.is_volatile()) {
             let (definition, column) = self.puller.names.column("operand", operand.clone());
             (self.rows, *operand) = (append(Arc::clone(&self.rows), vec![definition])?, column);

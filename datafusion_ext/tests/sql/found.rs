@@ -1,0 +1,41 @@
+//! The kinds of wrong answer and of failure that the comparison with DuckDB has found.
+
+use crate::standard::{check, with_tables};
+
+const A: &str = "a(id, k, g) = (1, 1, 0), (2, 1, 0), (3, NULL, 1), (4, 5, NULL)";
+const B: &str = "b(id, k, g) = (1, 1, 0), (2, 2, 0), (3, NULL, 1)";
+
+#[tokio::test]
+async fn a_key_of_one_input_is_no_key_of_the_join() {
+    let pairs = "(SELECT l.id, b.k FROM (SELECT id, max(g) AS g FROM a GROUP BY id) l \
+                 JOIN b ON l.g = b.g GROUP BY l.id, b.k) z";
+    check(
+        &with_tables(&[A, B]).await,
+        &[
+            &format!("SELECT z.id, count(*) FROM {pairs} GROUP BY z.id => 1,2 2,2 3,1"),
+            &format!(
+                "SELECT z.id, count(*) FROM {pairs} GROUP BY 1 HAVING count(*) > 1 => 1,2 2,2"
+            ),
+            &format!(
+                "SELECT z.id, count(*) FROM {pairs} GROUP BY z.id, z.k => 1,1 1,1 2,1 2,1 3,1"
+            ),
+        ],
+    )
+    .await;
+}
+
+#[tokio::test]
+async fn rows_that_need_a_cast_are_still_compared_value_by_value() {
+    let ranks = "SELECT rank() OVER (ORDER BY b.id) + a.g, b.k FROM b WHERE b.id = a.id";
+    let sql = format!("SELECT id, (a.id - 1, a.k) IN ({ranks}) FROM a WHERE id = 3 => 3,∅");
+    check(&with_tables(&[A, B]).await, &[&sql]).await;
+}
+
+#[tokio::test]
+async fn keys_that_differ_only_by_a_cast() {
+    check(&with_tables(&[A, B]).await, &[
+        "SELECT a.id FROM a JOIN b ON a.id / 2 = b.g AND CAST(a.id AS DOUBLE) / 2 = b.k => ",
+        "SELECT a.id FROM a JOIN b ON a.k % 2 = b.id AND CAST(a.k AS INT) % CAST(2 AS INT) = CAST(b.k AS INT) => 1 2",
+    ])
+    .await;
+}
