@@ -48,8 +48,9 @@ use crate::metrics::Metrics;
 use crate::row::{Annotations, Packing, Rows};
 use crate::side::Side;
 
-/// How many files of one kind of rows can be written at once. With one, writers would wait in turn.
-const LANES: usize = 4;
+/// How many files of one kind of rows can be written at once. A writer takes the first lane that is
+/// free, so few workers make few files.
+const LANES: usize = 16;
 /// A file is closed to writes at this size, or at a quarter of all live files if that is more, so
 /// that the space of finished rows returns while the number of files stays logarithmic.
 const FILE_BYTES: u64 = 256 << 20;

@@ -67,6 +67,7 @@ use self::deferred::DeferredBatch;
 use self::flush::Flush;
 use self::resident::Eviction;
 use self::scheduler::{Assignment, HashScheduler, Round};
+use self::store::RoundRows;
 use self::values::SortedOut;
 use crate::error::Result;
 use crate::join::shared::{BlockJoin, JoinAlgorithm, JoinContext, Probe, Task as _};
@@ -290,7 +291,8 @@ impl ProgressiveHash {
         drop(scheduler);
         match job {
             Assignment::Wait(progress) => return Ok(progress),
-            Assignment::Round(round, operands) => {
+            Assignment::Round(round, rows) => {
+                let operands = Both(rows.0.map(RoundRows::into_operand));
                 let join = Box::new(BlockJoin::new(&self.context, operands));
                 self.task = Some(Activity::Round(round, join));
             }

@@ -5,6 +5,7 @@
 
 use std::collections::VecDeque;
 use std::ops::Range;
+use std::sync::Arc;
 
 use super::chunk::Chunk;
 use super::flush::Written;
@@ -24,8 +25,37 @@ struct Partition {
     adopted: BlockList,
 }
 
+/// The rows of one input for a round. Finding them in each chunk is left to the worker, since there
+/// can be thousands of chunks, and the scheduler's lock is held.
+pub(super) struct RoundRows {
+    /// The rows that need no search, such as those on disk.
+    found: Operand,
+    chunks: Arc<[Chunk]>,
+    partitions: Range<usize>,
+    /// The old chunks that the round reads. All chunks after them are new.
+    old: Range<usize>,
+}
+
+impl RoundRows {
+    pub fn into_operand(self) -> Operand {
+        let Self { found: mut operand, chunks, partitions, old } = self;
+        let block_ref = |chunk: &Chunk| chunk.block_ref(&partitions);
+        chunks[old.end..].iter().for_each(|chunk| operand.new.push(block_ref(chunk)));
+        chunks[old].iter().for_each(|chunk| operand.old.push(block_ref(chunk)));
+        operand
+    }
+}
+
+impl From<Operand> for RoundRows {
+    fn from(found: Operand) -> Self {
+        Self { found, chunks: Arc::default(), partitions: 0..0, old: 0..0 }
+    }
+}
+
 pub(super) struct ChunkLog {
     chunks: VecDeque<Chunk>,
+    /// A copy of `chunks` that the rounds share, until those change.
+    shared: Option<Arc<[Chunk]>>,
     /// The number of the first chunk in memory.
     first: usize,
     partitions: Vec<Partition>,
@@ -43,6 +73,7 @@ impl ChunkLog {
     pub fn new(bits: u32) -> Self {
         Self {
             chunks: VecDeque::new(),
+            shared: None,
             first: 0,
             partitions: vec![Partition::default(); 1 << bits],
             overdrawn: false,
@@ -70,6 +101,7 @@ impl ChunkLog {
             (self.norm_keys.0.min(chunk.norm_keys.0), self.norm_keys.1.max(chunk.norm_keys.1));
         self.overdrawn |= !chunk.try_reserve(context);
         self.chunks.push_back(chunk);
+        self.shared = None;
     }
 
     /// Whether any row is still stored, in memory or on disk.
@@ -99,8 +131,14 @@ impl ChunkLog {
     }
 
     /// The rows of `partitions`, for a round that follows one which ended at chunk `seen`.
-    pub fn operand(&self, partitions: &Range<usize>, seen: usize, with_old: bool) -> Operand {
-        let mut operand = Operand::default();
+    pub fn rows_for(
+        &mut self,
+        partitions: &Range<usize>,
+        seen: usize,
+        with_old: bool,
+        last: bool,
+    ) -> RoundRows {
+        let mut operand = Operand { last, ..Operand::default() };
         for partition in &self.partitions[partitions.clone()] {
             if with_old {
                 operand.old.append(partition.adopted.clone());
@@ -113,14 +151,15 @@ impl ChunkLog {
                 operand.new.push(BlockRef::Disk(block.clone(), old..block.len()));
             }
         }
+        let chunks = self.shared.get_or_insert_with(|| self.chunks.iter().cloned().collect());
         let old = seen.saturating_sub(self.first);
-        if with_old {
-            self.chunks
-                .range(..old)
-                .for_each(|chunk| operand.old.push(chunk.block_ref(partitions)));
+        let first = if with_old { 0 } else { old };
+        RoundRows {
+            found: operand,
+            chunks: Arc::clone(chunks),
+            partitions: partitions.clone(),
+            old: first..old,
         }
-        self.chunks.range(old..).for_each(|chunk| operand.new.push(chunk.block_ref(partitions)));
-        operand
     }
 
     /// Records that a round covers all rows of `partitions`; `last` if no round will need them
@@ -142,6 +181,7 @@ impl ChunkLog {
     pub fn release(&mut self, end: usize) {
         for chunk in self.chunks.drain(..end.saturating_sub(self.first)) {
             self.memory_bytes -= chunk.bytes;
+            self.shared = None;
             for (partition, rows) in self.partitions.iter_mut().zip(chunk.counts()) {
                 partition.departed += rows;
             }

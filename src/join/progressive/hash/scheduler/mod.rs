@@ -33,10 +33,10 @@ use super::deferred::{Deferred, DeferredBatch};
 use super::flush::{Flush, Flushing};
 use super::policy;
 use super::resident::{Eviction, Residents};
-use super::store::ChunkLog;
+use super::store::{ChunkLog, RoundRows};
 use super::values::Departed;
 use crate::join::progressive::round_policy::RoundPolicy;
-use crate::join::shared::{JoinContext, Operand};
+use crate::join::shared::JoinContext;
 use crate::operator::Progress;
 use crate::row::Rows;
 use crate::side::{Both, Side};
@@ -44,7 +44,7 @@ use crate::side::{Both, Side};
 pub(super) enum Assignment {
     /// There is nothing to do now, for this reason.
     Wait(Progress),
-    Round(Round, Both<Operand>),
+    Round(Round, Both<RoundRows>),
     Flush(Flush),
     Evict(Eviction),
     /// Deferred batches that must become chunks.

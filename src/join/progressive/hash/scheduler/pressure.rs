@@ -104,8 +104,9 @@ impl HashScheduler {
                 residents.start_eviction(true);
             }
         }
-        let share =
-            residents.next_share().map(|operands| Assignment::Round(Round::Residents, operands));
+        let share = residents
+            .next_share()
+            .map(|operands| Assignment::Round(Round::Residents, Both(operands.0.map(Into::into))));
         let job = share.or_else(|| residents.next_eviction().map(Assignment::Evict));
         job.or((closing || residents.is_evicting()).then_some(Assignment::Wait(Progress::Blocked)))
     }

@@ -5,7 +5,6 @@ use std::ops::Range;
 use super::building::BuildState;
 use super::{Assignment, HashScheduler, Mode, Round};
 use crate::join::progressive::hash::policy;
-use crate::join::shared::Operand;
 use crate::side::{Both, Side};
 
 /// Consecutive partitions whose rounds run together.
@@ -31,14 +30,26 @@ impl Region {
             busy: false,
         }
     }
+
+    fn is_like(&self, other: &Self) -> bool {
+        (self.seen, self.rows, self.finished, self.busy)
+            == (other.seen, other.rows, other.finished, other.busy)
+    }
 }
 
 impl HashScheduler {
     /// Starts the round of the next region that is due.
     pub(super) fn region_assignment(&mut self, stalled: bool) -> Option<Assignment> {
-        let count = self.regions.len();
-        let mut turns = (0..count).map(|i| (self.turn + i) % count);
-        let index = turns.find(|&i| self.is_due(&self.regions[i], stalled))?;
+        let (before, after) = self.regions.split_at(self.turn.min(self.regions.len()));
+        // Most regions are in the state of their neighbour, and share its verdict.
+        let mut refused: Option<&Region> = None;
+        let due = after.iter().chain(before).position(|region| {
+            let is_due =
+                !refused.is_some_and(|other| other.is_like(region)) && self.is_due(region, stalled);
+            refused = Some(region);
+            is_due
+        })?;
+        let index = (before.len() + due) % self.regions.len();
         Some(self.start_round(index))
     }
 
@@ -120,10 +131,7 @@ impl HashScheduler {
             let emits_unmatched = last[side] && self.context.plan.join_type.returns_unmatched(side);
             let wanted = emits_unmatched || stores[side.other()].has_new_rows(&region.partitions);
             let with_old = wanted && !region.finished[side];
-            Operand {
-                last: last[side],
-                ..stores[side].operand(&region.partitions, region.seen[side], with_old)
-            }
+            stores[side].rows_for(&region.partitions, region.seen[side], with_old, last[side])
         });
         for side in Side::BOTH {
             debug_assert!(region.seen[side] <= stores[side].end(), "rectangles only grow");
