@@ -4,14 +4,14 @@ use arrow::array::{Array, AsArray};
 use arrow::datatypes::UInt64Type;
 
 use super::pairs::Pairs;
-use super::strings::{views_of, with_strings};
+use super::strings::{INLINE, views_of, with_strings};
 
 /// Keeps the pairs whose values in two canonical key columns are equal, or both null.
 pub fn retain_equal(left: &dyn Array, right: &dyn Array, pairs: &mut Pairs) {
     if let Some((a, b)) = views_of(left).zip(views_of(right)) {
         // A view is the whole of a short string, and starts with the length and prefix of a long one.
         return retain(left, right, pairs, |l, r| match (a.views()[l], b.views()[r]) {
-            (short, other) if short as u32 <= 12 => short == other,
+            (short, other) if short as u32 <= INLINE => short == other,
             (long, other) => long as u64 == other as u64 && a.value(l) == b.value(r),
         });
     }

@@ -12,7 +12,8 @@
 //! ```
 //!
 //! How a key finds its link depends on how densely the keys fill their range: by subtraction, by
-//! its rank in a bitmap of the range, or through a hash table with linear probing.
+//! its rank in a bitmap of the range, or through a hash table with linear probing. Sorted keys that
+//! will be looked up in order get a [`SortedIndex`] in place of the hash table.
 
 use std::ops::Range;
 
@@ -20,6 +21,7 @@ use arrow::buffer::NullBuffer;
 use multiversion::multiversion;
 
 use super::hash::{hash_keys, key_bounds};
+use super::sorted_index::{Ranges, SortedIndex};
 
 const SEED: u64 = 0x5851_F42D_4C95_7F2D;
 /// Keys that are hashed and looked up together, so that their cache misses overlap.
@@ -36,6 +38,7 @@ enum Slots {
     Direct { least: u64, links: Vec<u32> },
     Ranked { least: u64, words: Vec<RankedWord>, links: Vec<u32> },
     Hashed { bits: u32, entries: Vec<Entry> },
+    Sorted(SortedIndex),
 }
 
 /// Which of 32 consecutive keys occur, and how many distinct keys are less than all of them.
@@ -65,6 +68,7 @@ pub enum Addressing {
     Direct { least: u64, span: usize },
     Ranked { least: u64, span: usize },
     Hashed { bits: u32 },
+    Sorted(Ranges),
 }
 
 impl Addressing {
@@ -89,6 +93,13 @@ impl Addressing {
         }
     }
 
+    /// The same for keys that will mostly be looked up in ascending order.
+    pub fn choose_for_merge(keys: &[u64], valid: Option<&NullBuffer>) -> Self {
+        let usual = Self::choose(keys, valid);
+        let may_gain = usual.is_hashed() && valid.is_none();
+        may_gain.then(|| Ranges::of(keys)).flatten().map_or(usual, Self::Sorted)
+    }
+
     pub fn is_hashed(self) -> bool {
         matches!(self, Self::Hashed { .. })
     }
@@ -101,6 +112,7 @@ impl Addressing {
                 Self::Direct { span, .. } => 4 * (span + 1),
                 Self::Ranked { span, .. } => 8 * (span / 32 + 1) + 4 * (rows + 1),
                 Self::Hashed { bits } => size_of::<Entry>() << bits,
+                Self::Sorted(ranges) => ranges.bytes(rows),
             }
     }
 }
@@ -159,6 +171,14 @@ impl KeyIndex {
                 }
                 Slots::Hashed { bits, entries }
             }
+            Addressing::Sorted(ranges) => {
+                let mut link = 0;
+                for row in 0..keys.len() {
+                    link *= u32::from(row > 0 && keys[row] == keys[row - 1]);
+                    repeats.claim(&mut link, row);
+                }
+                Slots::Sorted(SortedIndex::new(keys, ranges))
+            }
         };
         Self { slots, groups: repeats.into_groups() }
     }
@@ -171,6 +191,7 @@ impl KeyIndex {
                 Slots::Direct { links, .. } => size_of_val(&links[..]),
                 Slots::Ranked { words, links, .. } => size_of_val(&words[..]) + 4 * links.len(),
                 Slots::Hashed { entries, .. } => size_of_val(&entries[..]),
+                Slots::Sorted(index) => index.bytes(),
             }
     }
 
@@ -188,6 +209,7 @@ impl KeyIndex {
     /// The link of each of `keys`.
     pub fn lookup(&self, keys: &[u64]) -> Vec<u32> {
         match &self.slots {
+            Slots::Sorted(index) => index.lookup(keys),
             Slots::Direct { least, links } => {
                 let last = links.len() as u64 - 1;
                 keys.iter().map(|key| links[key.wrapping_sub(*least).min(last) as usize]).collect()
@@ -317,23 +339,27 @@ mod tests {
 
     #[test]
     fn every_addressing_finds_exactly_the_valid_rows_of_a_key() {
-        let mut seen = [0; 3];
-        for seed in 0..300 {
+        let mut seen = [0; 4];
+        for seed in 0..600 {
             let mut random = StdRng::seed_from_u64(seed);
             let step = [1, 31, 400, 1 << 40, u64::MAX / 3][seed as usize % 5];
             let (rows, distinct) = (random.random_range(0..1500), random.random_range(1..3000_u64));
             let origin = [0, -50_i64 as u64, i64::MAX as u64 - 20][random.random_range(0..3)];
             let key = |number: u64| number.wrapping_mul(step).wrapping_add(origin);
-            let keys: Vec<_> = (0..rows)
+            let mut keys: Vec<_> = (0..rows)
                 .map(|row| key(if seed % 2 == 0 { row } else { random.random_range(0..distinct) }))
                 .collect();
+            if seed >= 300 {
+                keys.sort_by_key(|&key| key as i64);
+            }
             let valid = (seed % 3 == 0)
                 .then(|| keys.iter().map(|_| random.random_bool(0.8)).collect::<NullBuffer>());
-            let addressing = Addressing::choose(&keys, valid.as_ref());
+            let addressing = Addressing::choose_for_merge(&keys, valid.as_ref());
             seen[match addressing {
                 Addressing::Direct { .. } => 0,
                 Addressing::Ranked { .. } => 1,
                 Addressing::Hashed { .. } => 2,
+                Addressing::Sorted(_) => 3,
             }] += 1;
             let index = KeyIndex::new(&keys, valid.as_ref(), addressing);
             assert!(index.bytes() <= addressing.bytes(keys.len()));

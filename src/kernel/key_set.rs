@@ -124,12 +124,19 @@ fn test_bitmap(words: &[u64], least: u64, keys: &[u64], passed: &mut [u64]) {
 
 #[multiversion(targets("x86_64+avx2+bmi2"))]
 fn test_bloom(words: &[u64], keys: &[u64], passed: &mut [u64]) {
-    for (passed, keys) in passed.iter_mut().zip(keys.chunks(64)) {
-        let verdicts = keys.iter().rev().fold(0, |verdicts, &key| {
-            let (place, wanted) = bloom_place(key, words.len());
-            2 * verdicts + u64::from(wanted & !words[place] == 0)
-        });
-        *passed = verdicts.to_le();
+    let (mut found, mut wanted) = ([0; 256], [0; 256]);
+    for (passed, keys) in passed.chunks_mut(4).zip(keys.chunks(256)) {
+        for ((found, wanted), &key) in found.iter_mut().zip(&mut wanted).zip(keys) {
+            let (place, bits) = bloom_place(key, words.len());
+            (*found, *wanted) = (place as u64, bits);
+        }
+        // The words are loaded in a loop of their own, so that many cache misses overlap.
+        found[..keys.len()].iter_mut().for_each(|found| *found = words[*found as usize]);
+        let groups = found.as_chunks::<64>().0.iter().zip(wanted.as_chunks::<64>().0);
+        for (passed, (found, wanted)) in passed.iter_mut().zip(groups) {
+            let verdict = |i: usize| u64::from(wanted[i] & !found[i] == 0) << i;
+            *passed = (0..64).fold(0, |verdicts, i| verdicts | verdict(i)).to_le();
+        }
     }
 }
 

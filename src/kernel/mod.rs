@@ -16,6 +16,7 @@ pub mod segmented;
 pub mod select;
 pub mod sharded_table;
 pub mod sort;
+pub mod sorted_index;
 pub mod stored;
 pub mod strings;
 pub mod sweep;

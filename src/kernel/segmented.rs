@@ -16,13 +16,11 @@ use arrow::compute::cast;
 use arrow::datatypes::DataType;
 use arrow::error::ArrowError;
 
-use super::strings::{Packer, views_of};
+use super::strings::{INLINE, Packed, Packer, Tailed, views_of};
 
 /// The number of an array, and a row of it.
 pub type Place = (u32, u32);
 
-/// A string this short is held inside its view.
-const INLINE: u32 = 12;
 /// So many strings are fetched into the first-level cache before any of them is copied.
 const PREFETCH: usize = 128;
 
@@ -92,7 +90,11 @@ fn packed(arrays: &[&ArrayRef]) -> Result<Copier, ArrowError> {
     let parts: Vec<BinaryArray> = arrays.iter().map(as_bytes).collect::<Result<_, ArrowError>>()?;
     let data_type = arrays[0].data_type().clone();
     Ok(Box::new(move |places, nulls, most_bytes| {
-        let value = |&(array, row): &Place| parts[array as usize].value(row as usize);
+        let value = |&(array, row): &Place| {
+            let part = &parts[array as usize];
+            let packed = Packed { offsets: part.value_offsets(), bytes: part.value_data() };
+            Tailed::of_packed(packed, row as usize)
+        };
         let values: Vec<_> = places.iter().map(value).collect();
         let bytes = total_bytes(&values, most_bytes)?;
         let mut packer = Packer::new(&data_type, values.len(), bytes).ok()?;
@@ -121,17 +123,17 @@ fn views(arrays: &[&ArrayRef]) -> Copier {
         let value = |(&view, &(array, _)): (&u128, &Place)| {
             let ByteView { length, buffer_index, offset, .. } = view.into();
             let buffer = &parts[array as usize].data_buffers()[buffer_index as usize];
-            &buffer[offset as usize..][..length as usize]
+            Tailed { bytes: &buffer[offset as usize..], len: length as usize }
         };
-        let values: Vec<&[u8]> = long.map(value).collect();
-        let mut bytes = Vec::with_capacity(total_bytes(&values, most_bytes)?);
+        let values: Vec<_> = long.map(value).collect();
+        let mut bytes = Vec::with_capacity(total_bytes(&values, most_bytes)? + Tailed::SLACK);
         let mut long = views.iter_mut().filter(|view| is_long(**view));
         for values in values.chunks(PREFETCH) {
             prefetch(values);
             for (value, view) in values.iter().zip(&mut long) {
                 // The low half of a view is the length and a prefix, and the high half the place.
                 *view = u128::from(*view as u64) | (bytes.len() as u128) << 96;
-                bytes.extend_from_slice(value);
+                value.append_to(&mut bytes);
             }
         }
         let buffers = Vec::from_iter((!bytes.is_empty()).then(|| Buffer::from_vec(bytes)));
@@ -146,13 +148,15 @@ fn views(arrays: &[&ArrayRef]) -> Copier {
     })
 }
 
-fn total_bytes(values: &[&[u8]], most: usize) -> Option<usize> {
-    Some(values.iter().map(|value| value.len()).sum()).filter(|&bytes| bytes <= most)
+fn total_bytes(values: &[Tailed<'_>], most: usize) -> Option<usize> {
+    Some(values.iter().map(|value| value.len).sum()).filter(|&bytes| bytes <= most)
 }
 
-fn prefetch(values: &[&[u8]]) {
-    let ends = |value: &[u8]| value.first().unwrap_or(&0) | value.last().unwrap_or(&0);
-    black_box(values.iter().fold(0, |any, value| any | ends(value)));
+fn prefetch(values: &[Tailed<'_>]) {
+    let ends = |Tailed { bytes, len }: Tailed<'_>| {
+        bytes.first().unwrap_or(&0) | bytes.get(len).unwrap_or(&0)
+    };
+    black_box(values.iter().fold(0, |any, &value| any | ends(value)));
 }
 
 #[cfg(test)]

@@ -4,10 +4,16 @@
 
 use std::sync::Arc;
 
-use arrow::array::{Array, ArrayRef, AsArray, BinaryArray, BinaryViewArray, StringArray};
-use arrow::buffer::{NullBuffer, OffsetBuffer};
+use arrow::array::builder::make_view;
+use arrow::array::{
+    Array, ArrayRef, AsArray, BinaryArray, BinaryViewArray, ByteView, StringArray, StringViewArray,
+};
+use arrow::buffer::{Buffer, NullBuffer, OffsetBuffer};
 use arrow::datatypes::DataType;
 use arrow::error::ArrowError;
+
+/// A string this short is held inside its view.
+pub const INLINE: u32 = 12;
 
 /// A column of offsets into one run of bytes.
 #[derive(Clone, Copy)]
@@ -38,6 +44,106 @@ pub fn views_of(array: &dyn Array) -> Option<BinaryViewArray> {
         Some(text) => Some(text.clone().to_binary_view()),
         None => array.as_binary_view_opt().cloned(),
     }
+}
+
+/// A string, with the bytes that follow it in its buffer.
+#[derive(Clone, Copy)]
+pub struct Tailed<'a> {
+    pub bytes: &'a [u8],
+    pub len: usize,
+}
+
+impl<'a> Tailed<'a> {
+    /// The spare capacity that appending needs.
+    pub const SLACK: usize = 32;
+
+    #[inline]
+    pub fn of_view(views: &'a BinaryViewArray, row: usize) -> Self {
+        let ByteView { length, buffer_index, offset, .. } = views.views()[row].into();
+        let bytes = match length <= INLINE {
+            true => &views.views().inner()[16 * row + 4..],
+            false => &views.data_buffers()[buffer_index as usize][offset as usize..],
+        };
+        Self { bytes, len: length as usize }
+    }
+
+    #[inline]
+    pub fn of_packed(packed: Packed<'a>, row: usize) -> Self {
+        let (start, end) = (packed.offsets[row] as usize, packed.offsets[row + 1] as usize);
+        Self { bytes: &packed.bytes[start..], len: end - start }
+    }
+
+    /// Copying a fixed size and cutting it back is several times faster than a call of `memcpy`.
+    #[inline]
+    pub fn append_to(self, to: &mut Vec<u8>) {
+        match self.bytes.first_chunk::<{ Tailed::SLACK }>() {
+            Some(chunk) if self.len <= Self::SLACK => {
+                let end = to.len() + self.len;
+                to.extend_from_slice(chunk);
+                to.truncate(end);
+            }
+            _ => to.extend_from_slice(&self.bytes[..self.len]),
+        }
+    }
+
+    /// Its view, for a copy or the original at `offset` in buffer 0.
+    #[inline]
+    pub fn view(self, offset: usize) -> u128 {
+        let Some(first) = self.bytes.first_chunk() else {
+            return make_view(&self.bytes[..self.len], 0, offset as u32);
+        };
+        let (first, len) = (u128::from_le_bytes(*first), self.len as u128);
+        match self.len <= INLINE as usize {
+            true => len | (first & !(u128::MAX << (8 * self.len))) << 32,
+            false => len | u128::from(first as u32) << 32 | (offset as u128) << 96,
+        }
+    }
+}
+
+/// A column of `views` of `values`, which are whole values of columns of the kind of `like`. The
+/// long ones are copied into one buffer, unless they lie in `shared` already.
+pub fn view_column(
+    like: &DataType,
+    values: &[Tailed<'_>],
+    shared: Option<&Buffer>,
+    nulls: Option<NullBuffer>,
+) -> Result<ArrayRef, ArrowError> {
+    let is_long = |value: &Tailed<'_>| value.len > INLINE as usize;
+    let long_bytes: usize = values.iter().filter(|value| is_long(value)).map(|v| v.len).sum();
+    i32::try_from(long_bytes).map_err(|_| ArrowError::OffsetOverflowError(long_bytes))?;
+    // A buffer is shared only if the column uses a good part of it.
+    let (views, buffer): (Vec<_>, _) = match shared.filter(|all| all.capacity() <= 2 * long_bytes) {
+        Some(shared) => {
+            let view = |value: &Tailed<'_>| {
+                assert_eq!(value.bytes.as_ptr_range().end, shared.as_ptr_range().end);
+                value.view(shared.len() - value.bytes.len())
+            };
+            (values.iter().map(view).collect(), shared.clone())
+        }
+        None => {
+            let mut bytes = Vec::with_capacity(long_bytes + Tailed::SLACK);
+            let mut view = |value: &Tailed<'_>| {
+                let view = value.view(bytes.len());
+                if is_long(value) {
+                    value.append_to(&mut bytes);
+                }
+                view
+            };
+            (values.iter().map(&mut view).collect(), Buffer::from_vec(bytes))
+        }
+    };
+    assert!(nulls.as_ref().is_none_or(|nulls| nulls.len() == views.len()));
+    let (views, buffers) = (views.into(), Vec::from_iter((long_bytes > 0).then_some(buffer)));
+    // SAFETY: each view holds its string, or its prefix and its place in buffer 0. Text is made of
+    // whole values of text columns. Arrow's check would read every string again.
+    Ok(unsafe {
+        match like {
+            DataType::Utf8 | DataType::Utf8View => {
+                Arc::new(StringViewArray::new_unchecked(views, buffers, nulls))
+            }
+            _ => Arc::new(BinaryViewArray::new_unchecked(views, buffers, nulls)),
+        }
+    })
 }
 
 /// The first eight bytes as a word that orders as they do.
@@ -79,14 +185,14 @@ impl Packer {
         let mut offsets = Vec::with_capacity(rows + 1);
         offsets.push(0);
         let text = matches!(like, DataType::Utf8 | DataType::Utf8View);
-        Ok(Self { text, offsets, bytes: Vec::with_capacity(bytes) })
+        Ok(Self { text, offsets, bytes: Vec::with_capacity(bytes + Tailed::SLACK) })
     }
 
     #[inline]
-    pub fn extend<'a>(&mut self, values: impl Iterator<Item = &'a [u8]>) {
+    pub fn extend<'a>(&mut self, values: impl Iterator<Item = Tailed<'a>>) {
         let bytes = &mut self.bytes;
         self.offsets.extend(values.map(|value| {
-            bytes.extend_from_slice(value);
+            value.append_to(bytes);
             bytes.len() as i32
         }));
     }
@@ -124,7 +230,7 @@ mod tests {
     fn values_and_ranges_are_packed_end_to_end() {
         let source = StringArray::from(vec!["skipped", "ab", "", "é"]).slice(1, 3);
         let mut packer = Packer::new(&DataType::Utf8, 3, 3).unwrap();
-        packer.extend([b"x".as_slice()].into_iter());
+        packer.extend([Tailed { bytes: &[b'x'; 40], len: 1 }].into_iter());
         packer.extend_range(Packed::of(&source).unwrap(), 1..3);
         let packed = packer.finish(None);
         packed.to_data().validate_full().unwrap();

@@ -15,7 +15,7 @@ use arrow::datatypes::{DataType, SchemaRef};
 use arrow::error::ArrowError;
 
 use crate::error::Result;
-use crate::kernel::gather::gather;
+use crate::kernel::gather::{gather, gather_views};
 use crate::kernel::measure::{add_bytes, fixed_width, string_bytes};
 use crate::kernel::stored::{convert, nulls, retype};
 use crate::row::{DictionaryOrder, Rows};
@@ -193,6 +193,12 @@ impl Projection {
             let column = match chosen {
                 None => Arc::clone(column),
                 Some(chosen) if column.data_type() == data_type => take(column, chosen, None)?,
+                Some(chosen)
+                    if matches!(data_type, DataType::Utf8View | DataType::BinaryView)
+                        && let Some(views) = gather_views(column, chosen.values()) =>
+                {
+                    views?
+                }
                 Some(chosen) => gather(column, chosen)?,
             };
             match column.data_type() {

@@ -21,6 +21,8 @@ use crate::exec::stream::from_core;
 
 /// The most memory for one set of keys. A larger one misses the cache as often as the join would.
 const GREATEST_SET: usize = 16 << 20;
+/// Finding the range of more keys than this takes a noticeable time.
+const MANY_KEYS: u64 = 1 << 20;
 
 /// A key of one input of a join, and where to publish its values.
 #[derive(Clone)]
@@ -181,7 +183,10 @@ impl KeyCollector {
             let memory = Memory { pool: Arc::clone(pool), bytes: 2 * bytes };
             (KeyFilterBuilder::new(data_type, bytes), memory)
         });
-        let bounds = match demand.wants_range {
+        // The range of a large input seldom rules out rows of one that is hardly larger.
+        let is_like_sized =
+            rows.is_some_and(|rows| rows > MANY_KEYS && rows > demand.tested_rows / 2);
+        let bounds = match demand.wants_range && (!is_like_sized || !demand.dynamic.is_empty()) {
             true => {
                 Some((MinAccumulator::try_new(data_type)?, MaxAccumulator::try_new(data_type)?))
             }

@@ -13,4 +13,4 @@ pub(crate) use algorithm::{JoinAlgorithm, Task};
 pub(crate) use binary::BinaryJoin;
 pub(crate) use block_join::{BlockJoin, Operand};
 pub(crate) use context::JoinContext;
-pub(crate) use probe::{Index, Indexed, Probe};
+pub(crate) use probe::{Index, Probe};

@@ -27,9 +27,16 @@ pub(super) struct Chunk {
 impl Chunk {
     pub fn new(context: &JoinContext, side: Side, rows: &Rows, bits: u32) -> Result<Self> {
         let norm_keys = key_bounds(rows.norm_keys());
-        let (rows, offsets) = rows.partition(seed(0), bits)?;
-        let (rows, packing) =
-            Packing::pack(&context.assign_row_ids(side, rows)?, |column| column > 0);
+        let pack = |rows: &Rows| Packing::pack(rows, |column| column > 0);
+        // Packed rows are quicker to move, but row ids are given in their final order.
+        let ((rows, packing), offsets) = if context.plan.join_type.tracks(side) {
+            let (rows, offsets) = rows.partition(seed(0), bits)?;
+            (pack(&context.assign_row_ids(side, rows)?), offsets)
+        } else {
+            let (rows, packing) = pack(rows);
+            let (rows, offsets) = rows.partition(seed(0), bits)?;
+            ((rows, packing), offsets)
+        };
         let bytes = Self::bytes_of(&rows, &offsets);
         Ok(Self {
             batch: ReservedBatch::packed(rows, packing),

@@ -37,6 +37,7 @@ pub struct PipelinedJoin {
     budget: Arc<Budget>,
     limits: BatchLimits,
     metrics: Metrics,
+    is_merge: bool,
 }
 
 /// A batch that waits for the choice of the build side, with the memory that it takes.
@@ -70,7 +71,13 @@ impl PipelinedJoin {
         let budget = Budget::new(Arc::clone(&resources.pool), metrics.clone());
         let mut limits = resources.limits;
         limits.bytes = limits.bytes.min(budget.limit() / 16).max(1);
-        Self { plan, schemas: spec.schemas.clone(), budget, limits, metrics }
+        Self { plan, schemas: spec.schemas.clone(), budget, limits, metrics, is_merge: false }
+    }
+
+    /// Expects both inputs in about the order of their keys. That affects only speed.
+    #[must_use]
+    pub fn merging(self) -> Self {
+        Self { is_merge: true, ..self }
     }
 
     /// The counters that its table and probers will update.

@@ -88,7 +88,8 @@ impl PipelinedJoin {
             rows = rows.compact()?;
         }
 
-        let addressing = Addressing::choose(rows.norm_keys(), valid.as_ref());
+        let choose = if self.is_merge { Addressing::choose_for_merge } else { Addressing::choose };
+        let addressing = choose(rows.norm_keys(), valid.as_ref());
         let held = rows.pinned_bytes() + row_ids;
         if (addressing.is_hashed() && count > most_hashed)
             || !memory.try_resize(held + addressing.bytes(count))

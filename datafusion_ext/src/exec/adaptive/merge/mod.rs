@@ -137,7 +137,7 @@ impl Plan {
         let Self { scans, key, slices } = self;
         let pool = PoolShare::for_table(run.context.memory_pool());
         let builder = run.builder(Algorithm::BlockNestedLoop).memory_pool(pool);
-        let join = Arc::new(builder.build_pipelined().map_err(from_core)?);
+        let join = Arc::new(builder.build_pipelined().map_err(from_core)?.merging());
         run.count_in(join.metrics());
         run.join.key_sources.iter().for_each(|source| source.published.close());
 
