@@ -122,14 +122,14 @@ pub fn view_column(
         }
         None => {
             let mut bytes = Vec::with_capacity(long_bytes + Tailed::SLACK);
-            let mut view = |value: &Tailed<'_>| {
+            let view = |value: &Tailed<'_>| {
                 let view = value.view(bytes.len());
                 if is_long(value) {
                     value.append_to(&mut bytes);
                 }
                 view
             };
-            (values.iter().map(&mut view).collect(), Buffer::from_vec(bytes))
+            (values.iter().map(view).collect(), Buffer::from_vec(bytes))
         }
     };
     assert!(nulls.as_ref().is_none_or(|nulls| nulls.len() == views.len()));

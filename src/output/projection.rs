@@ -178,7 +178,7 @@ impl Projection {
             let (rows, chosen) = input.as_ref()?;
             let chosen = chosen.slice(selection.rest.start, len);
             let whole = len == rows.len() && chosen.iter().zip(0..).all(|(&row, i)| row == i);
-            Some((rows, (!whole).then(|| UInt32Array::new(chosen, None))))
+            Some((rows, UInt32Array::new(chosen, None), whole))
         });
         let picks: Vec<_> = picks.collect();
         let column = |(source, data_type): &(Source, DataType)| {
@@ -186,20 +186,19 @@ impl Projection {
                 let marks = BooleanBuffer::collect_bool(len, |_| selection.matched);
                 return Ok(Arc::new(BooleanArray::new(marks, None)) as ArrayRef);
             };
-            let Some((rows, chosen)) = &picks[side] else {
+            let Some((rows, chosen, whole)) = &picks[side] else {
                 return nulls(data_type, len);
             };
             let column = &rows.columns()[index];
-            let column = match chosen {
-                None => Arc::clone(column),
-                Some(chosen) if column.data_type() == data_type => take(column, chosen, None)?,
-                Some(chosen)
-                    if matches!(data_type, DataType::Utf8View | DataType::BinaryView)
-                        && let Some(views) = gather_views(column, chosen.values()) =>
-                {
-                    views?
-                }
-                Some(chosen) => gather(column, chosen)?,
+            if matches!(data_type, DataType::Utf8View | DataType::BinaryView)
+                && let Some(views) = gather_views(column, chosen.values())
+            {
+                return views;
+            }
+            let column = match whole {
+                true => Arc::clone(column),
+                false if column.data_type() == data_type => take(column, chosen, None)?,
+                false => gather(column, chosen)?,
             };
             match column.data_type() {
                 DataType::UInt64 if data_type.is_primitive() => retype(&column, data_type),

@@ -171,7 +171,7 @@ impl Disk {
             stream,
             offset,
             stored_bytes: message.len(),
-            bytes: encoded.plain_bytes + packing.saved_per_row() * rows.len(),
+            bytes: encoded.plain_bytes + packing.restored_per_row() * rows.len(),
             rows: rows.len() as u32,
             checksum,
             packing,
@@ -198,7 +198,8 @@ pub(crate) struct Block {
     stream: Arc<IpcFile>,
     offset: u64,
     stored_bytes: usize,
-    /// The memory that its rows take once they are read and restored.
+    /// The memory that its rows take once they are read and restored. The columns that were not
+    /// narrow keep the whole message alive.
     bytes: usize,
     rows: u32,
     checksum: u32,

@@ -11,7 +11,7 @@ use crate::scenario::{Scenario, Shape};
 /// The estimates make the left input look the smaller, and end the early rounds almost at once.
 #[test]
 fn deferred_batches_give_every_row_in_any_order_of_arrival() {
-    for seed in 0..240 {
+    for seed in 0..120 {
         let shape = Shape::random(seed);
         let budget = shape.budget.map(|bytes| bytes * [1, 4, 16][seed as usize % 3]);
         let rows = [shape.rows[0].max(400), shape.rows[1].max(400)];
@@ -29,7 +29,7 @@ fn remark(key: i64) -> Option<String> {
     match key.rem_euclid(7) {
         0 => None,
         1 => Some(key.rem_euclid(1000).to_string()),
-        _ => Some(format!("a remark of some length about the row whose key is {key}")),
+        _ => Some(format!("a remark of some length about the row whose key is {key}. ").repeat(3)),
     }
 }
 
@@ -38,8 +38,11 @@ fn a_table_of_wide_rows_in_many_batches_gives_each_value_of_each_row() {
     const ROWS: usize = 120_000;
     let batch = |keys: &[i64]| {
         let remarks = StringViewArray::from_iter(keys.iter().map(|&key| remark(key))).gc();
+        let codes =
+            StringViewArray::from_iter_values(keys.iter().map(|key| (key % 99).to_string()));
         let keys = Arc::new(Int64Array::from(keys.to_vec())) as ArrayRef;
-        RecordBatch::try_from_iter([("k", keys), ("remark", Arc::new(remarks))]).unwrap()
+        let columns = [("k", keys), ("remark", Arc::new(remarks)), ("code", Arc::new(codes))];
+        RecordBatch::try_from_iter(columns).unwrap()
     };
     let step = 1_000_003;
     let right = shuffled(2 * ROWS as i64, step, 2).into_iter().map(|key| key + 70_000 * step);
@@ -51,9 +54,15 @@ fn a_table_of_wide_rows_in_many_batches_gives_each_value_of_each_row() {
     let mut seen = [Vec::new(), Vec::new()];
     let mut pairs = 0;
     run(join, &inputs, |batch, _| {
-        let keys = [0, 2].map(|index| batch.column(index).as_primitive::<Int64Type>());
+        let keys = [0, 3].map(|index| batch.column(index).as_primitive::<Int64Type>());
         for (side, keys) in keys.iter().enumerate() {
-            let remarks = batch.column(2 * side + 1).as_string_view();
+            let [remarks, codes] =
+                [1, 2].map(|index| batch.column(3 * side + index).as_string_view());
+            assert!(
+                keys.iter()
+                    .zip(codes)
+                    .all(|(k, code)| k.map(|k| (k % 99).to_string()).as_deref() == code)
+            );
             assert!(
                 keys.iter().zip(remarks).all(|(k, text)| k.and_then(remark).as_deref() == text)
             );

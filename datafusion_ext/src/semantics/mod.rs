@@ -8,6 +8,7 @@ mod fields;
 mod implicit_groups;
 mod null_safe;
 mod plans;
+mod spanning_keys;
 mod statistics;
 mod subquery;
 mod syntax;
@@ -27,6 +28,7 @@ use self::comparisons::WidenComparisons;
 use self::fields::{NullStructFields, QualifyKeys, TryFieldPushdown};
 use self::implicit_groups::DropImplicitGroups;
 use self::null_safe::{ExtractNullSafeKeys, ExtractPlainKeys};
+use self::spanning_keys::KeepSpanningKeys;
 pub(crate) use self::statistics::without_signed_bounds;
 use self::statistics::{DoubtFileBounds, SoundPruning};
 use self::subquery::{UnnestSubqueries, single_row};
@@ -73,6 +75,7 @@ pub(crate) fn install(builder: &mut SessionStateBuilder) {
                 *rule = Arc::new(WithoutFalseKeys(stock));
             }
             "extract_leaf_expressions" => *rule = Arc::new(TryFieldPushdown),
+            "eliminate_cross_join" => *rule = Arc::new(KeepSpanningKeys(stock)),
             "push_down_filter" => *rule = Arc::new(AboveTotals(stock)),
             "extract_equijoin_predicate" => {
                 (*rule, finds_keys) = (Arc::new(ExtractPlainKeys(stock)), true);

@@ -39,3 +39,16 @@ async fn keys_that_differ_only_by_a_cast() {
     ])
     .await;
 }
+
+#[tokio::test]
+async fn a_key_that_reads_two_tables_outlasts_a_new_order() {
+    let from = "FROM a JOIN b ON a.g < b.id JOIN a c ON a.id + b.id = c.k AND a.id = c.id";
+    check(
+        &with_tables(&[A, B]).await,
+        &[
+            &format!("SELECT a.id, b.id {from} => "),
+            &format!("SELECT a.id, b.id {} => 1,2 2,3", from.replace("a.id + b.id", "b.id - a.id")),
+        ],
+    )
+    .await;
+}

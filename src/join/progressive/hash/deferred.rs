@@ -5,8 +5,13 @@
 
 use std::sync::Arc;
 
+use arrow::array::{ArrayRef, UInt32Array};
+
+use crate::error::Result;
 use crate::join::shared::JoinContext;
+use crate::kernel::gather::gather;
 use crate::kernel::hash::key_bounds;
+use crate::kernel::strings::views_of;
 use crate::memory::ReservedBatch;
 use crate::row::Rows;
 use crate::side::Side;
@@ -21,11 +26,18 @@ pub(super) struct DeferredBatch {
 
 impl DeferredBatch {
     /// There is none if the budget has no room.
-    pub fn new(context: &JoinContext, rows: &Rows) -> Option<Self> {
-        let (batch, bytes) = (ReservedBatch::new(rows.clone()), rows.bytes());
+    pub fn new(context: &JoinContext, rows: &Rows) -> Result<Option<Self>> {
+        // Views of long strings would keep the source's pages alive, and take much more than a copy.
+        let all = UInt32Array::from_iter_values(0..rows.len() as u32);
+        let own = |column: &ArrayRef| match views_of(column) {
+            Some(views) if !views.data_buffers().is_empty() => gather(column, &all),
+            _ => Ok(Arc::clone(column)),
+        };
+        let rows = Rows::new(rows.columns().iter().map(own).collect::<Result<_, _>>()?);
+        let (bytes, norm_keys) = (rows.bytes(), key_bounds(rows.norm_keys()));
         let held = bytes.max(rows.pinned_bytes());
-        let norm_keys = key_bounds(rows.norm_keys());
-        batch.try_reserve(&context.budget, held).then_some(Self { batch, bytes, norm_keys })
+        let batch = ReservedBatch::new(rows);
+        Ok(batch.try_reserve(&context.budget, held).then_some(Self { batch, bytes, norm_keys }))
     }
 }
 

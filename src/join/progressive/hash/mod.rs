@@ -41,7 +41,7 @@
 //!
 //! When one input has ended and is small, dense or wide, it is [built](build) into one table. Later
 //! rows of the other input probe that table as they arrive. They are never stored, so they are in no
-//! round. If such a table is expected, the batches for it are [`deferred`], and never copied.
+//! round. If such a table is expected, the batches for it are [`deferred`], and never partitioned.
 //!
 //! When memory first runs out and some key values give far more pairs than others, those values
 //! stay [`resident`]: their rows go on meeting in memory while the others spill.
@@ -186,7 +186,7 @@ impl ProgressiveHash {
     fn publish(&mut self, side: Side, all: bool) -> Result<()> {
         let Some(rows) = self.pending[side].take()? else { return Ok(()) };
         if self.scheduler.lock().defers(side) {
-            let batch = DeferredBatch::new(&self.context, &rows);
+            let batch = DeferredBatch::new(&self.context, &rows)?;
             if self.scheduler.lock().defer(side, batch) {
                 return Ok(());
             }

@@ -14,7 +14,7 @@ const BUILT_DENSE_BYTES: usize = 192 << 20;
 /// A larger table misses the cache once for each column of a match, while partitioning copies every
 /// byte of both inputs several times. So the table wins if a row of each takes this much together,
 /// or if there are this many times more rows to probe it.
-const WIDE_PAIR_BYTES: usize = 64;
+const WIDE_PAIR_BYTES: usize = 192;
 const MANY_PROBES: usize = 8;
 /// The rows of a table are copied end to end if they take no more than this.
 const CONTIGUOUS_BYTES: usize = 4 << 20;
@@ -47,12 +47,6 @@ pub(super) struct InputSize {
     pub row_bytes: usize,
 }
 
-fn knob(name: &str, default: usize) -> usize {
-    static ALL: std::sync::LazyLock<std::collections::HashMap<String, String>> =
-        std::sync::LazyLock::new(|| std::env::vars().collect());
-    ALL.get(name).and_then(|v| v.parse().ok()).unwrap_or(default)
-}
-
 /// The table for the input `built`, and the memory of its index. There is none if partitioning both
 /// inputs is faster.
 pub(super) fn table_for(
@@ -73,7 +67,7 @@ pub(super) fn table_for(
     };
     // A filter would have all columns copied for each candidate, if they were not contiguous.
     let has_filters = context.plan.has_filters();
-    let saves_copies = built.row_bytes + probing.row_bytes >= knob("WIDE", WIDE_PAIR_BYTES)
+    let saves_copies = built.row_bytes + probing.row_bytes >= WIDE_PAIR_BYTES
         || probing.rows / MANY_PROBES >= rows;
     let is_contiguous = has_filters || bytes <= CONTIGUOUS_BYTES.min(context.morsel_bytes);
     let shape = TableShape { rows, bytes, dense: dense.map(|_| norm_keys), is_contiguous };
