@@ -16,9 +16,11 @@ use crate::scenario::{SMALLEST_BUDGET, Scenario, Shape};
 const BUDGET: usize = 2 << 20;
 /// The bytes of a stored row of `behaviour::batches`, with only `v` in the output.
 const ROW_BYTES: f64 = 16.0;
+/// Values this far apart are not packed on disk.
+const STEP: i64 = 1 << 33;
 
 fn inputs(rows: i64) -> [Vec<RecordBatch>; 2] {
-    [1, 2].map(|seed| batches(&shuffled(rows, 5, seed), 512))
+    [1, 2].map(|seed| batches(&shuffled(rows, STEP, seed), 512))
 }
 
 fn join(inputs: &[Vec<RecordBatch>; 2], algorithm: Algorithm, options: PmsjOptions) -> JoinBuilder {
@@ -159,7 +161,10 @@ fn sort_merge_does_not_merge_input_that_is_sorted() {
             run(join(&inputs, Algorithm::SortMerge, PmsjOptions::new()), &inputs, |_, _| {});
         metrics.spill_bytes_written() as f64 / (2.0 * 600_000.0 * ROW_BYTES)
     };
-    assert!(written([(); 2].map(|()| batches(&(0..600_000).collect::<Vec<_>>(), 512))) < 1.05);
+    assert!(
+        written([(); 2].map(|()| batches(&Vec::from_iter((0..600_000).map(|n| n * STEP)), 512)))
+            < 1.05
+    );
     assert!(written(inputs(600_000)) > 1.2);
 }
 
