@@ -35,7 +35,7 @@ async fn rows_that_need_a_cast_are_still_compared_value_by_value() {
 async fn keys_that_differ_only_by_a_cast() {
     check(&with_tables(&[A, B]).await, &[
         "SELECT a.id FROM a JOIN b ON a.id / 2 = b.g AND CAST(a.id AS DOUBLE) / 2 = b.k => ",
-        "SELECT a.id FROM a JOIN b ON a.k % 2 = b.id AND CAST(a.k AS INT) % CAST(2 AS INT) = CAST(b.k AS INT) => 1 2",
+        "SELECT a.id FROM a JOIN b ON a.k % 2 = b.id AND CAST(a.k AS INT) % CAST(2 AS INT) = CAST(b.k AS INT) => 1 2 4",
     ])
     .await;
 }

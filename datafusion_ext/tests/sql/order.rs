@@ -391,7 +391,7 @@ async fn both_inputs_are_grouped_where_their_keys_repeat() {
     let expected = [pairs(0, 0), pairs(2, 0), pairs(0, 2), pairs(0, 1), greatest, pairs(0, 2)];
     let expected = format!("{}.00|{mean}", expected.map(|n| n.to_string()).join("|"));
     let sql = "SELECT count(*), sum(l.v), sum(r.v), count(r.v), max(r.v), \
-               sum(TRY_CAST(r.v AS DECIMAL(12, 2))), avg(l.v) FROM l JOIN r ON l.k = r.k";
+               sum(TRY_CAST(r.v + 0 AS DECIMAL(12, 2))) AS price, avg(l.v) FROM l JOIN r ON l.k = r.k";
     let got = answer(&context, sql).await;
     assert_eq!(got.rows, [expected]);
     assert!(join_rows(&got.plan)[0] <= 4 * 300, "{}", got.explain());

@@ -95,7 +95,7 @@ impl Candidate {
     pub async fn plan(self, run: &Run) -> Result<Option<Plan>> {
         let (join, context) = (&run.join, &run.context);
         let least_rows =
-            self.row_bytes.map(|bytes| ZONE_ROWS.min((self.memory / 8 / bytes) as u64));
+            self.row_bytes.map(|bytes| ZONE_ROWS.min((self.memory / 32 / bytes) as u64));
         for (key, (left, right)) in join.on.iter().enumerate() {
             if !orders_as_it_matches(&left.data_type(&join.inputs[0].schema())?) {
                 continue;
