@@ -21,5 +21,4 @@ pub mod stored;
 pub mod strings;
 pub mod sweep;
 pub mod table;
-pub mod time;
 pub mod union;

@@ -64,6 +64,9 @@ impl RunMetrics {
         metric().gauge("peak_memory_bytes", 0).set(peak as usize);
         metric().spilled_bytes(0).add(total(&Metrics::spill_bytes_written));
         metric().counter("spill_bytes_read", 0).add(total(&Metrics::spill_bytes_read));
+        if let late @ 1.. = total(&Metrics::late_rows) {
+            metric().counter("late_rows", 0).add(late);
+        }
         if self.table_bytes.value() > 0 {
             metric().counter("table_bytes_read", 0).add(self.table_bytes.value());
         }

@@ -76,9 +76,9 @@ impl PhysicalOptimizerRule for PlaceKeyFilters {
 
 fn visit(mut node: Plan, descent: Descent, config: &ConfigOptions) -> Result<(Plan, Vec<Descent>)> {
     let Descent { tests, mut feeds_join, mut is_looked_up } = descent;
-    if let Some(scan) =
-        node.downcast_ref::<DataSourceExec>().filter(|_| feeds_join && !is_looked_up)
-    {
+    // A scan with a limit would return other rows if it skipped some.
+    let may_filter = feeds_join && !is_looked_up && node.fetch().is_none();
+    if let Some(scan) = node.downcast_ref::<DataSourceExec>().filter(|_| may_filter) {
         let own = tests.iter().map(|descending| descending.test.clone().counted_apart()).collect();
         if let Some(filtered) = FilteredParquet::wrap(scan, own)? {
             return Ok((filtered, Vec::new()));

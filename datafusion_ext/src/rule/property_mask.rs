@@ -11,13 +11,16 @@
 //! that would lead it astray. A sort-merge join needs to see the order of both inputs, and has that
 //! part of the mask above it. An input may only gain an order when `EnsureRequirements` adds sorts,
 //! so masks are added before that rule, and those that hide nothing are removed after it.
+//!
+//! That rule also moves a sort below a limit whose input is partly in order, and then forgets the
+//! rows that the limit skips. So below any join, a limit with an offset hides its order.
 
 use std::ops::Range;
 use std::sync::Arc;
 
 use datafusion::common::JoinType;
 use datafusion::common::config::ConfigOptions;
-use datafusion::common::tree_node::{Transformed, TransformedResult, TreeNode};
+use datafusion::common::tree_node::{Transformed, TransformedResult, TreeNode, TreeNodeRecursion};
 use datafusion::error::Result;
 use datafusion::physical_expr::PhysicalSortExpr;
 use datafusion::physical_expr::expressions::Column;
@@ -25,6 +28,7 @@ use datafusion::physical_expr::utils::collect_columns;
 use datafusion::physical_optimizer::PhysicalOptimizerRule;
 use datafusion::physical_plan::execution_plan::replace_children_if_necessary;
 use datafusion::physical_plan::joins::{HashJoinExec, PiecewiseMergeJoinExec, SortMergeJoinExec};
+use datafusion::physical_plan::limit::GlobalLimitExec;
 use datafusion::physical_plan::{ExecutionPlanProperties, PlanProperties};
 use earlyjoin::Side;
 
@@ -120,6 +124,25 @@ fn masked(node: &Plan) -> Result<Option<Plan>> {
     PropertyMask { padded: false, unordered }.apply(&join).map(Some)
 }
 
+/// `plan` with a mask above each limit that skips rows.
+fn with_offsets_masked(plan: Plan) -> Result<Transformed<Plan>> {
+    plan.transform_down(|node| {
+        let skips = node.downcast_ref().is_some_and(|limit: &GlobalLimitExec| limit.skip() > 0);
+        if skips {
+            let unordered = 0..node.schema().fields().len();
+            let masked = PropertyMask { padded: false, unordered }.apply(&node)?;
+            return Ok(Transformed::new(masked, true, TreeNodeRecursion::Jump));
+        }
+        // What lies below another join has been masked from there.
+        let next = if node.children().len() > 1 {
+            TreeNodeRecursion::Jump
+        } else {
+            TreeNodeRecursion::Continue
+        };
+        Ok(Transformed::new(node, false, next))
+    })
+}
+
 /// The two rules, which stand on either side of `EnsureRequirements`.
 #[derive(Debug)]
 pub(crate) enum MaskProperties {
@@ -134,7 +157,11 @@ impl PhysicalOptimizerRule for MaskProperties {
         }
         plan.transform_up(|node| {
             let replacement = match self {
-                Self::Add => masked(&node)?,
+                Self::Add if node.children().len() > 1 => {
+                    let node = Arc::clone(&node).map_children(with_offsets_masked)?;
+                    masked(&node.data)?.or(node.transformed.then_some(node.data))
+                }
+                Self::Add => None,
                 Self::RemoveUnneeded => node
                     .downcast_ref::<PassThroughExec<PropertyMask>>()
                     .filter(|mask| !mask.purpose().hides_something_of(mask.input()))

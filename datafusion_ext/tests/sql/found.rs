@@ -1,5 +1,12 @@
 //! The kinds of wrong answer and of failure that the comparison with DuckDB has found.
 
+use std::sync::Arc;
+
+use datafusion::arrow::array::{ArrayRef, Int64Array, RecordBatch};
+use datafusion::parquet::arrow::ArrowWriter;
+use datafusion::parquet::file::properties::WriterProperties;
+use datafusion::prelude::{ParquetReadOptions, col};
+
 use crate::standard::{check, with_tables};
 
 const A: &str = "a(id, k, g) = (1, 1, 0), (2, 1, 0), (3, NULL, 1), (4, 5, NULL)";
@@ -48,6 +55,32 @@ async fn a_key_that_reads_two_tables_outlasts_a_new_order() {
         &[
             &format!("SELECT a.id, b.id {from} => "),
             &format!("SELECT a.id, b.id {} => 1,2 2,3", from.replace("a.id + b.id", "b.id - a.id")),
+        ],
+    )
+    .await;
+}
+
+#[tokio::test]
+async fn a_limit_over_a_sorted_file_keeps_its_rows_below_a_join() {
+    let (context, folder) = (with_tables(&[A]).await, tempfile::tempdir().unwrap());
+    let numbers = || Arc::new(Int64Array::from_iter_values(0..12)) as ArrayRef;
+    let batch = RecordBatch::try_from_iter([("id", numbers()), ("k", numbers())]).unwrap();
+    let (path, properties) = (folder.path().join("s.parquet"), WriterProperties::builder());
+    let properties = properties.set_max_row_group_row_count(Some(2)).build();
+    let file = std::fs::File::create(&path).unwrap();
+    let mut writer = ArrowWriter::try_new(file, batch.schema(), Some(properties)).unwrap();
+    writer.write(&batch).unwrap();
+    writer.close().unwrap();
+    let options =
+        ParquetReadOptions::default().file_sort_order(vec![vec![col("id").sort(true, false)]]);
+    context.register_parquet("s", path.to_str().unwrap(), options).await.unwrap();
+    check(
+        &context,
+        &[
+            "SELECT a.id, x.k FROM a LEFT JOIN (SELECT * FROM s ORDER BY id LIMIT 3) x \
+         ON x.k = a.id + 4 WHERE a.id = 4 => 4,∅",
+            "SELECT id, (SELECT x.k FROM (SELECT * FROM s ORDER BY id LIMIT 4 OFFSET 2) x \
+         WHERE x.id = a.id + 1 ORDER BY x.k LIMIT 1) FROM a => 1,2 2,3 3,4 4,5",
         ],
     )
     .await;
