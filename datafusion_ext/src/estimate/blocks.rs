@@ -14,6 +14,7 @@ use futures::{StreamExt, TryStreamExt};
 use rand::rngs::StdRng;
 use rand::seq::SliceRandom;
 
+use super::star::{Star, has_join};
 use crate::Plan;
 use crate::exec::stream::{BatchStream, execute_merged};
 use crate::scan::{ParquetScan, Pipeline, RowRange};
@@ -45,7 +46,7 @@ fn block_rows(total: usize) -> usize {
     total.div_ceil(MIN_BLOCKS).clamp(MIN_BLOCK_ROWS, MAX_BLOCK_ROWS)
 }
 
-/// RangeConditions of about `size` that cover `rows`, as even as they can be.
+/// Ranges of about `size` that cover `rows`, as even as they can be.
 fn cut(rows: usize, size: usize) -> impl Iterator<Item = std::ops::Range<usize>> {
     let count = ((rows + size / 2) / size).max(1);
     (0..count)
@@ -66,6 +67,19 @@ pub(super) async fn open(
     rng: &mut StdRng,
     context: &Arc<TaskContext>,
 ) -> Result<Blocks> {
+    if !has_join(input)? {
+        return open_table(input, rng, context).await;
+    }
+    let star = Arc::new(Star::of(input)?);
+    let (centre, context) = (open_table(&star.centre, rng, context).await?, Arc::clone(context));
+    let join = move |block: Block| {
+        let (star, context) = (Arc::clone(&star), Arc::clone(&context));
+        async move { Ok(Block { batches: star.join(block.batches, &context).await?, ..block }) }
+    };
+    Ok(Blocks { stream: centre.stream.and_then(join).boxed(), ..centre })
+}
+
+async fn open_table(input: &Plan, rng: &mut StdRng, context: &Arc<TaskContext>) -> Result<Blocks> {
     if let Some(scan) = ParquetScan::of(input) {
         let table = scan.open(Count::new(), Arc::clone(context)).await?;
         let total: usize = table.row_groups().map(|group| group.rows.len()).sum();

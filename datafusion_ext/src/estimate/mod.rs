@@ -1,7 +1,10 @@
 //! Running estimates of a query's aggregates, computed on a task of their own.
 
 mod blocks;
+mod formula;
 mod query;
+mod select;
+mod star;
 mod task;
 
 use std::sync::Arc;
@@ -84,7 +87,8 @@ impl RunningEstimateBuilder {
 }
 
 /// A handle on the estimates of `SELECT [groups,] aggregates FROM a JOIN b ON … [WHERE …] [GROUP BY …]`,
-/// where the aggregates are `COUNT`, `SUM` and `AVG`.
+/// where the aggregates are `COUNT`, `SUM` and `AVG`. It may also have arithmetic over them, `ORDER BY`,
+/// `LIMIT`, and further tables that are joined by equal keys and fit in memory.
 ///
 /// Parquet tables and tables in memory are read in random order. Clones can watch from other tasks,
 /// and the work stops when the last is dropped.

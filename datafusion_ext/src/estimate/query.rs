@@ -1,11 +1,71 @@
-//! Takes apart `SELECT groups, aggregates FROM a JOIN b … GROUP BY groups`.
+//! Takes apart `SELECT groups, aggregates FROM a JOIN b … GROUP BY groups ORDER BY … LIMIT …`.
 
-use datafusion::common::tree_node::TreeNode;
-use datafusion::common::{JoinType, plan_datafusion_err};
+use datafusion::common::tree_node::{Transformed, TransformedResult, TreeNode};
+use datafusion::common::{Column, DFSchema, JoinType, plan_datafusion_err};
 use datafusion::error::{DataFusionError, Result};
 use datafusion::logical_expr::expr::AggregateFunction;
-use datafusion::logical_expr::{Expr, LogicalPlan, LogicalPlanBuilder};
+use datafusion::logical_expr::{
+    self, Expr, FetchType, LogicalPlan, LogicalPlanBuilder, SkipType, SortExpr,
+};
 use earlyjoin::Aggregate;
+
+/// What a query makes of its groups.
+pub(super) struct Outputs {
+    pub columns: Vec<(String, Expr)>,
+    pub order: Vec<SortExpr>,
+    pub skip: usize,
+    pub fetch: usize,
+}
+
+impl Outputs {
+    /// What `plan` does above its aggregation, and that.
+    fn of(mut plan: &LogicalPlan) -> Result<(Self, &logical_expr::Aggregate)> {
+        let columns = plan.schema().columns().into_iter();
+        let columns = columns.map(|column| (column.name.clone(), Expr::Column(column))).collect();
+        let mut outputs = Self { columns, order: Vec::new(), skip: 0, fetch: usize::MAX };
+        if let LogicalPlan::Limit(limit) = plan {
+            let (SkipType::Literal(skip), FetchType::Literal(fetch)) =
+                (limit.get_skip_type()?, limit.get_fetch_type()?)
+            else {
+                return Err(unsupported("a LIMIT that is no plain number"));
+            };
+            (outputs.skip, outputs.fetch, plan) = (skip, fetch.unwrap_or(usize::MAX), &limit.input);
+        }
+        loop {
+            match plan {
+                LogicalPlan::Aggregate(grouping) => return Ok((outputs, grouping)),
+                LogicalPlan::Projection(projection) => outputs.replace(plan.schema(), |place| {
+                    projection.expr[place].clone().unalias_nested().data
+                })?,
+                LogicalPlan::Sort(sort) if outputs.order.is_empty() => {
+                    let bare =
+                        |key: &SortExpr| key.with_expr(key.expr.clone().unalias_nested().data);
+                    outputs.order = sort.expr.iter().map(bare).collect();
+                }
+                LogicalPlan::Filter(filter)
+                    if matches!(*filter.input, LogicalPlan::Aggregate(_)) =>
+                {
+                    return Err(unsupported("HAVING"));
+                }
+                _ => return Err(unsupported("a query without aggregates at its top")),
+            }
+            plan = plan.inputs()[0];
+        }
+    }
+
+    /// Puts an expression in the place of each column of `schema`, by its position there.
+    fn replace(&mut self, schema: &DFSchema, with: impl Fn(usize) -> Expr) -> Result<()> {
+        let keys = self.order.iter_mut().map(|key| &mut key.expr);
+        for expr in self.columns.iter_mut().map(|(_, expr)| expr).chain(keys) {
+            let replaced = expr.clone().transform_up(|part| match &part {
+                Expr::Column(column) => Ok(Transformed::yes(with(schema.index_of_column(column)?))),
+                _ => Ok(Transformed::no(part)),
+            });
+            *expr = replaced.data()?;
+        }
+        Ok(())
+    }
+}
 
 pub(super) struct Query {
     /// The joined rows: the groups, and then the argument of each aggregate.
@@ -13,51 +73,40 @@ pub(super) struct Query {
     /// How many of those columns are groups.
     pub groups: usize,
     pub aggregates: Vec<Aggregate>,
+    /// Its expressions call the groups and the aggregates by their positions.
+    pub outputs: Outputs,
+    /// The most aggregates that one column combines.
+    pub most_combined: usize,
 }
 
 pub(super) fn unsupported(what: &str) -> DataFusionError {
     plan_datafusion_err!(
-        "cannot estimate {what}. Supported: SELECT [groups,] COUNT, SUM or AVG FROM a JOIN b ON … [WHERE …] [GROUP BY …], with an inner join of two tables"
+        "cannot estimate {what}. Supported: SELECT [groups,] COUNT, SUM or AVG FROM a JOIN b ON … [WHERE …] [GROUP BY …] [ORDER BY …], with inner joins"
     )
 }
 
-/// Fails unless `plan` is one inner join below filters and projections.
+/// Fails unless `plan` is a tree of inner joins below filters and projections.
 fn check_join(mut plan: &LogicalPlan) -> Result<()> {
     while let LogicalPlan::Filter(_) | LogicalPlan::Projection(_) | LogicalPlan::SubqueryAlias(_) =
         plan
     {
         plan = plan.inputs()[0];
     }
-    let LogicalPlan::Join(join) = plan else { return Err(unsupported("a query without a join")) };
-    if join.join_type != JoinType::Inner {
-        return Err(unsupported("a join that is not an inner join"));
+    if !matches!(plan, LogicalPlan::Join(_)) {
+        return Err(unsupported("a query without a join"));
     }
-    for input in plan.inputs() {
-        if input.exists(|node| Ok(matches!(node, LogicalPlan::Join(_))))? {
-            return Err(unsupported("a join of more than two tables"));
-        }
+    let is_not_inner = |node: &LogicalPlan| {
+        Ok(matches!(node, LogicalPlan::Join(join) if join.join_type != JoinType::Inner))
+    };
+    match plan.exists(is_not_inner)? {
+        true => Err(unsupported("a join that is not an inner join")),
+        false => Ok(()),
     }
-    Ok(())
 }
 
 impl Query {
     pub fn of(plan: &LogicalPlan) -> Result<Self> {
-        let (selected, below) = match plan {
-            LogicalPlan::Projection(projection) => {
-                (projection.expr.clone(), projection.input.as_ref())
-            }
-            other => (other.schema().columns().into_iter().map(Expr::Column).collect(), other),
-        };
-        let grouping = match below {
-            LogicalPlan::Aggregate(grouping) => grouping,
-            LogicalPlan::Sort(_) | LogicalPlan::Limit(_) => {
-                return Err(unsupported("ORDER BY or LIMIT"));
-            }
-            LogicalPlan::Filter(filter) if matches!(*filter.input, LogicalPlan::Aggregate(_)) => {
-                return Err(unsupported("HAVING"));
-            }
-            _ => return Err(unsupported("a query without aggregates")),
-        };
+        let (mut outputs, grouping) = Outputs::of(plan)?;
         check_join(&grouping.input)?;
         let is_subquery = |expr: &Expr| {
             Ok(matches!(
@@ -82,21 +131,9 @@ impl Query {
         let groups = grouping.group_expr.len();
         let mut columns: Vec<_> =
             grouping.group_expr.iter().map(|group| group.clone().unalias()).collect();
-        let mut names: Vec<_> =
-            grouping.schema.fields()[..groups].iter().map(|field| field.name().clone()).collect();
         let mut aggregates = Vec::new();
-        for (item, field) in selected.into_iter().zip(plan.schema().fields()) {
-            let Expr::Column(column) = item.unalias_nested().data else {
-                return Err(unsupported("an expression over aggregates"));
-            };
-            let index = grouping.schema.index_of_column(&column)?;
-            let Some(call) = index
-                .checked_sub(groups)
-                .map(|index| grouping.aggr_expr[index].clone().unalias_nested().data)
-            else {
-                names[index] = field.name().clone();
-                continue;
-            };
+        for (call, field) in grouping.aggr_expr.iter().zip(&grouping.schema.fields()[groups..]) {
+            let call = call.clone().unalias_nested().data;
             let Expr::AggregateFunction(AggregateFunction { func, params }) = call else {
                 return Err(unsupported(field.name()));
             };
@@ -112,19 +149,27 @@ impl Query {
             aggregates.push(aggregate(columns.len()).named(field.name()));
             columns.extend(params.args);
         }
-        if aggregates.is_empty() {
+        let combined = |(_, expr): &(String, Expr)| {
+            let places =
+                expr.column_refs().into_iter().flat_map(|one| grouping.schema.index_of_column(one));
+            places.filter(|&place| place >= groups).count()
+        };
+        let most_combined = outputs.columns.iter().map(combined).max().unwrap_or(0);
+        if most_combined == 0 {
             return Err(unsupported("a query without aggregates"));
         }
-        // Two groups may have one name, so each is set apart by a table name of its own.
-        let name = |(index, column): (usize, Expr)| {
-            column.alias_qualified(
-                Some(format!("t{index}")),
-                names.get(index).map_or("argument", String::as_str),
-            )
-        };
+        // Every group is shown, under the name that the query gives it or else its own.
+        let keys = grouping.schema.columns().into_iter().take(groups).map(|key| {
+            let (name, key) = (key.name.clone(), Expr::Column(key));
+            let selected = outputs.columns.iter().position(|(_, expr)| *expr == key);
+            selected.map_or((name, key), |place| outputs.columns.remove(place))
+        });
+        outputs.columns = [keys.collect::<Vec<_>>(), outputs.columns].concat();
+        outputs.replace(&grouping.schema, |place| Column::from_name(place.to_string()).into())?;
+        let name = |(index, column): (usize, Expr)| column.alias(format!("column{index}"));
         let rows = LogicalPlanBuilder::from(grouping.input.as_ref().clone())
             .project(columns.into_iter().enumerate().map(name))?
             .build()?;
-        Ok(Self { rows, groups, aggregates })
+        Ok(Self { rows, groups, aggregates, outputs, most_combined })
     }
 }

@@ -22,6 +22,7 @@ use tokio::sync::watch::Sender;
 
 use super::blocks::{self, Block};
 use super::query::{Query, unsupported};
+use super::select::Select;
 use super::{RunningEstimateBuilder, ShuffledTable, Update};
 use crate::Plan;
 use crate::exec::keys::KeyedInput;
@@ -37,6 +38,7 @@ const YIELD_EVERY: Duration = Duration::from_millis(1);
 
 pub(super) struct EstimateTask {
     estimator: Estimator,
+    select: Select,
     /// `None` once an input has ended.
     inputs: [Option<BoxStream<'static, Result<Block>>>; 2],
     keyed: [KeyedInput; 2],
@@ -139,10 +141,17 @@ impl EstimateTask {
                 .try_fold(batch, |batch, projector| projector.project_batch(&batch))
                 .map_err(to_core)
         };
+        // See `formula` for why. The estimator refuses a confidence that is out of range.
+        let confidence = match settings.confidence {
+            whole if whole > 0.0 && query.most_combined > 1 => {
+                1.0 - (1.0 - whole) / query.most_combined as f64
+            }
+            wrong => wrong,
+        };
         let mut builder = Estimator::builder(core.build().map_err(from_core)?)
             .map(plan.schema(), compute)
             .group_by(0..query.groups)
-            .confidence(settings.confidence);
+            .confidence(confidence);
         builder = query
             .aggregates
             .into_iter()
@@ -161,8 +170,10 @@ impl EstimateTask {
                     .fold(builder.shuffled(side), |builder, rows| builder.total_rows(side, rows));
             }
         }
+        let estimator = builder.build().map_err(from_core)?;
         Ok(Self {
-            estimator: builder.build().map_err(from_core)?,
+            select: Select::new(&query.outputs, &estimator.schema(), query.groups, &state)?,
+            estimator,
             inputs: blocks.map(|blocks| Some(blocks.stream)),
             keyed,
             within: settings.within,
@@ -174,6 +185,7 @@ impl EstimateTask {
         loop {
             match self.estimator.step().map_err(from_core)? {
                 Step::Output(estimates) => {
+                    let estimates = self.select.apply(estimates)?;
                     let is_last = estimates.exact
                         || self.within.is_some_and(|share| estimates.is_within(share));
                     let update = Some(Update { estimates: Ok(Arc::new(estimates)), is_last });
