@@ -1,14 +1,30 @@
 //! Removes temporary files and folders however the command ends: normally, on an error or on a signal.
 
 use std::path::PathBuf;
+use std::sync::OnceLock;
 
 use parking_lot::Mutex;
 use tokio::runtime::Runtime;
+use tokio::sync::Notify;
 
 static TEMPORARY: Mutex<Vec<PathBuf>> = Mutex::new(Vec::new());
 
+static INTERRUPTS: OnceLock<Notify> = OnceLock::new();
+
 pub fn remove_at_exit(path: PathBuf) {
-    TEMPORARY.lock().push(path);
+    let mut paths = TEMPORARY.lock();
+    paths.retain(|earlier| earlier.exists());
+    paths.push(path);
+}
+
+/// From now on Ctrl-C wakes those who wait here, and no longer ends the process.
+pub fn divert_interrupts() -> &'static Notify {
+    INTERRUPTS.get_or_init(Notify::new)
+}
+
+/// Passes a Ctrl-C on if it is diverted, and says whether it was.
+fn diverts_interrupt() -> bool {
+    INTERRUPTS.get().map(Notify::notify_waiters).is_some()
 }
 
 pub fn remove_all() {
@@ -39,7 +55,10 @@ pub fn watch_signals() -> std::io::Result<Runtime> {
     for kind in [SignalKind::interrupt(), SignalKind::terminate(), SignalKind::hangup()] {
         let mut signals = signal(kind)?;
         runtime.spawn(async move {
-            signals.recv().await;
+            while signals.recv().await.is_some()
+                && kind == SignalKind::interrupt()
+                && diverts_interrupt()
+            {}
             remove_all();
             std::process::exit(128 + kind.as_raw_value());
         });
@@ -54,9 +73,11 @@ pub fn watch_signals() -> std::io::Result<Runtime> {
     let runtime =
         tokio::runtime::Builder::new_multi_thread().worker_threads(1).enable_io().build()?;
     runtime.spawn(async {
-        if tokio::signal::ctrl_c().await.is_ok() {
-            remove_all();
-            std::process::exit(130);
+        while tokio::signal::ctrl_c().await.is_ok() {
+            if !diverts_interrupt() {
+                remove_all();
+                std::process::exit(130);
+            }
         }
     });
     Ok(runtime)

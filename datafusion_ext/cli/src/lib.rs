@@ -6,21 +6,24 @@ mod cluster;
 mod compare;
 mod estimate;
 mod failure;
+#[doc(hidden)]
+pub mod internals;
 mod plot;
 mod progress;
 mod query;
 mod replay;
 mod report;
 mod session;
+mod shell;
 mod write;
 
 use std::ffi::OsString;
-use std::io::Write;
+use std::io::{IsTerminal, Write};
 
 use clap::{CommandFactory, Parser};
 use earlyjoin_sources::redact;
 
-use crate::args::{Arguments, Command, Resources, cores};
+use crate::args::{Arguments, Command, Resources, cores, sql};
 use crate::failure::{Failure, Outcome};
 use crate::write::Destination;
 
@@ -30,13 +33,13 @@ const STACK_BYTES: usize = 32 << 20;
 /// Runs the command as the whole work of this process, and gives its exit status.
 #[doc(hidden)]
 pub fn main(arguments: Vec<OsString>) -> u8 {
-    let command = parse_arguments(arguments).command;
+    let mut command = parse_arguments(arguments).command;
     // Decoders panic on some damaged files. That is caught, and reported as an error with a name.
     if std::env::var_os("RUST_BACKTRACE").is_none() {
         std::panic::set_hook(Box::new(|_| {}));
     }
     let thread =
-        std::thread::Builder::new().stack_size(4 * STACK_BYTES).spawn(move || run(&command));
+        std::thread::Builder::new().stack_size(4 * STACK_BYTES).spawn(move || run(&mut command));
     let outcome = thread.map_err(no_threads).and_then(|thread| {
         thread.join().unwrap_or_else(|panic| {
             let text = panic
@@ -60,7 +63,11 @@ pub fn main(arguments: Vec<OsString>) -> u8 {
 }
 
 /// The parser repeats an argument that it refuses, which may be a URL with a password.
-fn parse_arguments(arguments: Vec<OsString>) -> Arguments {
+fn parse_arguments(mut arguments: Vec<OsString>) -> Arguments {
+    if arguments.len() == 1 && std::io::stdin().is_terminal() && std::io::stdout().is_terminal() {
+        arguments.push("shell".into());
+    }
+    let arguments = arguments.into_iter().map(sql::shield_comment);
     Arguments::try_parse_from(arguments).unwrap_or_else(|error| {
         let message = error.to_string();
         if !error.use_stderr() || redact(&message) == message {
@@ -75,8 +82,15 @@ fn no_threads(cause: std::io::Error) -> Failure {
     Failure::during("cannot start threads", cause)
 }
 
-fn run(command: &Command) -> Outcome {
+fn run(command: &mut Command) -> Outcome {
     match command {
+        Command::Query(query) => query.sql.resolve(&mut query.tables)?,
+        Command::Estimate(estimate) => estimate.sql.resolve(&mut estimate.tables)?,
+        Command::Compare(compare) => compare.sql.resolve(&mut compare.tables)?,
+        _ => {}
+    }
+    match &*command {
+        Command::Shell(shell) => block_on(&shell.resources, shell::run(shell)),
         Command::Query(query) => block_on(&query.resources, query::run(query)),
         Command::Estimate(estimate) => block_on(&estimate.resources, estimate::run(estimate)),
         Command::Compare(compare) => block_on(&compare.resources, compare::run(compare)),

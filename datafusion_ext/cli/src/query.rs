@@ -2,11 +2,15 @@
 
 use std::io::Write;
 use std::sync::Arc;
+use std::time::Duration;
 
+use datafusion::arrow::array::RecordBatch;
 use datafusion::common::tree_node::TreeNode;
 use datafusion::physical_plan::{ExecutionPlan, execute_stream};
 use earlyjoin_datafusion::{Choice, EarlyJoinExec};
-use futures::TryStreamExt;
+use earlyjoin_sources::Session;
+use futures::{Stream, StreamExt, TryStreamExt};
+use tokio::time::{Instant, timeout_at};
 
 use crate::args::Query;
 use crate::failure::Outcome;
@@ -14,6 +18,10 @@ use crate::progress::Progress;
 use crate::report::Report;
 use crate::write::{Destination, Encoding, RowWriter};
 use crate::{cluster, session};
+
+/// A table on a terminal is laid out when so many rows have come, or so long after the first.
+const LAYOUT_ROWS: usize = 10_000;
+const LAYOUT_WAIT: Duration = Duration::from_millis(50);
 
 pub async fn run(query: &Query) -> Outcome {
     let encoding = Encoding::of(query)?;
@@ -26,7 +34,7 @@ pub async fn run(query: &Query) -> Outcome {
 
     let mut report = Report::start();
     let frame = session.sql(&query.sql).await?;
-    let mut writer = RowWriter::new(encoding, frame.schema(), output)?;
+    let writer = RowWriter::new(encoding, frame.schema(), output)?;
     let plan = match query.workers.is_empty() {
         true => session
             .physical_plan(frame)
@@ -36,22 +44,62 @@ pub async fn run(query: &Query) -> Outcome {
     };
     warn_of_other_joins(&plan, query.algorithm)?;
 
-    let progress = Progress::show(&plan);
-    let mut batches = execute_stream(Arc::clone(&plan), session.context().task_ctx())?;
-    while let Some(batch) =
-        batches.try_next().await.map_err(|error| session.diagnose(&query.sql, error))?
-    {
-        progress.count_and_write(batch.num_rows(), writer.prints_to_terminal(), || {
-            writer.write(&batch)
-        })?;
-        report.note_rows(batch.num_rows());
-    }
-    drop((batches, progress));
-    writer.finish()?;
-    report.stop();
+    deliver(&session, &query.sql, &plan, writer, &mut report).await?;
     let Some(file) = report_file else { return Ok(()) };
     let plan = cluster::with_metrics(plan).await?;
     file.finish_with(report.to_json(&plan, inputs.first_pass).as_bytes())
+}
+
+/// Runs `plan`, and writes its rows as they come.
+pub async fn deliver(
+    session: &Session,
+    sql: &str,
+    plan: &Arc<dyn ExecutionPlan>,
+    mut writer: RowWriter,
+    report: &mut Report,
+) -> Outcome {
+    let progress = Progress::show(plan);
+    let batches = execute_stream(Arc::clone(plan), session.context().task_ctx())?;
+    let mut batches = batches.map_err(|error| session.diagnose(sql, error)).fuse();
+    let prints = writer.prints_to_terminal();
+    if writer.is_screen() {
+        let first = first_rows(&mut batches).await?;
+        let rows = first.iter().map(RecordBatch::num_rows).sum();
+        progress
+            .count_and_write(rows, prints, || writer.start_screen(&first, batches.is_done()))?;
+        report.note_rows(rows);
+    }
+    while let Some(batch) = batches.try_next().await? {
+        progress.count_and_write(batch.num_rows(), prints, || writer.write(&batch))?;
+        report.note_rows(batch.num_rows());
+        if prints {
+            // A terminal is slow, so the next batch is always ready, and Ctrl-C would not be seen.
+            tokio::task::yield_now().await;
+        }
+    }
+    drop((batches, progress));
+    report.stop();
+    writer.finish_after(Some(report.seconds))?;
+    report.stop();
+    Ok(())
+}
+
+/// The first batch with rows, and those that follow at once, from which a table is laid out.
+async fn first_rows(
+    batches: &mut (impl Stream<Item = earlyjoin_sources::Result<RecordBatch>> + Unpin),
+) -> Outcome<Vec<RecordBatch>> {
+    let (mut first, mut rows, mut deadline) = (Vec::new(), 0, None);
+    while rows < LAYOUT_ROWS {
+        let next = match deadline {
+            None => batches.try_next().await?,
+            Some(deadline) => timeout_at(deadline, batches.try_next()).await.unwrap_or(Ok(None))?,
+        };
+        let Some(batch) = next else { break };
+        rows += batch.num_rows();
+        deadline = deadline.or((rows > 0).then(|| Instant::now() + LAYOUT_WAIT));
+        first.push(batch);
+    }
+    Ok(first)
 }
 
 pub fn warn_of_other_joins(plan: &Arc<dyn ExecutionPlan>, choice: Choice) -> Outcome {

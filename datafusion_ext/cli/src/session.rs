@@ -5,6 +5,7 @@ use std::time::Duration;
 
 use earlyjoin_datafusion::Choice;
 use earlyjoin_sources::Session;
+use earlyjoin_sources::internals::Connection;
 use url::Url;
 
 use crate::args::{Resources, Tables};
@@ -41,10 +42,29 @@ pub fn start_on(
         builder = builder.spill_dir(folder);
     }
     let session = cluster::build_session(builder, workers, access)?;
+    remove_spill_at_exit(&session);
+    Ok(session)
+}
+
+/// As [`start`], for statements one after another.
+pub async fn connect(resources: &Resources, algorithm: Choice) -> Outcome<Connection> {
+    let connection = Connection::default();
+    resources.memory_limit.inspect(|_| use_small_pages());
+    for (name, value) in [
+        ("algorithm", Some(algorithm.to_string())),
+        ("spill_dir", resources.spill_dir.as_ref().map(|folder| folder.display().to_string())),
+        ("memory_limit", resources.memory_limit.map(|bytes| bytes.to_string())),
+        ("threads", resources.threads.map(|threads| threads.to_string())),
+    ] {
+        connection.set(name, value.as_deref()).await?;
+    }
+    Ok(connection)
+}
+
+pub fn remove_spill_at_exit(session: &Session) {
     if let Some(folder) = session.spill_folder() {
         cleanup::remove_at_exit(folder.into());
     }
-    Ok(session)
 }
 
 /// `only_sql` is the query, if the session runs just one.

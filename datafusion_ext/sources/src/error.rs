@@ -8,6 +8,7 @@ use datafusion::error::DataFusionError;
 use datafusion::parquet::errors::ParquetError;
 
 use crate::redact::redact;
+use crate::wording;
 
 /// The result of opening a table or planning a query.
 pub type Result<T, E = Error> = std::result::Result<T, E>;
@@ -244,13 +245,6 @@ impl Error {
 
     /// This error about a cell, as the cause of a query's `failure`.
     pub(crate) fn explaining(mut self, failure: &str) -> Self {
-        // DataFusion goes on to list all signatures of a function.
-        let failure = failure.lines().next().unwrap_or_default();
-        let failure = failure
-            .split(" No function matches")
-            .next()
-            .unwrap_or_default()
-            .trim_end_matches(['.', ' ']);
         let file = self.file().map_or(String::new(), |file| format!("in {file}, "));
         self.0.message = format!("{failure}: {file}{}", self.0.message);
         self.0.kind = ErrorKind::Query;
@@ -302,8 +296,8 @@ impl From<&DataFusionError> for Error {
     /// Drops the labels of the layers that passed the error on.
     fn from(error: &DataFusionError) -> Self {
         use DataFusionError::{
-            Context, Diagnostic, Execution, External, IoError, ObjectStore, Plan,
-            ResourcesExhausted, Shared,
+            Collection, Context, Diagnostic, External, IoError, ObjectStore, ResourcesExhausted,
+            Shared,
         };
         if let Some(ours) = Self::inside(error) {
             return ours;
@@ -331,10 +325,7 @@ impl From<&DataFusionError> for Error {
                 Some(inner) => inner.into(),
                 None => Self::new(ErrorKind::Query, inner),
             },
-            Execution(message) | Plan(message) => Self::new(
-                ErrorKind::Query,
-                message.split(DataFusionError::BACK_TRACE_SEP).next().unwrap_or_default(),
-            ),
+            Collection(errors) if let Some(first) = errors.first() => first.into(),
             ResourcesExhausted(message) => {
                 Self::new(ErrorKind::OutOfMemory, format_args!("out of memory: {message}"))
                     .suggest("allow more with", [Setting::MemoryLimit])
@@ -342,7 +333,7 @@ impl From<&DataFusionError> for Error {
             ObjectStore(inner) => inner.as_ref().into(),
             IoError(_) => Self::new(ErrorKind::Io, error.strip_backtrace()),
             DataFusionError::ParquetError(_) => Self::malformed(error.strip_backtrace()),
-            _ => Self::new(ErrorKind::Query, error.strip_backtrace()),
+            _ => Self::new(ErrorKind::Query, wording::of(error)),
         }
     }
 }

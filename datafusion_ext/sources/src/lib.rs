@@ -22,6 +22,7 @@
 
 #![warn(missing_docs)]
 
+mod connection;
 mod error;
 mod event_time;
 mod format;
@@ -34,11 +35,13 @@ mod parquet;
 mod redact;
 mod sequential;
 mod session;
+mod size;
 mod sql;
 mod store;
 mod table;
 mod text;
 mod usage;
+mod wording;
 
 pub use earlyjoin_datafusion::earlyjoin::Span;
 pub use earlyjoin_datafusion::{self, datafusion};
@@ -46,3 +49,18 @@ pub use error::{Error, ErrorKind, Result, Setting, Suggestion};
 pub use redact::redact;
 pub use session::{Session, SessionBuilder};
 pub use table::{DecimalMark, OpenTable, QuoteEscape, Table};
+
+/// What the command and the package for Python share. It is no part of the API, and any release may
+/// change it.
+#[doc(hidden)]
+pub mod internals {
+    pub use crate::connection::{Connection, Prepared};
+    pub use crate::size::parse_size;
+    pub use crate::sql::column_names;
+    pub use crate::sql::script::{name_files, statements, table_name};
+
+    /// `table` under another name.
+    pub fn renamed(table: crate::Table, name: String) -> crate::Table {
+        crate::Table { name, ..table }
+    }
+}

@@ -1,5 +1,6 @@
 //! The command line.
 
+pub mod sql;
 mod tables;
 mod values;
 
@@ -7,13 +8,19 @@ use std::path::PathBuf;
 
 use clap::{Args, Parser, Subcommand, ValueEnum};
 use earlyjoin_datafusion::Choice;
+use earlyjoin_sources::internals::parse_size;
 use url::Url;
 
-pub use self::tables::Tables;
-use self::values::{choice, share, shuffled, size, worker};
+use self::sql::Sql;
+pub use self::tables::{NamedLocation, Tables};
+use self::values::{choice, plot, share, shuffled, worker};
 
 const EXAMPLES: &str = "\
 Examples:
+  earlyjoin shell -t customers.parquet -t orders/
+
+  earlyjoin query \"FROM 'orders.csv' WHERE total > 100\" -o large.parquet
+
   earlyjoin query --table c=customers.parquet --table o=orders/ \\
     'SELECT c.name, o.total FROM c JOIN o ON c.id = o.customer_id'
 
@@ -36,10 +43,12 @@ pub struct Arguments {
 
 #[derive(Subcommand)]
 pub enum Command {
+    /// Runs statements one after another, typed or from a script; the default on a terminal
+    Shell(Shell),
     /// Runs one query, and writes its rows as they come
     #[command(after_help = EXAMPLES)]
     Query(Query),
-    /// Estimates COUNT, SUM and AVG over a join of two tables, long before it ends
+    /// Estimates COUNT, SUM and AVG over a join, long before it ends
     #[command(after_help = EXAMPLES)]
     Estimate(Estimate),
     /// Runs one query with several algorithms, and shows when each gave its rows
@@ -57,7 +66,7 @@ pub enum Command {
 #[command(next_help_heading = "Resources")]
 pub struct Resources {
     /// The most memory to work in, such as 128M or 2G [default: spill past a safe share of the machine's or container's]
-    #[arg(long, value_name = "SIZE", value_parser = size)]
+    #[arg(long, value_name = "SIZE", value_parser = parse_size)]
     pub memory_limit: Option<usize>,
     /// Where spill files go [default: the system's temporary folder]
     #[arg(long, value_name = "DIR")]
@@ -78,10 +87,26 @@ pub fn cores() -> usize {
 }
 
 #[derive(Args)]
+pub struct Shell {
+    /// Run the statements in this file [default: those on standard input]
+    #[arg(short, long, value_name = "FILE")]
+    pub file: Option<PathBuf>,
+    /// The join algorithm; `stock` is plain DataFusion
+    #[arg(long, value_name = "NAME", default_value = "auto", value_parser = choice())]
+    pub algorithm: Choice,
+    /// How rows are written
+    #[arg(long, default_value = "table")]
+    pub format: Format,
+    #[command(flatten)]
+    pub tables: Tables,
+    #[command(flatten)]
+    pub resources: Resources,
+}
+
+#[derive(Args)]
 pub struct Query {
-    /// The query
-    #[arg(value_name = "SQL")]
-    pub sql: String,
+    #[command(flatten)]
+    pub sql: Sql,
     /// The join algorithm; `stock` is plain DataFusion
     #[arg(long, value_name = "NAME", default_value = "auto", value_parser = choice())]
     pub algorithm: Choice,
@@ -92,7 +117,7 @@ pub struct Query {
     #[arg(long)]
     pub escape_formulas: bool,
     /// Write the rows to this file, which appears only when it is complete; .gz and .zst compress it
-    #[arg(long, value_name = "FILE")]
+    #[arg(short, long, value_name = "FILE")]
     pub output: Option<PathBuf>,
     /// Write timings and join counters to this file, as one JSON object
     #[arg(long, value_name = "FILE")]
@@ -110,9 +135,8 @@ pub struct Query {
 
 #[derive(Args)]
 pub struct Estimate {
-    /// A query like: SELECT g, count(*), sum(x) FROM a JOIN b ON … WHERE … GROUP BY g
-    #[arg(value_name = "SQL")]
-    pub sql: String,
+    #[command(flatten)]
+    pub sql: Sql,
     /// Stop when every interval is within this share of its value, such as 1% [default: run to the exact answer]
     #[arg(long, value_name = "SHARE", value_parser = share)]
     pub within: Option<f64>,
@@ -144,14 +168,13 @@ pub enum EstimateFormat {
 
 #[derive(Args)]
 pub struct Compare {
-    /// The query
-    #[arg(value_name = "SQL")]
-    pub sql: String,
+    #[command(flatten)]
+    pub sql: Sql,
     /// The algorithms to run, one after another
     #[arg(long, value_name = "NAME,…", default_value = "auto,stock", value_delimiter = ',', value_parser = choice())]
     pub algorithms: Vec<Choice>,
     /// Draw rows against time into this SVG file
-    #[arg(long, value_name = "FILE")]
+    #[arg(long, value_name = "FILE", value_parser = plot)]
     pub plot: Option<PathBuf>,
     #[command(flatten)]
     pub tables: Tables,
@@ -188,4 +211,10 @@ pub enum Format {
     Parquet,
     /// Count the rows and drop them
     None,
+}
+
+impl Format {
+    pub fn is_binary(self) -> bool {
+        matches!(self, Self::Arrow | Self::ArrowFile | Self::Parquet)
+    }
 }

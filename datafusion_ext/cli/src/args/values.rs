@@ -1,9 +1,12 @@
 //! Reads the values of options. Each error says what was expected.
 
+use std::path::{Path, PathBuf};
+
 use clap::builder::{PossibleValuesParser, TypedValueParser};
 use datafusion::arrow::datatypes::{DataType, TimeUnit};
 use earlyjoin_datafusion::Choice;
 use earlyjoin_datafusion::earlyjoin::Algorithm;
+use earlyjoin_sources::internals::table_name;
 use earlyjoin_sources::{DecimalMark, QuoteEscape};
 use encoding_rs::Encoding;
 use url::Url;
@@ -113,12 +116,27 @@ pub fn worker(text: &str) -> Result<Url, String> {
         .ok_or("expected a URL such as http://127.0.0.1:7070".into())
 }
 
+/// An equals sign may also be part of a path, as in `sales/year=2024`.
 pub fn table(text: &str) -> Result<NamedLocation, String> {
-    match text.split_once('=') {
-        Some((name, path)) if !name.is_empty() && !name.contains("://") && !path.is_empty() => {
+    let is_name =
+        |(name, _): &(&str, &str)| !name.contains(['/', '\\']) && !Path::new(text).exists();
+    match text.split_once('=').filter(is_name) {
+        Some((name, path)) if !name.is_empty() && !path.is_empty() => {
             Ok(NamedLocation { name: name.into(), location: path.into() })
         }
-        _ => Err("expected NAME=PATH, such as orders=data/orders.parquet".into()),
+        None if !text.is_empty() => {
+            Ok(NamedLocation { name: table_name(text), location: text.into() })
+        }
+        _ => Err("expected PATH or NAME=PATH, such as orders=data/orders.parquet".into()),
+    }
+}
+
+pub fn plot(text: &str) -> Result<PathBuf, String> {
+    let others = ["bmp", "eps", "gif", "jpeg", "jpg", "pdf", "png", "tif", "tiff", "webp"];
+    let extension = Path::new(text).extension().unwrap_or_default();
+    match others.iter().any(|other| extension.eq_ignore_ascii_case(other)) {
+        true => Err("plots are drawn as SVG only; use a name such as race.svg".into()),
+        false => Ok(text.into()),
     }
 }
 
@@ -127,36 +145,4 @@ pub fn choice() -> impl TypedValueParser<Value = Choice> {
         .into_iter()
         .chain(Algorithm::ALL.iter().map(|algorithm| algorithm.name()));
     PossibleValuesParser::new(names).try_map(|name| name.parse::<Choice>())
-}
-
-/// Every unit is a power of two, whether it is written `M`, `MB` or `MiB`.
-pub fn size(text: &str) -> Result<usize, String> {
-    let text = text.trim();
-    // The parser wants a digit first, which `+1G` and `.5G` lack.
-    let number = text.strip_prefix('+').unwrap_or(text);
-    let zero = if number.starts_with('.') { "0" } else { "" };
-    let bytes = parse_size::Config::new().with_binary().parse_size(format!("{zero}{number}"));
-    match bytes {
-        Ok(bytes) => Ok(bytes.try_into().unwrap_or(usize::MAX)),
-        Err(parse_size::Error::PosOverflow) => Ok(usize::MAX),
-        Err(_) => Err("expected a size such as 512K, 128M or 1.5G".into()),
-    }
-}
-
-#[cfg(test)]
-mod tests {
-    use super::size;
-
-    #[test]
-    fn sizes_count_in_powers_of_two() {
-        assert_eq!(size("128M"), Ok(128 << 20));
-        assert_eq!(size("1.5 GiB"), Ok(3 << 29));
-        assert_eq!(size("4096"), Ok(4096));
-        for half in [".5g", "+512mb", " 512 MiB ", "512.M", "524288kB", "536870912b"] {
-            assert_eq!(size(half), Ok(1 << 29), "{half}");
-        }
-        for wrong in ["", "M", "-1M", "12Q", "1,5G"] {
-            assert!(size(wrong).is_err(), "{wrong}");
-        }
-    }
 }

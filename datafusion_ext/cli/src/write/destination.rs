@@ -23,6 +23,7 @@ impl Destination {
         let name = path.map_or("standard output".into(), |path| path.display().to_string());
         let cannot =
             |cause: &dyn Display| Failure::during(format_args!("cannot write {name}"), cause);
+        let mut is_terminal = io::stdout().is_terminal();
         let (sink, rename): (Box<dyn Write + Send>, _) = match path {
             None => (Box::new(io::stdout()), None),
             Some(path)
@@ -30,20 +31,18 @@ impl Destination {
             {
                 (Box::new(io::stdout()), None)
             }
-            Some(path) if path == Path::new("/dev/stderr") => (Box::new(io::stderr()), None),
+            Some(path) if path == Path::new("/dev/stderr") => {
+                is_terminal = io::stderr().is_terminal();
+                (Box::new(io::stderr()), None)
+            }
             Some(path)
                 if path.starts_with("/dev/fd")
                     || path.metadata().is_ok_and(|metadata| !metadata.is_file()) =>
             {
-                (
-                    Box::new(
-                        OpenOptions::new()
-                            .append(true)
-                            .open(path)
-                            .map_err(|cause| cannot(&cause))?,
-                    ),
-                    None,
-                )
+                let opened = OpenOptions::new().append(true).open(path);
+                let device = opened.map_err(|cause| cannot(&cause))?;
+                is_terminal = device.is_terminal();
+                (Box::new(device), None)
             }
             Some(path) => {
                 let target = path.canonicalize().unwrap_or_else(|_| path.to_owned());
@@ -52,10 +51,10 @@ impl Destination {
                 }
                 let (file, temporary) =
                     create_beside(&target).map_err(|cause| cannot(&cause.kind()))?;
+                is_terminal = false;
                 (Box::new(file), Some((temporary, target)))
             }
         };
-        let is_terminal = rename.is_none() && io::stdout().is_terminal();
         Ok(Self {
             is_terminal,
             name,
@@ -111,6 +110,15 @@ fn create_beside(target: &Path) -> io::Result<(File, PathBuf)> {
         file.set_permissions(old.permissions())?;
     }
     Ok((file, path))
+}
+
+impl Drop for Destination {
+    fn drop(&mut self) {
+        if let Some((temporary, _)) = &self.rename {
+            // It is gone already if the file was completed.
+            let _ = std::fs::remove_file(temporary);
+        }
+    }
 }
 
 impl Write for Destination {

@@ -24,6 +24,10 @@ pub struct Encoding {
 }
 
 impl Encoding {
+    pub fn plain(format: Format) -> Self {
+        Self { format, compression: None, escape_formulas: false }
+    }
+
     pub fn of(query: &Query) -> Outcome<Self> {
         let name = query.output.as_ref().and_then(|path| path.file_name()).unwrap_or_default();
         let name = name.to_string_lossy().to_ascii_lowercase();
@@ -56,7 +60,7 @@ impl Encoding {
                 }
                 _ => Format::Table,
             };
-        let is_binary = matches!(format, Format::Arrow | Format::ArrowFile | Format::Parquet);
+        let is_binary = format.is_binary();
         if is_binary && compression.is_some() && query.format.is_none() {
             return refusal("only text is compressed as a whole");
         }

@@ -4,10 +4,10 @@ mod compress;
 mod csv;
 mod destination;
 mod encoding;
+mod screen;
 mod table;
 mod types;
 
-use std::collections::HashSet;
 use std::io::Write;
 use std::sync::Arc;
 
@@ -21,11 +21,15 @@ use datafusion::parquet::arrow::ArrowWriter;
 use datafusion::parquet::arrow::arrow_writer::ArrowWriterOptions;
 use datafusion::parquet::basic::Compression;
 use datafusion::parquet::file::properties::WriterProperties;
+use earlyjoin_sources::internals::column_names;
 
 use self::compress::Sink;
 pub use self::destination::Destination;
 pub use self::encoding::Encoding;
+pub use self::screen::Screen;
 use self::table::Table;
+pub use self::table::cells;
+pub use self::types::sql_name;
 use crate::args::Format;
 use crate::failure::{Failure, Outcome};
 
@@ -34,8 +38,12 @@ type Encoded<T = ()> = Result<T, Box<dyn std::error::Error>>;
 /// A Parquet row group is closed at this size, which bounds the writer's memory.
 const ROW_GROUP_BYTES: usize = 32 << 20;
 
+/// The width of a terminal that does not tell its own.
+const USUAL_WIDTH: usize = 80;
+
 enum Encoder {
     Table(Table),
+    Screen(Screen),
     Csv { delimiter: u8, escape_formulas: bool, header: bool },
     Json,
     Arrow(Box<StreamWriter<Vec<u8>>>),
@@ -60,10 +68,21 @@ pub struct RowWriter {
 
 impl RowWriter {
     pub fn new(encoding: Encoding, schema: &DFSchema, destination: Destination) -> Outcome<Self> {
+        let is_terminal = destination.is_terminal;
+        if is_terminal && encoding.format.is_binary() {
+            let advice =
+                "this format is binary, and would garble the terminal; use --output or a pipe";
+            return Err(Failure::Message(advice.into()));
+        }
         let schema = written_schema(schema, encoding.format);
         let escape_formulas = encoding.escape_formulas;
         let encoder = || -> Encoded<Encoder> {
             Ok(match encoding.format {
+                Format::Table if is_terminal => {
+                    let size = console::Term::stdout().size_checked();
+                    let width = size.map_or(USUAL_WIDTH, |(_, columns)| columns.into());
+                    Encoder::Screen(Screen::new(&schema, width))
+                }
                 Format::Table => Encoder::Table(Table::new(&schema)),
                 Format::Csv => Encoder::Csv { delimiter: b',', escape_formulas, header: true },
                 Format::Tsv => Encoder::Csv { delimiter: b'\t', escape_formulas, header: true },
@@ -106,20 +125,47 @@ impl RowWriter {
         self.sink.destination().is_terminal && !matches!(self.encoder, Encoder::None)
     }
 
-    pub fn finish(mut self) -> Outcome {
-        self.close().map_err(|cause| self.sink.destination().failure(cause))?;
+    pub fn is_screen(&self) -> bool {
+        matches!(self.encoder, Encoder::Screen(_))
+    }
+
+    /// Writes the first batches of a table on a terminal, which may also be its `last`.
+    pub fn start_screen(&mut self, batches: &[RecordBatch], last: bool) -> Outcome {
+        let mut write = || -> Encoded {
+            let batches = batches.iter().map(|batch| self.converted(batch));
+            let batches = batches.collect::<Encoded<Vec<_>>>()?;
+            if let Encoder::Screen(screen) = &mut self.encoder {
+                screen.write(&batches, last, &mut self.sink)?;
+            }
+            Ok(self.sink.flush()?)
+        };
+        write().map_err(|cause| self.sink.destination().failure(cause))
+    }
+
+    pub fn finish(self) -> Outcome {
+        self.finish_after(None)
+    }
+
+    /// A table on a terminal ends by saying how many `seconds` its query took.
+    pub fn finish_after(mut self, seconds: Option<f64>) -> Outcome {
+        self.close(seconds).map_err(|cause| self.sink.destination().failure(cause))?;
         self.sink.commit()
     }
 
-    fn encode(&mut self, batch: &RecordBatch) -> Encoded {
+    fn converted(&self, batch: &RecordBatch) -> Encoded<RecordBatch> {
         let fields = self.schema.fields().iter().zip(batch.columns());
         let columns = fields.map(|(field, column)| types::convert(column, field));
         let options = RecordBatchOptions::new().with_row_count(Some(batch.num_rows()));
         let columns = columns.collect::<Result<_, _>>()?;
-        let batch = RecordBatch::try_new_with_options(Arc::clone(&self.schema), columns, &options)?;
+        Ok(RecordBatch::try_new_with_options(Arc::clone(&self.schema), columns, &options)?)
+    }
+
+    fn encode(&mut self, batch: &RecordBatch) -> Encoded {
+        let batch = self.converted(batch)?;
         let out = &mut self.sink;
         match &mut self.encoder {
             Encoder::Table(table) => table.write(&batch, out)?,
+            Encoder::Screen(screen) => screen.write(&[batch], false, out)?,
             Encoder::Csv { delimiter, escape_formulas, header } => {
                 out.write_all(&csv::encode(
                     &batch,
@@ -154,10 +200,15 @@ impl RowWriter {
         Ok(out.flush()?)
     }
 
-    fn close(&mut self) -> Encoded {
+    fn close(&mut self, seconds: Option<f64>) -> Encoded {
         let out = &mut self.sink;
         match std::mem::replace(&mut self.encoder, Encoder::None) {
             Encoder::Table(table) => table.finish(out)?,
+            Encoder::Screen(screen) => {
+                let size = screen.finish(out)?;
+                let time = seconds.map(|seconds| format!(" in {seconds:.3} s"));
+                writeln!(out, "{size}{}", time.unwrap_or_default())?;
+            }
             Encoder::Csv { delimiter, escape_formulas, header: true } => {
                 let no_rows = RecordBatch::new_empty(Arc::clone(&self.schema));
                 out.write_all(&csv::encode(&no_rows, delimiter, true, escape_formulas)?)?;
@@ -171,19 +222,9 @@ impl RowWriter {
     }
 }
 
-/// A name that two columns share gets its table in front, since a JSON object or a Parquet file
-/// would otherwise lose one of them.
 fn written_schema(schema: &DFSchema, format: Format) -> SchemaRef {
-    let mut seen = HashSet::new();
-    let names = schema.fields().iter().map(|field| field.name());
-    let repeated: HashSet<_> = names.filter(|name| !seen.insert(*name)).collect();
-    let fields = schema.iter().map(|(table, field)| match table {
-        Some(table) if repeated.contains(field.name()) => {
-            field.as_ref().clone().with_name(format!("{table}.{}", field.name()))
-        }
-        _ => field.as_ref().clone(),
+    let fields = schema.fields().iter().zip(column_names(schema)).map(|(field, name)| {
+        types::written(field.as_ref().clone().with_name(name).with_nullable(true), format)
     });
-    Arc::new(Schema::new(
-        fields.map(|field| types::written(field.with_nullable(true), format)).collect::<Vec<_>>(),
-    ))
+    Arc::new(Schema::new(fields.collect::<Vec<_>>()))
 }

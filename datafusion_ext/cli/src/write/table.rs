@@ -5,6 +5,7 @@ use std::io::{self, Write};
 
 use datafusion::arrow::array::RecordBatch;
 use datafusion::arrow::datatypes::Schema;
+use datafusion::arrow::error::ArrowError;
 use datafusion::arrow::util::display::{ArrayFormatter, FormatOptions};
 use unicode_width::UnicodeWidthStr;
 
@@ -26,17 +27,11 @@ impl Table {
     }
 
     pub fn write(&mut self, batch: &RecordBatch, out: &mut impl Write) -> Encoded {
-        let options = FormatOptions::new().with_null("NULL");
-        let mut rows = vec![Vec::new(); batch.num_rows()];
-        for (column, width) in batch.columns().iter().zip(&mut self.widths) {
-            let formatter = ArrayFormatter::try_new(column, &options)?;
-            for (index, row) in rows.iter_mut().enumerate() {
-                let cell = printable(&formatter.value(index).try_to_string()?);
-                *width = cell
-                    .lines()
-                    .map(|line| line.width().min(WIDEST_COLUMN))
-                    .fold(*width, usize::max);
-                row.push(cell);
+        let rows = cells(batch)?;
+        for row in &rows {
+            for (cell, width) in row.iter().zip(&mut self.widths) {
+                let lines = cell.lines().map(|line| line.width().min(WIDEST_COLUMN));
+                *width = lines.fold(*width, usize::max);
             }
         }
         self.start(out)?;
@@ -75,8 +70,21 @@ impl Table {
     }
 }
 
+/// The rows of `batch`, with each value as a table shows it.
+pub fn cells(batch: &RecordBatch) -> Result<Vec<Vec<String>>, ArrowError> {
+    let options = FormatOptions::new().with_null("NULL");
+    let mut rows = vec![Vec::new(); batch.num_rows()];
+    for column in batch.columns() {
+        let formatter = ArrayFormatter::try_new(column, &options)?;
+        for (index, row) in rows.iter_mut().enumerate() {
+            row.push(printable(&formatter.value(index).try_to_string()?));
+        }
+    }
+    Ok(rows)
+}
+
 /// Control characters are spelled out, so that data cannot drive the terminal.
-fn printable(text: &str) -> String {
+pub fn printable(text: &str) -> String {
     let mut shown = String::with_capacity(text.len());
     for character in text.chars() {
         match character.is_control() && character != '\n' {

@@ -87,3 +87,42 @@ pub fn parquet_schema(schema: &Schema) -> Result<SchemaDescriptor, ParquetError>
         Type::group_type_builder(plain.name()).with_fields(columns.collect::<Result<_, _>>()?);
     Ok(SchemaDescriptor::new(Arc::new(root.build()?)))
 }
+
+/// What SQL calls a type, as far as it has a name there.
+pub fn sql_name(data_type: &DataType) -> String {
+    use DataType::*;
+    match data_type {
+        Dictionary(_, values) => return sql_name(values),
+        List(item)
+        | LargeList(item)
+        | FixedSizeList(item, _)
+        | ListView(item)
+        | LargeListView(item) => {
+            return format!("{}[]", sql_name(item.data_type()));
+        }
+        Decimal32(digits, scale)
+        | Decimal64(digits, scale)
+        | Decimal128(digits, scale)
+        | Decimal256(digits, scale) => {
+            return format!("decimal({digits},{scale})");
+        }
+        Int8 => "tinyint",
+        Int16 => "smallint",
+        Int32 => "int",
+        Int64 => "bigint",
+        Float32 => "real",
+        Float64 => "double",
+        Utf8 | LargeUtf8 | Utf8View => "text",
+        Binary | LargeBinary | BinaryView | FixedSizeBinary(_) => "binary",
+        Date32 | Date64 => "date",
+        Time32(_) | Time64(_) => "time",
+        Timestamp(_, None) => "timestamp",
+        Timestamp(_, Some(_)) => "timestamptz",
+        Duration(_) | Interval(_) => "interval",
+        Struct(_) => "struct",
+        Map(..) => "map",
+        Union(..) => "union",
+        other => return other.to_string().to_lowercase(),
+    }
+    .into()
+}

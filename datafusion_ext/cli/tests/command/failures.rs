@@ -146,7 +146,7 @@ fn deep_sql_works_or_is_refused() {
     let nested =
         |depth| format!("{}SELECT 1 AS n{}", "SELECT * FROM (".repeat(depth), ")".repeat(depth));
     assert_eq!(success(folder.run("r.parquet", "--format csv", &nested(100))), "n\n1\n");
-    assert_fails(folder.run("r.parquet", "", &nested(5000)), &["RecursionLimit"]);
+    assert_fails(folder.run("r.parquet", "", &nested(5000)), &["nested too deeply"]);
     assert_fails(
         folder.run("r.parquet", "", &format!("SELECT 1{}", "+1".repeat(20_000))),
         &["1000 operators deep"],

@@ -77,7 +77,8 @@ impl Folder {
         self.subcommand("query", path, options, sql)
     }
 
-    pub fn subcommand(&self, name: &str, path: &str, options: &str, sql: &str) -> Command {
+    /// The command without arguments.
+    pub fn bare(&self) -> Command {
         let mut command = Command::new(env!("CARGO_BIN_EXE_earlyjoin"));
         command
             .current_dir(self.0.path())
@@ -88,6 +89,11 @@ impl Folder {
             .stdin(Stdio::null())
             .stdout(Stdio::piped())
             .stderr(Stdio::piped());
+        command
+    }
+
+    pub fn subcommand(&self, name: &str, path: &str, options: &str, sql: &str) -> Command {
+        let mut command = self.bare();
         command.args([name, "--table", &format!("r={path}")]);
         if !options.contains("s=") {
             command.args(["--table", "s=s.parquet"]);

@@ -21,6 +21,7 @@ use tempfile::TempDir;
 use self::pool::SoftLimitPool;
 use crate::error::{Error, ErrorKind, Result};
 use crate::naming;
+use crate::sql::{FieldsInAnyCase, script};
 use crate::store::Stores;
 use crate::table::{OpenTable, Table};
 use crate::usage::{self, Mentions};
@@ -36,6 +37,7 @@ pub struct SessionBuilder {
     spill_dir: Option<PathBuf>,
     partitions: Option<usize>,
     algorithm: Choice,
+    stores: Option<Arc<Stores>>,
 }
 
 impl SessionBuilder {
@@ -66,6 +68,11 @@ impl SessionBuilder {
         self
     }
 
+    /// Lets a table that is opened in one session from this builder be read in the others.
+    pub(crate) fn with_shared_stores(self) -> Self {
+        Self { stores: Some(Arc::default()), ..self }
+    }
+
     /// Makes the session and its spill folder.
     pub fn build(self) -> Result<Session> {
         self.build_with(|state| state)
@@ -88,7 +95,7 @@ impl SessionBuilder {
             None if let Some(bytes) = soft_limit() => Arc::new(SoftLimitPool::new(bytes)),
             None => Arc::new(UnboundedMemoryPool::default()),
         };
-        let stores = Arc::new(Stores::default());
+        let stores = self.stores.clone().unwrap_or_default();
         let runtime = RuntimeEnvBuilder::new()
             // It knows a file by its path alone, which two stores may share. Our tables keep their own.
             .with_metadata_cache_limit(0)
@@ -103,10 +110,11 @@ impl SessionBuilder {
             // A running query holds the configuration, and so keeps the folder after the session.
             config.set_extension(Arc::clone(folder));
         }
-        let state = SessionStateBuilder::new()
+        let mut state = SessionStateBuilder::new()
             .with_default_features()
             .with_config(config)
             .with_runtime_env(runtime);
+        state.expr_planners().get_or_insert_default().insert(0, Arc::new(FieldsInAnyCase));
         let state = if self.algorithm == Choice::Stock { state } else { state.with_earlyjoin() };
         let context = SessionContext::new_with_state(customize(state).build());
         Ok(Session { context, spill_folder, tables: Arc::default() })
@@ -199,16 +207,25 @@ impl Session {
         let opened =
             futures::future::try_join_all(tables.iter().map(|table| table.open(context))).await?;
         check_declared_columns(&tables, &opened)?;
-        for (Table { name, .. }, OpenTable { provider, .. }) in tables.iter().zip(&opened) {
-            // SQL lowers a name without quotes, and keeps one with quotes as it is.
-            let lower = name.to_lowercase();
-            if lower != *name && !context.table_exist(TableReference::bare(lower.as_str()))? {
-                context.register_table(TableReference::bare(lower), Arc::clone(provider))?;
-            }
-            context.register_table(TableReference::bare(name.as_str()), Arc::clone(provider))?;
-        }
-        self.tables.lock().extend(opened.iter().cloned());
+        tables.iter().zip(&opened).try_for_each(|(table, open)| self.adopt(&table.name, open))?;
         Ok(opened)
+    }
+
+    pub(crate) fn local_files(&self) -> Vec<PathBuf> {
+        self.tables.lock().iter().flat_map(|table| table.local_files.clone()).collect()
+    }
+
+    /// Registers a table that is open.
+    pub(crate) fn adopt(&self, name: &str, table: &OpenTable) -> Result<()> {
+        let (context, provider) = (&self.context, &table.provider);
+        // SQL lowers a name without quotes, and keeps one with quotes as it is.
+        let lower = name.to_lowercase();
+        if lower != name && !context.table_exist(TableReference::bare(lower.as_str()))? {
+            context.register_table(TableReference::bare(lower), Arc::clone(provider))?;
+        }
+        context.register_table(TableReference::bare(name), Arc::clone(provider))?;
+        self.tables.lock().push(table.clone());
+        Ok(())
     }
 
     /// As [`register`](Self::register), for a session that will run only `sql`. A first pass over
@@ -228,7 +245,7 @@ impl Session {
     /// unless two columns would fit.
     pub async fn sql(&self, sql: &str) -> Result<DataFrame> {
         let tables = self.tables.lock().clone();
-        usage::plan(&self.context, &tables, sql).await
+        usage::plan(&self.context, &tables, &script::with_selects(sql)).await
     }
 
     /// The `error` with which `sql` has failed after it was planned. If a stray cell has kept one of

@@ -17,6 +17,8 @@ use crate::error::{Error, ErrorKind, Result};
 pub struct Respelling {
     missing: Column,
     name: String,
+    /// Whether `name` is that of a struct, of which `missing` is a field.
+    is_struct: bool,
     pub changed: bool,
 }
 
@@ -43,10 +45,11 @@ impl Respelling {
         names.sort_unstable();
         names.dedup();
         match names[..] {
-            [] => Ok(None),
+            [] => Ok(Self::of_struct(field, valid_fields)),
             [name] => Ok(Some(Self {
                 missing: field.as_ref().clone(),
                 name: name.into(),
+                is_struct: false,
                 changed: false,
             })),
             _ => Err(Error::new(
@@ -61,13 +64,42 @@ impl Respelling {
         }
     }
 
+    /// The planner takes `address.city` for a column of a table if the struct is called `Address`.
+    fn of_struct(missing: &Column, valid: &[Column]) -> Option<Self> {
+        let parts = missing.relation.as_ref()?.to_vec();
+        let is_meant = |name: &&str| {
+            parts.iter().all(|part| part != name) && parts.contains(&name.to_lowercase())
+        };
+        let name = valid.iter().map(Column::name).find(is_meant)?.into();
+        Some(Self { missing: missing.clone(), name, is_struct: true, changed: false })
+    }
+
+    fn respell_struct(&mut self, parts: &mut [Ident]) {
+        let written: Vec<_> = parts.iter().map(|part| part.value.to_lowercase()).collect();
+        if written.join(".") != self.missing.flat_name().to_lowercase() {
+            return;
+        }
+        // The column comes first, or second after its table.
+        let at = written[..written.len() - 1]
+            .iter()
+            .take(2)
+            .rposition(|part| *part == self.name.to_lowercase());
+        if let Some(at) = at.filter(|&at| parts[at].quote_style.is_none()) {
+            (parts[at], self.changed) = (Ident::with_quote('"', &self.name), true);
+        }
+    }
+
     fn respell(&mut self, table: Option<&Ident>, name: &mut Ident) {
         let same = |a: &str, b: &str| a.to_lowercase() == b.to_lowercase();
         let same_table = match (table, &self.missing.relation) {
             (Some(written), Some(missing)) => same(&written.value, missing.table()),
             (written, missing) => written.is_none() && missing.is_none(),
         };
-        if same_table && name.quote_style.is_none() && same(&name.value, &self.name) {
+        if same_table
+            && !self.is_struct
+            && name.quote_style.is_none()
+            && same(&name.value, &self.name)
+        {
             (*name, self.changed) = (Ident::with_quote('"', &self.name), true);
         }
     }
@@ -96,6 +128,7 @@ impl VisitorMut for Respelling {
     fn pre_visit_expr(&mut self, expr: &mut Expr) -> ControlFlow<()> {
         match expr {
             Expr::Identifier(name) => self.respell(None, name),
+            Expr::CompoundIdentifier(parts) if self.is_struct => self.respell_struct(parts),
             Expr::CompoundIdentifier(parts) => {
                 if let [.., table, name] = &mut parts[..] {
                     self.respell(Some(table), name);
