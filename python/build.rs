@@ -1,0 +1,7 @@
+//! Lets plain `cargo build` link the module on macOS, where Python's symbols come at load time.
+
+fn main() {
+    if std::env::var("CARGO_CFG_TARGET_OS").is_ok_and(|system| system == "macos") {
+        println!("cargo::rustc-link-arg-cdylib=-Wl,-undefined,dynamic_lookup");
+    }
+}

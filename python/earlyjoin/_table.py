@@ -1,0 +1,122 @@
+"""What can be a table, and how each kind is given to the engine."""
+
+import os
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Any, Literal, Protocol, TypeAlias
+
+from . import _native
+from ._errors import UsageError
+from ._stream import Stream, batches_of, is_a, is_arrow
+
+
+class ArrowStream(Protocol):
+    def __arrow_c_stream__(self, requested_schema: Any = None) -> object: ...
+
+
+class ArrowArray(Protocol):
+    def __arrow_c_array__(self, requested_schema: Any = None) -> Any: ...
+
+
+class ArrowSchema(Protocol):
+    def __arrow_c_schema__(self) -> object: ...
+
+
+class LazyFrame(Protocol):
+    def collect_schema(self) -> object: ...
+
+
+Source: TypeAlias = str | os.PathLike[str] | ArrowStream | ArrowArray | LazyFrame | Iterable[ArrowStream | ArrowArray]
+
+
+class Table:
+    """A source with the options for reading it. A source that needs none can be given as it is.
+
+    Args:
+        source: A file, a folder, a glob or a URL; a pandas or Polars frame; anything with `__arrow_c_stream__`; or
+            an iterable of batches or frames, such as a generator.
+        schema: The columns of a stream, such as a `pyarrow.Schema`. Without it they are those of its first batch,
+            which is waited for.
+        encoding: The encoding of text that is not Unicode, such as "windows-1252".
+        delimiter: What separates the cells of a CSV file.
+        decimal: The decimal mark of a CSV file.
+        header_line: The line of a CSV file that names the columns, counted from 1, or 0 if none does.
+        quote_escape: How a CSV file writes a quote inside quotes.
+        null: Texts that mean null in every column.
+        date_format: Formats of dates in text, in the notation of `strftime`.
+        types: The types of columns of a text file, such as `{"zip": "text"}`.
+        allow_missing_end_marker: Whether an Arrow IPC stream may end without its end marker.
+    """
+
+    def __init__(
+        self,
+        source: Source,
+        *,
+        schema: ArrowSchema | None = None,
+        encoding: str | None = None,
+        delimiter: str | None = None,
+        decimal: Literal["point", "comma", ".", ","] | None = None,
+        header_line: int | None = None,
+        quote_escape: Literal["doubled", "backslash"] | None = None,
+        null: str | Sequence[str] = (),
+        date_format: str | Sequence[str] = (),
+        types: Mapping[str, str] | None = None,
+        allow_missing_end_marker: bool = False,
+    ) -> None:
+        self._source, self._schema = source, schema
+        values: list[tuple[str, object]] = [
+            ("encoding", encoding),
+            ("delimiter", delimiter),
+            ("decimal", decimal),
+            ("header-line", header_line),
+            ("quote-escape", quote_escape),
+            *(("null", text) for text in listed(null)),
+            *(("date-format", text) for text in listed(date_format)),
+            *(("type", f"{column}={kind}") for column, kind in (types or {}).items()),
+        ]
+        self._flags: list[tuple[str, str | None]] = [(flag, str(value)) for flag, value in values if value is not None]
+        if allow_missing_end_marker:
+            self._flags.append(("allow-missing-end-marker", None))
+
+        if isinstance(source, str | os.PathLike):
+            if schema is not None:
+                raise UsageError("schema is for streams; give the columns of a text file with types")
+        elif self._flags:
+            raise UsageError(f"{self._flags[0][0].replace('-', '_')} is only for a table that is a path or a URL")
+        elif not (is_arrow(source) or is_a(source, "polars", "LazyFrame") or _may_hold_batches(source)):
+            kinds = "a path, a URL, a data frame, an Arrow stream or an iterable of batches"
+            raise TypeError(f"a table is {kinds}, not {type(source).__name__}")
+
+
+TableLike: TypeAlias = Source | Table
+
+
+def listed(values: str | Sequence[str]) -> list[str]:
+    return [values] if isinstance(values, str) else list(values)
+
+
+def _may_hold_batches(source: object) -> bool:
+    return isinstance(source, Iterable) and not isinstance(source, Mapping | bytes)
+
+
+def _is_in_memory(source: object) -> bool:
+    is_frame = is_a(source, "pandas", "DataFrame") or is_a(source, "polars", "DataFrame")
+    return is_frame or (is_arrow(source) and hasattr(type(source), "num_rows"))
+
+
+def register(connection: _native.Connection, tables: Mapping[str, TableLike], only_sql: str | None = None) -> None:
+    """Opens all `tables` at once, since one stream may have nothing to send until another is read."""
+    if len({name.lower() for name in tables}) < len(tables):
+        raise UsageError("the names of two tables differ only in case")
+    files, streams = [], {}
+    for name, given in tables.items():
+        table = given if isinstance(given, Table) else Table(given)
+        if isinstance(table._source, str | os.PathLike):
+            files.append((name, os.fspath(table._source), table._flags))
+        elif _is_in_memory(table._source) and table._schema is None:
+            connection.add_frame(name, batches_of(table._source))
+        else:
+            streams[name] = Stream(name, table._source, table._schema)
+    if files:
+        connection.open(files, only_sql)
+    for name, stream in streams.items():
+        connection.add_stream(name, stream.schema(), stream.open)
