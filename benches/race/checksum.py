@@ -1,6 +1,6 @@
 """Runs one query, untimed, and prints a checksum of its rows that does not depend on their order.
 
-Usage: checksum.py ENGINE MEBIBYTES SQL NAME=PATH…, where ENGINE is a peer or a value of --algorithm.
+Usage: checksum.py ENGINE MEBIBYTES SQL NAME=PATH…, where ENGINE is as for the race.
 """
 
 import re
@@ -11,7 +11,7 @@ from collections.abc import Iterable, Iterator
 
 import numpy as np
 import pyarrow as pa
-from measure import PEERS, ours
+from measure import COMMAND, FRAME, ours
 from peers import batches
 
 NULL = np.uint64(0x9E3779B97F4A7C15)
@@ -57,7 +57,7 @@ def check_limit(result: pa.Table, unlimited: str, tables: dict[str, str]) -> str
     database = duckdb.connect()
     database.register("result", result)
     for name, path in tables.items():
-        database.read_parquet(path).create_view(name)
+        database.read_parquet(path.removeprefix(FRAME)).create_view(name)
     namesakes = f"SELECT * FROM ({unlimited}) NATURAL SEMI JOIN result"
     if strays := database.sql(f"SELECT * FROM result EXCEPT ALL {namesakes}").fetchall():
         sys.exit(f"{len(strays)} rows, such as {strays[0]}, are not in the result without the LIMIT")
@@ -69,10 +69,10 @@ def main() -> None:
     tables = dict(pair.split("=", 1) for pair in pairs)
     with tempfile.TemporaryDirectory() as spill:
         result: Iterable[object]
-        if engine in PEERS:
-            result = batches(engine, int(mebibytes), sql, tables, spill)()
+        if engine == COMMAND:
+            result = our_batches(ours("auto", int(mebibytes), sql, pairs, "--format=arrow"))
         else:
-            result = our_batches(ours(engine, int(mebibytes), sql, pairs, "--format=arrow"))
+            result = batches(engine, int(mebibytes), sql, tables, spill)()
         parts = map(pa.table, result)
         if limited := re.fullmatch(r"(.*) LIMIT \d+", sql):
             print(check_limit(pa.concat_tables(parts), limited[1], tables))

@@ -13,6 +13,8 @@ HERE = Path(__file__).resolve().parent
 TARGET = HERE.parents[1] / "target"
 RELEASE = str(TARGET / "release" / "earlyjoin")
 PEERS = ["duckdb", "polars", "datafusion", "datafusion-smj"]
+# The engine that is our command under `auto`, and what marks the path of a table that is to be held in memory.
+COMMAND, FRAME = "command", "frame:"
 
 
 @dataclass
@@ -48,9 +50,11 @@ def bound() -> None:
         resource.setrlimit(kind, (least, least))
 
 
-def measure(engine: str, mebibytes: int, sql: str, pairs: list[str], binary: str = RELEASE) -> Figures | str:
-    """The figures of one run, or the last line of its error."""
-    if engine in PEERS:
+def measure(engine: str, mebibytes: int, sql: str, pairs: list[str], binary: str | None = None) -> Figures | str:
+    """The figures of one run, or the last line of its error. Ours run from Python too, unless `binary` is given."""
+    if engine == COMMAND:
+        engine, binary = "auto", binary or RELEASE
+    if engine in PEERS or binary is None:
         command = [sys.executable, str(HERE / "peers.py"), engine, str(mebibytes), sql, *pairs]
     else:
         command = ours(engine, mebibytes, sql, pairs, "--format=none", "--report=/dev/stdout", binary=binary)

@@ -1,11 +1,14 @@
-"""Races the earlyjoin command against DuckDB, Polars and DataFusion, prints the medians, and compares the rows."""
+"""Races earlyjoin against DuckDB, Polars and DataFusion, prints the medians, and compares the rows.
+
+Every engine is called from Python, and hands its batches to it. `pip install ./python` installs ours.
+"""
 
 import argparse
 import subprocess
 import sys
 from statistics import median
 
-from measure import HERE, PEERS, Figures, bound, measure, tables
+from measure import COMMAND, FRAME, HERE, PEERS, Figures, bound, measure, tables
 
 PAIRS = "SELECT r.v AS a, s.v AS b FROM r JOIN s ON "
 EQUAL = PAIRS + "r.k = s.k"
@@ -13,7 +16,8 @@ ORDERS = (
     "SELECT o_custkey, o_orderdate, l_partkey, l_extendedprice FROM orders JOIN lineitem ON o_orderkey = l_orderkey"
 )
 
-# The data set and the query of each workload. With `-spill` added, it runs in 128 MiB.
+# The data set and the query of each workload. With `-spill` added, it runs in 128 MiB, and with
+# `-frames`, on tables that are in memory already.
 WORKLOADS = {
     "floor": ("uniform", "SELECT k, v FROM r UNION ALL SELECT k, v FROM s"),
     "uniform": ("uniform", EQUAL),
@@ -29,6 +33,7 @@ WORKLOADS = {
 }
 USUAL = (
     "floor uniform dense strings fk limit band overlap chain uniform-spill strings-spill full-spill skew-spill fk-spill"
+    " uniform-frames"
 )
 
 
@@ -46,7 +51,7 @@ def checksum(engine: str, mebibytes: int, sql: str, pairs: list[str]) -> str:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("workloads", nargs="*", default=USUAL.split())
-    parser.add_argument("--engines", default=",".join(["auto", *PEERS]), help="peers, and values of --algorithm")
+    parser.add_argument("--engines", default=",".join(["auto", *PEERS]), help=f"peers, algorithms, {COMMAND}")
     parser.add_argument("--runs", type=int, default=5)
     parser.add_argument("--scale", type=float, default=1)
     parser.add_argument("--seed", type=int, default=1)
@@ -54,8 +59,10 @@ def main() -> None:
 
     print("| workload | engine | first row s | 1% s | total s | peak MiB |\n|---|---|---|---|---|---|")
     for workload in options.workloads:
-        (data, sql), mebibytes = WORKLOADS[workload.removesuffix("-spill")], 128 * workload.endswith("-spill")
-        pairs = tables(data, options.scale, options.seed)
+        data, sql = WORKLOADS[workload.removesuffix("-spill").removesuffix("-frames")]
+        mebibytes, pairs = 128 * workload.endswith("-spill"), tables(data, options.scale, options.seed)
+        if "-frames" in workload:
+            pairs = [pair.replace("=", f"={FRAME}", 1) for pair in pairs]
         runs: dict[str, list[Figures]] = {e: [] for e in options.engines.split(",") if takes_part(e, data)}
         for _ in range(options.runs):
             for engine in list(runs):
