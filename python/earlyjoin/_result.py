@@ -164,6 +164,7 @@ class Result(_Rows):
 
         `rows` and `seconds` are its totals, and `timeline` has pairs of seconds and the rows until then. `joins` has
         the `algorithm`, `peak_memory_bytes`, `spill_bytes_written` and `spill_bytes_read` of each join.
+        `late_rows` counts those that `drop_late_rows` has left out.
         """
         record = self._query.record()
         if record is None:

@@ -2,6 +2,7 @@
 
 import os
 from collections.abc import Iterable, Mapping, Sequence
+from datetime import timedelta
 from typing import Any, Literal, Protocol, TypeAlias
 
 from . import _native
@@ -36,6 +37,10 @@ class Table:
             an iterable of batches or frames, such as a generator.
         schema: The columns of a stream, such as a `pyarrow.Schema`. Without it they are those of its first batch,
             which is waited for.
+        event_time: The column in whose order the rows come, or nearly. An ASOF join on it, or a join that bounds its
+            distance from another event time, forgets old rows and so can run for ever.
+        lateness: How far before an earlier row an event time may be: a timedelta, a text such as "5s", or a number.
+        drop_late_rows: Whether a join leaves out later rows and counts them in `Result.metrics`, instead of failing.
         encoding: The encoding of text that is not Unicode, such as "windows-1252".
         delimiter: What separates the cells of a CSV file.
         decimal: The decimal mark of a CSV file.
@@ -52,6 +57,9 @@ class Table:
         source: Source,
         *,
         schema: ArrowSchema | None = None,
+        event_time: str | None = None,
+        lateness: timedelta | str | float = 0,
+        drop_late_rows: bool = False,
         encoding: str | None = None,
         delimiter: str | None = None,
         decimal: Literal["point", "comma", ".", ","] | None = None,
@@ -77,7 +85,14 @@ class Table:
         if allow_missing_end_marker:
             self._flags.append(("allow-missing-end-marker", None))
 
+        if event_time is None and (lateness or drop_late_rows):
+            raise UsageError("lateness and drop_late_rows need an event_time")
+        span = f"{lateness // timedelta(microseconds=1)}us" if isinstance(lateness, timedelta) else str(lateness)
+        self._order = None if event_time is None else (event_time, span, drop_late_rows)
+
         if isinstance(source, str | os.PathLike):
+            self._flags += [] if event_time is None else [("event-time", event_time), ("lateness", span)]
+            self._flags += [("drop-late-rows", None)] if drop_late_rows else []
             if schema is not None:
                 raise UsageError("schema is for streams; give the columns of a text file with types")
         elif self._flags:
@@ -113,10 +128,10 @@ def register(connection: _native.Connection, tables: Mapping[str, TableLike], on
         if isinstance(table._source, str | os.PathLike):
             files.append((name, os.fspath(table._source), table._flags))
         elif _is_in_memory(table._source) and table._schema is None:
-            connection.add_frame(name, batches_of(table._source))
+            connection.add_frame(name, batches_of(table._source), table._order)
         else:
-            streams[name] = Stream(name, table._source, table._schema)
+            streams[name] = Stream(name, table._source, table._schema), table._order
     if files:
         connection.open(files, only_sql)
-    for name, stream in streams.items():
-        connection.add_stream(name, stream.schema(), stream.open)
+    for name, (stream, order) in streams.items():
+        connection.add_stream(name, stream.schema(), stream.open, order)

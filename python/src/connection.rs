@@ -2,6 +2,7 @@
 
 use std::sync::Arc;
 
+use datafusion::catalog::TableProvider;
 use earlyjoin_sources::internals::{self, Prepared};
 use pyo3::prelude::*;
 
@@ -14,11 +15,20 @@ use crate::source;
 
 /// The name of a table, its location, and the command's flags for it.
 type Location = (String, String, Vec<(String, Option<String>)>);
+/// The column of a table's event time, the lateness, and whether later rows are dropped.
+type Order = Option<(String, String, bool)>;
 
 #[pyclass(frozen, module = "earlyjoin._native")]
 pub struct Connection(Arc<internals::Connection>);
 
 impl Connection {
+    fn add(&self, name: &str, table: Arc<dyn TableProvider>, order: Order) -> Outcome {
+        Ok(match order {
+            Some(order) => self.0.add_in_order(name, table, order),
+            None => self.0.add(name, table),
+        }?)
+    }
+
     fn prepare(&self, py: Python<'_>, sql: String) -> Outcome<Option<Prepared>> {
         let connection = Arc::clone(&self.0);
         complete(py, async move { Ok(connection.execute(&sql).await?) })
@@ -53,12 +63,26 @@ impl Connection {
         complete(py, async move { Ok(connection.open(tables, only_sql.as_deref()).await?) })
     }
 
-    fn add_frame(&self, py: Python<'_>, name: &str, batches: PyRef<'_, Batches>) -> Outcome {
-        Ok(self.0.add(name, source::frame(py, &batches)?)?)
+    #[pyo3(signature = (name, batches, order))]
+    fn add_frame(
+        &self,
+        py: Python<'_>,
+        name: &str,
+        batches: PyRef<'_, Batches>,
+        order: Order,
+    ) -> Outcome {
+        self.add(name, source::frame(py, &batches)?, order)
     }
 
-    fn add_stream(&self, name: &str, schema: PyRef<'_, Batch>, open: Py<PyAny>) -> Outcome {
-        Ok(self.0.add(name, source::stream(name, schema.0.schema_ref(), open)?)?)
+    #[pyo3(signature = (name, schema, open, order))]
+    fn add_stream(
+        &self,
+        name: &str,
+        schema: PyRef<'_, Batch>,
+        open: Py<PyAny>,
+        order: Order,
+    ) -> Outcome {
+        self.add(name, source::stream(name, schema.0.schema_ref(), open)?, order)
     }
 
     #[pyo3(name = "borrow")]

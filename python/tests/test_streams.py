@@ -48,6 +48,22 @@ def test_an_endless_generator_is_closed_when_its_reader_goes():
     assert closed.wait(30)
 
 
+def test_with_event_times_endless_streams_give_settled_rows(tmp_path):
+    def every(step):
+        return earlyjoin.Table((keys(n) for n in itertools.count(0, step)), event_time="k", lateness=1)
+
+    rows = earlyjoin.join_asof(every(3), every(10), "k")
+    found = (row for batch in rows for row in batch.to_pylist())
+    assert all(row["k_right"] == row["k"] // 10 * 10 for row in itertools.islice(found, 50))
+    rows.close()
+
+    (tmp_path / "t.csv").write_text("k\n1\n9\n2\n")
+    for source in tmp_path / "t.csv", keys(1, 9, 2):
+        left, right = (earlyjoin.Table(one, event_time="k", drop_late_rows=True) for one in (source, keys(0)))
+        rows = earlyjoin.join_asof(left, right, "k")
+        assert (sorted(row["k"] for row in rows.to_pylist()), rows.metrics["late_rows"]) == ([1, 9], 1)
+
+
 def test_with_a_schema_nothing_is_waited_for():
     gate = threading.Event()
 

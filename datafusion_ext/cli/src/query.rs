@@ -15,7 +15,7 @@ use tokio::time::{Instant, timeout_at};
 use crate::args::Query;
 use crate::failure::Outcome;
 use crate::progress::Progress;
-use crate::report::Report;
+use crate::report::{LateRowWarnings, Report};
 use crate::write::{Destination, Encoding, RowWriter};
 use crate::{cluster, session};
 
@@ -58,7 +58,7 @@ pub async fn deliver(
     mut writer: RowWriter,
     report: &mut Report,
 ) -> Outcome {
-    let progress = Progress::show(plan);
+    let (progress, warnings) = (Progress::show(plan), LateRowWarnings::start(plan));
     let batches = execute_stream(Arc::clone(plan), session.context().task_ctx())?;
     let mut batches = batches.map_err(|error| session.diagnose(sql, error)).fuse();
     let prints = writer.prints_to_terminal();
@@ -77,7 +77,7 @@ pub async fn deliver(
             tokio::task::yield_now().await;
         }
     }
-    drop((batches, progress));
+    drop((batches, progress, warnings));
     report.stop();
     writer.finish_after(Some(report.seconds))?;
     report.stop();

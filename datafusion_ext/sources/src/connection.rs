@@ -15,6 +15,7 @@ use datafusion::sql::sqlparser::ast::{self, CreateView, ObjectName, ObjectType, 
 use parking_lot::Mutex;
 
 use crate::error::{Error, ErrorKind, Result};
+use crate::event_time::EventTimeOptions;
 use crate::session::{Session, SessionBuilder};
 use crate::size::parse_size;
 use crate::sql::{self, script};
@@ -123,6 +124,23 @@ impl Connection {
         let table = OpenTable::new(Vec::new(), Vec::new(), move |_| Ok(Arc::clone(&provider)))?;
         self.keep(name, table);
         Ok(())
+    }
+
+    /// As [`add`](Self::add), for a table with the options of [`Table::event_time`].
+    pub fn add_in_order(
+        &self,
+        name: &str,
+        provider: Arc<dyn TableProvider>,
+        (column, lateness, drops_late_rows): (String, String, bool),
+    ) -> Result<()> {
+        let lateness = lateness.parse().map_err(|_| {
+            usage(format!(
+                "lateness cannot be '{lateness}': expected a number, or a duration such as 5s"
+            ))
+        })?;
+        let order =
+            EventTimeOptions { column: Some(column), lateness: Some(lateness), drops_late_rows };
+        self.add(name, order.apply(provider)?)
     }
 
     /// Adds the `table` of another connection under `name`.

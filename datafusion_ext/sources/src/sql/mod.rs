@@ -16,7 +16,7 @@ use datafusion::execution::context::SQLOptions;
 use datafusion::prelude::{DataFrame, SessionContext};
 use datafusion::sql::parser::Statement;
 use datafusion::sql::sqlparser::ast::{self, VisitMut, VisitorMut};
-use earlyjoin_datafusion::internals::plan_statement;
+use earlyjoin_datafusion::internals::{parse_statement, plan_statement};
 
 pub use self::catalog::listing;
 pub use self::fields::FieldsInAnyCase;
@@ -26,7 +26,7 @@ use self::size::Size;
 use crate::error::{Error, ErrorKind, Result};
 
 pub fn parse(state: &SessionState, sql: &str) -> Result<Statement> {
-    Ok(state.sql_to_statement(sql, &state.config().options().sql_parser.dialect)?)
+    Ok(parse_statement(state, sql)?)
 }
 
 pub async fn plan(context: &SessionContext, sql: &str) -> Result<DataFrame> {

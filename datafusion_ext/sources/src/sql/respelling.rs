@@ -107,9 +107,18 @@ impl Respelling {
     fn respell_using(&mut self, from: &mut TableWithJoins) {
         use JoinOperator::*;
         for join in &mut from.joins {
-            if let Join(on) | Inner(on) | Left(on) | LeftOuter(on) | Right(on) | RightOuter(on)
-            | FullOuter(on) | LeftSemi(on) | RightSemi(on) | LeftAnti(on) | RightAnti(on) =
-                &mut join.join_operator
+            if let Join(on)
+            | Inner(on)
+            | Left(on)
+            | LeftOuter(on)
+            | Right(on)
+            | RightOuter(on)
+            | FullOuter(on)
+            | LeftSemi(on)
+            | RightSemi(on)
+            | LeftAnti(on)
+            | RightAnti(on)
+            | AsOf { constraint: on, .. } = &mut join.join_operator
                 && let JoinConstraint::Using(names) = on
             {
                 for part in names.iter_mut().flat_map(|name| &mut name.0) {
