@@ -84,7 +84,7 @@ impl Join {
 
     /// Runs this join on a part of each input. All parts count in the same metrics.
     fn join_parts(&self, parts: Both<Batches>) -> Result<JoinStream> {
-        let mut join = Self { spec: self.spec.clone(), launch: self.launch.clone() };
+        let mut join = Self { spec: self.spec.clone(), launch: self.launch.clone(), timed: None };
         join.spec.expected_rows = Both::default();
         let [left, right] = parts.0;
         join.stream(left, right)
