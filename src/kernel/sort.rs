@@ -1,6 +1,7 @@
 //! A stable sort of rows by one or two 64-bit words, in linear time on all but very uneven values.
 //!
 //! 1. A vector loop packs the 32 most significant bits in which the rows differ into a *short key*.
+//!    Words that spread over many magnitudes get their logarithm instead.
 //! 2. One counting pass on the top bits of that key scatters the rows into buckets of a few rows.
 //! 3. No row is now more than [`REACH`] places from where it belongs. So its place is its present
 //!    one, plus the smaller keys just after it, minus the greater keys just before it. A vector
@@ -93,6 +94,10 @@ impl ShortKeys {
                 return Self { keys, greatest, exact: false };
             }
             let (least, span) = word_span(words, flip);
+            if minor.is_none() && spans_magnitudes(words, flip, least, span) {
+                let keys = words.iter().map(|word| logarithm((word ^ flip) - least)).collect();
+                return Self { keys, greatest: logarithm(span), exact: false };
+            }
             let drop = (u64::BITS - span.leading_zeros()).saturating_sub(room);
             // The count of values wraps to zero only if it is 2³², and then all keys are zero yet.
             let top = (span >> drop) as u32;
@@ -104,6 +109,21 @@ impl ShortKeys {
         }
         Self { keys, greatest, exact }
     }
+}
+
+/// Whether a sample shows that most words crowd near the least, and ever more closely.
+fn spans_magnitudes(words: &[u64], flip: u64, least: u64, span: u64) -> bool {
+    const SAMPLE: usize = 16;
+    let mut sample: [u64; SAMPLE] =
+        std::array::from_fn(|n| (words[n * words.len() / SAMPLE] ^ flip) - least);
+    sample.sort_unstable();
+    let [low, median, high] = [1, 2, 3].map(|quartile| sample[quartile * SAMPLE / 4]);
+    span > words.len() as u64 && median < span / 64 && low < high / 16
+}
+
+/// The exponent and the leading digits of `word + 1` as a float.
+fn logarithm(word: u64) -> u32 {
+    (((word as f64 + 1.0).to_bits() - 1_f64.to_bits()) >> 27) as u32
 }
 
 /// The least `word ^ flip`, and how far the greatest is from it. There must be a word.
