@@ -63,6 +63,7 @@ impl Join {
         S: Stream<Item = Result<RecordBatch, E>> + Send + 'static,
         E: Into<BoxError> + 'static,
     {
+        self.refuse_time()?;
         let keys = KeyColumns::new(&self.spec, &[(side, index.key_column())])?;
         let outer = outer.map_err(Error::external).boxed();
         Ok(in_turn(nested_loop::joins(self, keys, side, index, outer)?))
@@ -76,10 +77,18 @@ impl Join {
         left: Arc<dyn OrderedIndex>,
         right: Arc<dyn OrderedIndex>,
     ) -> Result<BoxStream<'static, Result<RecordBatch>>> {
+        self.refuse_time()?;
         let indexes = Both([left, right]);
         let indexed = Side::BOTH.map(|side| (side, indexes[side].key_column()));
         let keys = KeyColumns::new(&self.spec, &indexed)?;
         Ok(in_turn(zig_zag::joins(self, keys, indexes)))
+    }
+
+    fn refuse_time(&self) -> Result<()> {
+        match self.timed {
+            Some(_) => Err(Error::Invalid("an index join takes no ASOF or event time".into())),
+            None => Ok(()),
+        }
     }
 
     /// Runs this join on a part of each input. All parts count in the same metrics.
