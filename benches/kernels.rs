@@ -29,6 +29,9 @@ const ROWS: usize = 1 << 16;
 
 fn sorts(criterion: &mut Criterion) {
     let rng = &mut StdRng::seed_from_u64(1);
+    // Until it has freed a large block, as it soon has in a join, glibc gives even a megabyte back
+    // to the kernel after each sort, and page faults would be most of the time.
+    drop(black_box(vec![1_u8; 16 << 20]));
     let mut group = criterion.benchmark_group("sort");
     group.throughput(Throughput::Elements(ROWS as u64));
     let even: Vec<u64> = (0..ROWS).map(|_| rng.random::<u64>() >> 16).collect();
