@@ -45,7 +45,10 @@ impl JoinBuilder {
         alternatives: impl IntoIterator<Item = Alternative>,
     ) -> Result<OrJoin> {
         // This algorithm takes any join, with or without keys, on all threads.
-        let Join { spec, launch, .. } = self.algorithm(Algorithm::BlockNestedLoop).build()?;
+        let Join { spec, launch, timed } = self.algorithm(Algorithm::BlockNestedLoop).build()?;
+        if timed.is_some() {
+            return Err(Error::Invalid("a join in time cannot have alternatives".into()));
+        }
         let alternatives: Vec<_> = alternatives.into_iter().collect();
         if alternatives.is_empty() {
             return Err(Error::Invalid("an OR needs at least one alternative".into()));

@@ -36,7 +36,7 @@ use datafusion_distributed::{
     DesiredTaskCountEvent, DesiredTaskCountEventResponse, DistributedExt, SessionStateBuilderExt,
     Worker, WorkerQueryContext, WorkerResolver,
 };
-use earlyjoin_datafusion::internals::{EarlySetExec, LOCAL_RULES};
+use earlyjoin_datafusion::internals::{EVENT_TIME_RULE, EarlySetExec, LOCAL_RULES, TimeJoinExec};
 use earlyjoin_datafusion::{EarlyJoinExec, EarlyJoinOptions};
 use futures::TryFutureExt;
 use tokio::net::TcpListener;
@@ -88,10 +88,14 @@ pub fn with_workers_using(
     // The planner of stages knows only DataFusion's aggregate, and tasks share no memory.
     if let Some(optimizer) = builder.physical_optimizers() {
         optimizer.rules.retain(|rule| !LOCAL_RULES.contains(&rule.name()));
+        // Watermarks rely on the order of each partition, which an exchange mixes up.
+        optimizer.rules.retain(|rule| rule.name() != EVENT_TIME_RULE);
     }
     // A join that was not split still runs in one task, because its inputs are gathered.
     let on_all_workers = move |event: DesiredTaskCountEvent<'_>| {
-        let is_ours = event.plan.is::<EarlyJoinExec>() || event.plan.is::<EarlySetExec>();
+        let is_ours = event.plan.is::<EarlyJoinExec>()
+            || event.plan.is::<EarlySetExec>()
+            || event.plan.is::<TimeJoinExec>();
         is_ours.then(|| Ok(DesiredTaskCountEventResponse::desired(tasks)))
     };
     let inner = builder.query_planner().take();

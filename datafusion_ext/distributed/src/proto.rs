@@ -1,6 +1,6 @@
 //! The protocol buffers of our plan nodes.
 
-use datafusion_proto::protobuf::{PhysicalExprNode, PhysicalPlanNode, Schema};
+use datafusion_proto::protobuf::{PhysicalExprNode, PhysicalPlanNode, ScalarValue, Schema};
 use prost::{Enumeration, Message, Oneof};
 
 #[derive(Clone, PartialEq, Message)]
@@ -8,7 +8,7 @@ pub(crate) struct Node {
     /// The version of the crate that wrote it. Every version keeps it under this tag.
     #[prost(string, tag = "1")]
     pub version: String,
-    #[prost(oneof = "Kind", tags = "10, 11, 13, 14, 15, 16, 17")]
+    #[prost(oneof = "Kind", tags = "10, 11, 13, 14, 15, 16, 17, 18")]
     pub kind: Option<Kind>,
 }
 
@@ -30,6 +30,8 @@ pub(crate) enum Kind {
     Flush(u64),
     #[prost(message, tag = "17")]
     Files(Files),
+    #[prost(message, tag = "18")]
+    Asof(Box<Asof>),
 }
 
 #[derive(Clone, PartialEq, Message)]
@@ -69,6 +71,25 @@ pub(crate) struct BinaryJoin {
     pub stock: PhysicalPlanNode,
     #[prost(bool, tag = "2")]
     pub by_alternatives: bool,
+}
+
+#[derive(Clone, PartialEq, Message)]
+pub(crate) struct Asof {
+    #[prost(message, required, tag = "1")]
+    pub join: BinaryJoin,
+    #[prost(message, required, tag = "2")]
+    pub left_time: PhysicalExprNode,
+    #[prost(message, required, tag = "3")]
+    pub right_time: PhysicalExprNode,
+    /// Backward, forward or nearest, from 0.
+    #[prost(uint64, tag = "4")]
+    pub direction: u64,
+    #[prost(bool, tag = "5")]
+    pub strict: bool,
+    #[prost(message, optional, tag = "6")]
+    pub tolerance: Option<ScalarValue>,
+    #[prost(uint64, tag = "7")]
+    pub partitions: u64,
 }
 
 #[derive(Clone, PartialEq, Message)]

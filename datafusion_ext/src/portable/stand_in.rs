@@ -10,8 +10,10 @@ use datafusion::physical_plan::coalesce_partitions::CoalescePartitionsExec;
 
 use crate::Plan;
 use crate::key_filter::KeyFilterExec;
+use crate::pass_through::PassThroughExec;
 use crate::scan::FilteredParquet;
 use crate::share::SharedExec;
+use crate::time::internals::EventTimeMark;
 
 /// What gives the same result in the place of a node.
 pub enum StandIn {
@@ -27,7 +29,10 @@ pub fn stand_in(node: &Plan) -> Option<StandIn> {
         let input = Arc::clone(node.children()[0]);
         return Some(StandIn::Stock(Arc::new(CoalescePartitionsExec::new(input))));
     }
-    if node.is::<SharedExec>() || node.is::<KeyFilterExec>() {
+    if node.is::<SharedExec>()
+        || node.is::<KeyFilterExec>()
+        || node.is::<PassThroughExec<EventTimeMark>>()
+    {
         return Some(StandIn::Input);
     }
     let scan = node.downcast_ref::<DataSourceExec>()?;

@@ -1,6 +1,7 @@
 //! Converts our plan nodes to protocol buffers and back. The coordinator and its workers must run
 //! the same version.
 
+mod asof;
 mod routing;
 
 use std::sync::Arc;
@@ -114,6 +115,8 @@ impl Encoder<'_> {
         } else if let Some(ReplicateExec { routing, labels, .. }) = plan.downcast_ref() {
             let routing = Some(self.routing(routing)?);
             Ok(proto::Kind::Replicate(proto::Replicate { routing, labels: labels.to_vec() }))
+        } else if let Some(asof) = plan.downcast_ref() {
+            Ok(proto::Kind::Asof(Box::new(self.asof(asof)?)))
         } else if let Some(flush) = plan.downcast_ref::<PassThroughExec<Flush>>() {
             Ok(proto::Kind::Flush(flush.purpose().tasks as u64))
         } else if let Some(pinned) = plan.downcast_ref::<PassThroughExec<Pinned>>() {
@@ -224,6 +227,7 @@ impl Decoder<'_> {
                 let routing = self.routing(sent, &input.schema())?;
                 ReplicateExec::above(Arc::clone(input), routing, labels.into())
             }
+            (proto::Kind::Asof(sent), [left, right]) => self.asof(&sent, [left, right])?,
             (proto::Kind::Flush(tasks), [input]) => {
                 let flush = Flush { tasks: tasks as usize, is_on_worker: true };
                 PassThroughExec::above(Arc::clone(input), flush)?

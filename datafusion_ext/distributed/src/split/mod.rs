@@ -29,7 +29,9 @@ use datafusion::physical_plan::repartition::{REPARTITION_RANDOM_STATE, Repartiti
 use datafusion::physical_plan::statistics::{StatisticsArgs, StatisticsContext};
 use earlyjoin_datafusion::EarlyJoinExec;
 use earlyjoin_datafusion::earlyjoin::{Algorithm, Side};
-use earlyjoin_datafusion::internals::{EarlySetExec, InputSample, JoinShape, JoinSpec};
+use earlyjoin_datafusion::internals::{
+    EarlySetExec, InputSample, JoinShape, JoinSpec, TimeJoinExec, TimeJoinSpec,
+};
 
 pub(crate) use self::planner::SplittingPlanner;
 use crate::exchange::{gathered, hashed, promptly};
@@ -48,6 +50,10 @@ struct Binary {
 
 impl Binary {
     fn of(node: &Plan) -> Option<Self> {
+        if let Some(TimeJoinSpec { join, times, .. }) = node.downcast_ref().map(TimeJoinExec::spec)
+        {
+            return Some(Self { join: join.clone(), times: Some(times.clone()) });
+        }
         match node.downcast_ref::<EarlyJoinExec>()?.decision().join {
             JoinShape::Binary(join) => Some(Self { join, times: None }),
             JoinShape::Multiway(_) => None,
@@ -148,6 +154,11 @@ impl Splitter<'_> {
         let partitions = node.output_partitioning().partition_count();
         let (join, is_split) = if let Some(join) = node.downcast_ref::<EarlyJoinExec>() {
             self.split_join(&node, join, samples)?
+        } else if let Some(asof) = node.downcast_ref::<TimeJoinExec>() {
+            let mut spec = asof.spec().clone();
+            // Its right input may always be broadcast, so it is always split.
+            let is_split = self.split_binary(&mut spec.join, Some(spec.times.clone()), samples)?;
+            (Arc::new(TimeJoinExec::try_new(spec, partitions)?) as Plan, is_split)
         } else if let Some(set) = node.downcast_ref::<EarlySetExec>() {
             return self.split_set(&node, set).map(Transformed::yes);
         } else {

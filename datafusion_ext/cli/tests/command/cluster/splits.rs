@@ -224,3 +224,42 @@ async fn an_or_runs_by_alternatives_in_every_task() {
     let condition = "r.k = s.k OR (r.k IS NULL AND s.k IS NULL) OR r.j BETWEEN s.lo AND s.hi";
     cluster.join("INNER", condition, mixed).await;
 }
+
+#[tokio::test(flavor = "multi_thread")]
+async fn an_asof_join_finds_the_nearest_row_across_borders() {
+    let cluster = Cluster::new().await;
+    // The right input may leave whole ranges empty.
+    for (operator, keys, right, split) in [
+        (">=", "true", "true", "[3 ranges]"),
+        (">", "true", "k < 300 OR k > 1700", "[3 ranges]"),
+        ("<", "true", "k < 300 OR k > 1700", "[3 ranges]"),
+        ("<=", "r.id % 50 = s.id % 50", "true", "Hash(["),
+        (">=", "r.hot = s.hot", "true", "hot keys: 1 spread"),
+    ] {
+        let nearest = |r: &Row| {
+            let fits = |s: &&Row| {
+                let order = r.lo.zip(s.k).map(|(r, s)| r.cmp(&s));
+                (keys == "true"
+                    || if keys.contains("hot") {
+                        equal(r.hot, s.hot)
+                    } else {
+                        r.id % 50 == s.id % 50
+                    })
+                    && (right == "true" || s.k.is_some_and(|k| !(300..=1700).contains(&k)))
+                    && order.is_some_and(|order| {
+                        operator.contains(['<', '=', '>'][(order as i8 + 1) as usize])
+                    })
+            };
+            let times = cluster.tables[1].iter().filter(fits).filter_map(|s| s.k);
+            [Some(r.id), times.min_by_key(|time| r.lo.map(|own| own.abs_diff(*time)))]
+        };
+        let on = if keys == "true" { String::new() } else { format!("ON {keys}") };
+        let sql = format!(
+            "SELECT r.id, s.k FROM r ASOF JOIN (SELECT * FROM s WHERE {right}) s \
+             MATCH_CONDITION (r.lo {operator} s.k) {on}"
+        );
+        let plan = cluster.check(&sql, cluster.tables[0].iter().map(nearest).collect()).await;
+        assert!(text(&plan).contains(split), "{}", text(&plan));
+        assert!(shuffled(&plan) < 2 * ROWS + 50, "{}", shuffled(&plan));
+    }
+}
