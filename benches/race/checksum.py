@@ -25,7 +25,11 @@ def our_batches(command: list[str]) -> Iterator[pa.RecordBatch]:
 
 
 def words(column: pa.Array) -> np.ndarray:
-    """Each value as 64 bits, whichever width an engine chose for it. It takes numbers and dates."""
+    """Each value as 64 bits, whichever width an engine chose for it. It takes numbers, dates and text."""
+    if pa.types.is_string(column.type) or pa.types.is_large_string(column.type) or pa.types.is_string_view(column.type):
+        import polars
+
+        return np.asarray(polars.Series(column).hash().to_numpy(), np.uint64)
     if pa.types.is_date32(column.type):
         column = column.cast(pa.int32())
     is_integer = pa.types.is_integer(column.type)

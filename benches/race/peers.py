@@ -48,6 +48,11 @@ def batches(engine: str, mebibytes: int, sql: str, tables: dict[str, str], spill
 
         context = polars.SQLContext({name: polars.scan_parquet(path) for name, path in files.items()})
         context.register_many({name: polars.read_parquet(path).lazy() for name, path in frames.items()})
+        if sql == "join_asof":
+            # Its SQL has no such join.
+            r, s = (context.execute(f"SELECT * FROM {name}") for name in "rs")
+            nearest = s.join_asof(r, on="t", by="k", check_sortedness=False).select("v_right", "v")
+            return lambda: nearest.collect_batches(engine="streaming", maintain_order=False)
         return lambda: context.execute(sql).collect_batches(engine="streaming", maintain_order=False)
     else:
         import datafusion

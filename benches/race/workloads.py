@@ -1,4 +1,6 @@
-"""The queries of the race. With `-spill` added to its name, a workload runs in 128 MiB."""
+"""The queries of the race. With `-spill` added to its name, a workload runs in 128 MiB, and with
+`-frames`, on tables that are in memory already.
+"""
 
 from dataclasses import dataclass, field
 
