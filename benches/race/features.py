@@ -8,7 +8,7 @@ from pathlib import Path
 from statistics import median
 
 from measure import TARGET, measure, ours, tables
-from race import EQUAL, WORKLOADS
+from workloads import EQUAL, WORKLOADS
 
 RUNS = 5
 UNITS = {"": 1.0, "K": 1e3, "M": 1e6, "B": 1.0, "KB": 2.0**10, "MB": 2.0**20, "GB": 2.0**30}
@@ -60,7 +60,7 @@ def shuffles(binary: str) -> None:
             ("chain", "miner", 0.05),
         ):
             pairs = tables(name, scale, 1)
-            sql = f"EXPLAIN ANALYZE {WORKLOADS[name][1]}"
+            sql = f"EXPLAIN ANALYZE {WORKLOADS[name].sql}"
             plan = subprocess.check_output(
                 [binary, *ours(algorithm, 0, sql, pairs, f"--workers={urls}")[1:]], text=True
             )
