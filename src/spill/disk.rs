@@ -118,7 +118,7 @@ impl Disk {
     /// Closes files early, for rows that expire while others are written. The share is small because
     /// each open file counts towards it.
     pub fn with_short_files(self, bytes: usize) -> Self {
-        Self { rotation: (bytes as u64, 16), ..self }
+        Self { rotation: (bytes as u64, 4 * LANES as u64), ..self }
     }
 
     fn lanes_for(&self, kind: RowKind) -> Arc<Lanes> {
