@@ -49,10 +49,7 @@ impl IndexedKey {
     fn inner(join: &JoinSpec) -> Option<Self> {
         // Lookups for different batches find a row again, and only its key says if it is out.
         let key_decides = join.on.len() == 1 && join.filter.is_none();
-        let may_repeat = |side: &Side| match (join.join_type, side) {
-            (JoinType::LeftSemi, Side::Left) | (JoinType::RightSemi, Side::Right) => !key_decides,
-            _ => false,
-        };
+        let may_repeat = |&side: &Side| !key_decides && is_returned_by_semi_join(join, side);
         let first_key = |side| (0..join.on.len()).find_map(|key| Self::of(join, side, key));
         [Side::Right, Side::Left].into_iter().filter(|side| !may_repeat(side)).find_map(first_key)
     }
@@ -70,8 +67,18 @@ impl IndexedKey {
     }
 }
 
-pub(crate) fn can_run(join: &JoinSpec) -> bool {
-    !join.null_aware && IndexedKey::inner(join).is_some()
+/// A semi join that returns the looked-up rows keeps its keys in memory, so it cannot run where that
+/// `is_limited`.
+pub(crate) fn can_run(join: &JoinSpec, is_limited: bool) -> bool {
+    let fits = |inner: IndexedKey| !(is_limited && is_returned_by_semi_join(join, inner.side));
+    !join.null_aware && IndexedKey::inner(join).is_some_and(fits)
+}
+
+fn is_returned_by_semi_join(join: &JoinSpec, side: Side) -> bool {
+    matches!(
+        (join.join_type, side),
+        (JoinType::LeftSemi, Side::Left) | (JoinType::RightSemi, Side::Right)
+    )
 }
 
 /// Runs `core`, which describes `join` over the `keyed` inputs. Where the outer input has no index

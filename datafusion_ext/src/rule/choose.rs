@@ -91,7 +91,7 @@ pub(super) fn choose(
         {
             named(JoinShape::Multiway(tree), algorithm)
         }
-        Choice::Named(algorithm) if can_run(algorithm, &join) => {
+        Choice::Named(algorithm) if can_run(algorithm, &join, pool) => {
             named(JoinShape::Binary(join), algorithm)
         }
         _ if is_left_to_datafusion(node, &join, options, pool)? => None,
@@ -99,12 +99,12 @@ pub(super) fn choose(
     })
 }
 
-fn can_run(algorithm: Algorithm, join: &JoinSpec) -> bool {
+fn can_run(algorithm: Algorithm, join: &JoinSpec, pool: PoolSize) -> bool {
     use Algorithm::*;
     match algorithm {
         BlockNestedLoop => true,
         Mjoin | Miner => false,
-        IndexNestedLoop | ZigZag => lookup::can_run(join),
+        IndexNestedLoop | ZigZag => lookup::can_run(join, matches!(pool, PoolSize::Bytes(_))),
         Grace | HybridHash | SortMerge if join.is_unbounded() => false,
         _ => !join.on.is_empty() || (algorithm.sorts() && join.has_ranges()),
     }
