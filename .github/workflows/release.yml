@@ -2,6 +2,7 @@
 #
 # This workflow has never run. Only x86_64 Linux has been built and tested, and outside manylinux.
 # For Windows, the Rust code has only been type-checked, with the target x86_64-pc-windows-gnu.
+# Nothing has been compiled for macOS or for Arm.
 name: release
 
 on:
