@@ -47,7 +47,11 @@ mod side;
 mod spec;
 mod spill;
 
-pub use api::*;
+pub use api::{
+    Alternative, Asof, Direction, Estimator, EstimatorBuilder, Event, EventTime, Grouping,
+    GroupingBuilder, Join, JoinBuilder, MultiJoin, MultiJoinBuilder, OrJoin, OrderedIndex,
+    SetOperation, SetOperationBuilder, Span, Window,
+};
 pub use arrow;
 pub use cost::{Cost, CostModel};
 pub use error::{Error, Problem, Result};

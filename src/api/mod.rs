@@ -12,12 +12,12 @@ mod multi_join;
 mod set_operation;
 mod settings;
 
-pub use asof::*;
-pub use disjunction::*;
+pub use asof::{Asof, Direction};
+pub use disjunction::{Alternative, OrJoin};
 pub use estimator::{Estimator, EstimatorBuilder};
-pub use event_time::*;
+pub use event_time::{Event, EventTime, Span, Window};
 pub use grouping::{Grouping, GroupingBuilder};
-pub use index_join::*;
+pub use index_join::OrderedIndex;
 pub use join::{Join, JoinBuilder};
 pub use multi_join::{MultiJoin, MultiJoinBuilder};
 pub use set_operation::{SetOperation, SetOperationBuilder};
