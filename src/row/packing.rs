@@ -43,11 +43,6 @@ impl Packing {
         self.saved_per_row
     }
 
-    /// The bytes of a row in the columns that restoring makes anew.
-    pub fn restored_per_row(&self) -> usize {
-        self.saved_per_row + 4 * self.columns.len()
-    }
-
     /// The place of `column` among the narrow ones.
     pub fn position(&self, column: usize) -> Option<usize> {
         self.columns.binary_search_by_key(&column, |(index, _)| *index).ok()

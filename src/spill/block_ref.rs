@@ -71,7 +71,15 @@ impl BlockRef {
                 (&read[reads - 1], block.packing(), range.clone())
             }
         });
-        Packing::concat(&parts.collect::<Vec<_>>())
+        let mut parts: Vec<_> = parts.collect();
+        // One part alone is not copied, and would keep its narrow columns alive beside the restored
+        // ones, since a message is one buffer.
+        if let ([Self::Disk(..)], [(rows, packing, _)]) = (block_refs, &parts[..])
+            && packing.saved_per_row() > 0
+        {
+            parts.push((*rows, *packing, 0..0));
+        }
+        Packing::concat(&parts)
     }
 }
 

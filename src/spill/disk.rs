@@ -40,6 +40,7 @@ use arrow::ipc::MetadataVersion;
 use arrow::ipc::reader::FileDecoder;
 use parking_lot::Mutex;
 
+use super::block_ref::BlockRef;
 use super::encoder::Encoder;
 use super::files::{SpillFile, SpillStore};
 use crate::error::{Error, Result};
@@ -171,7 +172,7 @@ impl Disk {
             stream,
             offset,
             stored_bytes: message.len(),
-            bytes: encoded.plain_bytes + packing.restored_per_row() * rows.len(),
+            bytes: encoded.plain_bytes + packing.saved_per_row() * rows.len(),
             rows: rows.len() as u32,
             checksum,
             packing,
@@ -198,8 +199,7 @@ pub(crate) struct Block {
     stream: Arc<IpcFile>,
     offset: u64,
     stored_bytes: usize,
-    /// The memory that its rows take once they are read and restored. The columns that were not
-    /// narrow keep the whole message alive.
+    /// The memory that its rows take once they are read and restored.
     bytes: usize,
     rows: u32,
     checksum: u32,
@@ -220,7 +220,7 @@ impl Block {
     }
 
     pub fn read(&self) -> Result<Rows> {
-        Packing::concat(&[(&self.read_packed()?, &self.packing, 0..self.len())])
+        BlockRef::load(&[self.clone().into()])
     }
 
     pub fn read_packed(&self) -> Result<Rows> {
