@@ -77,7 +77,7 @@ def test_everything_public_is_documented():
         assert all(member.__doc__ for member in members), item
 
 
-@pytest.mark.parametrize("page", ["docs/python.md"])
+@pytest.mark.parametrize("page", ["README.md", "docs/python.md"])
 def test_the_examples_run(page, python, tmp_path):
     shutil.copytree(ROOT / "testdata", tmp_path / "testdata")
     examples = re.findall(r"```python\n(.*?)```", (ROOT / page).read_text(), re.DOTALL)

@@ -88,8 +88,11 @@ fn the_report_describes_a_spilling_join() {
             last[0].as_f64() <= report["seconds"].as_f64()
                 && join["peak_memory_bytes"].as_u64() <= Some(512 << 10)
         );
+        // A lookup holds only the rows of one batch.
+        let looks_up = matches!(algorithm, Algorithm::IndexNestedLoop | Algorithm::ZigZag);
         assert!(
-            join["spill_bytes_written"].as_u64() > Some(0) && join["spill_bytes_read"].is_u64(),
+            (looks_up || join["spill_bytes_written"].as_u64() > Some(0))
+                && join["spill_bytes_read"].is_u64(),
             "{join}"
         );
         folder.assert_no_spill_is_left();

@@ -144,7 +144,7 @@ fn a_url_is_sent_as_it_is_and_its_secrets_are_never_shown() {
     }
     let closed = "http://ada:hush@127.0.0.1:99999/r.csv?hush";
     for (path, options) in
-        [(&*bad, ""), (closed, ""), ("r.csv", &*format!("--table {good}")), ("r.csv", &good)]
+        [(&*bad, ""), (closed, ""), ("r.csv", &*format!("--table {bad}")), ("r.csv", &good)]
     {
         let message = String::from_utf8(folder.run(path, options, JOIN).stderr).unwrap();
         assert!(message.starts_with("error") && !message.contains("hush"), "{message}");
