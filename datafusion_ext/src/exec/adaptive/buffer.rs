@@ -95,7 +95,8 @@ pub(super) async fn read(
         has_rows: Notify::new(),
         stop: watch::Sender::new(None),
     });
-    let readers = try_join_all(reading.readers(std::mem::take(input.streams()?)));
+    let has_joins = input.plan.exists(|node| Ok(node.children().len() > 1))?;
+    let readers = try_join_all(reading.readers(std::mem::take(input.streams()?), has_joins));
     let read = match select(pin!(readers), pin!(reading.time_out())).await {
         Either::Left((read, _)) => read,
         Either::Right(((), readers)) => readers.await,
@@ -112,12 +113,15 @@ pub(super) async fn read(
 type Read = (Vec<Buffered>, Option<BatchStream>);
 
 impl Reading {
-    /// A reader for each of `streams`, which is a task of its own unless it is the only one.
+    /// A reader for each of `streams`, which is a task of its own unless it is the only one. An input
+    /// that `has_joins` gets a task anyway, or a long chain of them would start on one stack.
     fn readers(
         self: &Arc<Self>,
         streams: Vec<BatchStream>,
+        has_joins: bool,
     ) -> Vec<BoxFuture<'static, Result<Read>>> {
-        let is_parallel = streams.len() > 1 && tokio::runtime::Handle::try_current().is_ok();
+        let is_parallel =
+            (streams.len() > 1 || has_joins) && tokio::runtime::Handle::try_current().is_ok();
         let reader = |batches| {
             let reader = Arc::clone(self).read_partition(batches).boxed();
             if !is_parallel {
