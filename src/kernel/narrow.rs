@@ -1,4 +1,4 @@
-//! Frame-of-reference coding: wide integers as 32-bit offsets from the least of them.
+//! Frame-of-reference coding: wide integers as 32-bit offsets from a base.
 //!
 //! Identifiers, counts, prices and timestamps mostly have 64 or 128 bits, and differ within a block
 //! by less than 2³². A row that is half as wide costs half as much to keep, and to spill.
@@ -17,32 +17,38 @@ use super::hash::key_bounds;
 /// Some rows of a column, and its base if it is narrow.
 pub type Part<'a> = (&'a ArrayRef, Range<usize>, Option<i64>);
 
-/// `column` as offsets, and their base, if it has a wide integer type and its values are close.
-pub fn narrow(column: &dyn Array) -> Option<(ArrayRef, i64)> {
+/// `column` as offsets, and their base, if it has a wide integer type and its values are within reach
+/// of `base`. Without one, a base is chosen that leaves as much room below the values as above.
+pub fn narrow(column: &dyn Array, base: Option<i64>) -> Option<(ArrayRef, i64)> {
     use DataType::*;
     let (offsets, base) = match column.data_type() {
         Int64 | UInt64 | Timestamp(..) | Date64 | Time64(_) | Duration(_) | Decimal64(..) => {
-            offsets_of(&column.to_data().buffer::<u64>(0)[..column.len()])?
+            offsets_of(&column.to_data().buffer::<u64>(0)[..column.len()], base)?
         }
         Decimal128(..) => {
             let values = column.as_primitive::<Decimal128Type>().values();
             let fit =
                 values.iter().fold(true, |all, &value| all & (value == (value as i64).into()));
-            offsets_of(&fit.then(|| Vec::from_iter(values.iter().map(|&value| value as u64)))?)?
+            offsets_of(
+                &fit.then(|| Vec::from_iter(values.iter().map(|&value| value as u64)))?,
+                base,
+            )?
         }
         _ => return None,
     };
     Some((Arc::new(UInt32Array::new(offsets.into(), column.nulls().cloned())), base))
 }
 
-fn offsets_of(words: &[u64]) -> Option<(Vec<u32>, i64)> {
-    let is_close = |words: &[u64]| {
+fn offsets_of(words: &[u64], base: Option<i64>) -> Option<(Vec<u32>, i64)> {
+    let base_for = |words: &[u64]| {
         let (least, greatest) = key_bounds(words);
-        (greatest.abs_diff(least) <= u32::MAX.into()).then_some(least)
+        let room = u64::from(u32::MAX).checked_sub(greatest.abs_diff(least))?;
+        let base = base.unwrap_or(least.saturating_sub_unsigned(room / 2));
+        (base <= least && least.abs_diff(base) <= room).then_some(base)
     };
     // A few values are enough to rule out hashes and other scattered keys.
-    is_close(&words[..words.len().min(16)])?;
-    let base = is_close(words)?;
+    base_for(&words[..words.len().min(16)])?;
+    let base = base_for(words)?;
     Some((subtract(words, base), base))
 }
 
@@ -102,7 +108,7 @@ mod tests {
 
     fn round_trip(column: impl Array + 'static) -> bool {
         let column: ArrayRef = Arc::new(column);
-        let Some((offsets, base)) = narrow(&column) else { return false };
+        let Some((offsets, base)) = narrow(&column, None) else { return false };
         let all = 0..column.len();
         let parts = [(&offsets, all.clone(), Some(base)), (&column, all, None)];
         let twice = arrow::compute::concat(&[&column, &column]).unwrap();
@@ -126,6 +132,9 @@ mod tests {
         assert!(!round_trip(Int64Array::from(vec![0, 1 << 32])));
         assert!(!round_trip(Int64Array::from_iter_values((0..40).chain([i64::MIN]))));
         assert!(!round_trip(Decimal128Array::from(vec![0, 1 << 64])));
+        let seven = Int64Array::from(vec![7]);
+        let reaches = |base| narrow(&seven, Some(base)).is_some();
+        assert_eq!([8, 7, 8 - (1 << 32), 7 - (1 << 32)].map(reaches), [false, true, true, false]);
         assert!(!round_trip(Float64Array::from(vec![0.0])));
     }
 }

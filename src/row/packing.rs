@@ -15,27 +15,40 @@ use crate::kernel::narrow::{narrow, widen};
 /// Which columns of some rows are narrow. By default none is.
 #[derive(Clone, Default)]
 pub(crate) struct Packing {
-    /// The position and the original type of each, in ascending order.
-    pub columns: Arc<[(usize, DataType)]>,
-    bases: Box<[i64]>,
+    /// In ascending order.
+    columns: Arc<[Narrow]>,
     saved_per_row: usize,
 }
 
+struct Narrow {
+    index: usize,
+    original: DataType,
+    base: i64,
+}
+
 impl Packing {
-    /// `rows` with those of the `allowed` columns narrow whose values permit it.
-    pub fn pack(rows: &Rows, allowed: impl Fn(usize) -> bool) -> (Rows, Self) {
-        let (mut all, mut columns, mut bases) = (rows.columns().to_vec(), Vec::new(), Vec::new());
-        for (index, column) in all.iter_mut().enumerate().filter(|(index, _)| allowed(*index)) {
-            if let Some((offsets, base)) = narrow(column) {
-                columns.push((index, column.data_type().clone()));
-                bases.push(base);
-                *column = offsets;
+    /// `rows` with those columns from number `first` on narrow whose values permit it.
+    pub fn pack(rows: &Rows, first: usize) -> (Rows, Self) {
+        Self::of(rows, (first..rows.columns().len()).map(|index| (index, None)))
+    }
+
+    /// `rows` packed in the same way, but for the columns whose values do not permit it.
+    pub fn repeat(&self, rows: &Rows) -> (Rows, Self) {
+        Self::of(rows, self.columns.iter().map(|column| (column.index, Some(column.base))))
+    }
+
+    /// Tries the columns of `candidates`, each with its base if that is given.
+    fn of(rows: &Rows, candidates: impl Iterator<Item = (usize, Option<i64>)>) -> (Rows, Self) {
+        let (mut all, mut columns) = (rows.columns().to_vec(), Vec::new());
+        for (index, base) in candidates {
+            if let Some((offsets, base)) = narrow(&all[index], base) {
+                columns.push(Narrow { index, original: all[index].data_type().clone(), base });
+                all[index] = offsets;
             }
         }
-        let widths = columns.iter().filter_map(|(_, data_type)| data_type.primitive_width());
+        let widths = columns.iter().filter_map(|column| column.original.primitive_width());
         let saved_per_row = widths.map(|width| width - 4).sum();
-        let packing = Self { columns: columns.into(), bases: bases.into(), saved_per_row };
-        (Rows::annotated(all, rows.annotations()), packing)
+        (Rows::annotated(all, rows.annotations()), Self { columns: columns.into(), saved_per_row })
     }
 
     /// How many more bytes a row takes once it is restored.
@@ -43,9 +56,8 @@ impl Packing {
         self.saved_per_row
     }
 
-    /// The place of `column` among the narrow ones.
-    pub fn position(&self, column: usize) -> Option<usize> {
-        self.columns.binary_search_by_key(&column, |(index, _)| *index).ok()
+    fn column(&self, index: usize) -> Option<&Narrow> {
+        Some(&self.columns[self.columns.binary_search_by_key(&index, |one| one.index).ok()?])
     }
 
     /// One or more ranges of packed rows, end to end and restored.
@@ -56,12 +68,11 @@ impl Packing {
                 .map(|(rows, _, range)| (&rows.columns()[index], range.clone()))
                 .collect();
             let mut packings = parts.iter().map(|(_, packing, _)| packing);
-            let Some(data_type) = packings.find_map(|p| Some(&p.columns[p.position(index)?].1))
-            else {
+            let Some(data_type) = packings.find_map(|p| Some(&p.column(index)?.original)) else {
                 return concat_ranges(&ranges);
             };
             let nulls = concat_nulls(&ranges, ranges.iter().map(|(_, range)| range.len()).sum());
-            let bases = parts.iter().map(|(_, p, _)| p.position(index).map(|at| p.bases[at]));
+            let bases = parts.iter().map(|(_, p, _)| p.column(index).map(|column| column.base));
             let parts = ranges.into_iter().zip(bases);
             let parts: Vec<_> =
                 parts.map(|((column, range), base)| (column, range, base)).collect();

@@ -19,7 +19,7 @@
 //! # Invariants
 //!
 //! - All blocks of a file have the same columns, because a file is written for one input and one
-//!   set of annotations. The same columns are [narrow](Packing) in all of them, and a block whose
+//!   set of annotations. They are also [packed](Packing) alike, and a block whose
 //!   values do not allow that starts another file.
 //! - The columns have [stored types](crate::kernel::stored). There are no dictionary messages, so
 //!   a block is decoded from its own bytes alone.
@@ -91,7 +91,7 @@ type Lanes = [Mutex<Option<Lane>>; LANES];
 /// The file that one writer at a time appends to.
 struct Lane {
     file: Weak<IpcFile>,
-    encoder: Encoder,
+    encoder: Box<Encoder>,
 }
 
 struct IpcFile {
@@ -99,7 +99,6 @@ struct IpcFile {
     file: Box<dyn SpillFile>,
     schema: SchemaRef,
     annotations: Annotations,
-    /// That of its first block.
     packing: Packing,
     len: AtomicU64,
 }
@@ -146,15 +145,15 @@ impl Disk {
         let full = self.rotation.0.max(self.shared.live_bytes.load(Relaxed) / self.rotation.1);
         let open = lane.take().and_then(|lane| Some((lane.file.upgrade()?, lane.encoder)));
         let open = open.filter(|(stream, _)| stream.len.load(Relaxed) < full);
-        let (rows, mut packing) = Packing::pack(rows, |column| match &open {
-            Some((stream, _)) => stream.packing.position(column).is_some(),
-            None => rows.len() > FEW_ROWS,
-        });
+        let (rows, packing) = match &open {
+            Some((stream, _)) => stream.packing.repeat(rows),
+            None if rows.len() > FEW_ROWS => Packing::pack(rows, 0),
+            None => (rows.clone(), Packing::default()),
+        };
         let (stream, mut encoder) = match open {
-            Some(open) if open.0.packing.columns == packing.columns => open,
+            Some(open) if open.0.packing.saved_per_row() == packing.saved_per_row() => open,
             _ => self.create(&rows, &packing)?,
         };
-        packing.columns = Arc::clone(&stream.packing.columns);
 
         let batch = RecordBatch::try_new(Arc::clone(&stream.schema), rows.columns().to_vec())?;
         let encoded = encoder.encode(&batch, rows.bytes())?;
@@ -171,20 +170,19 @@ impl Disk {
         Ok(Block {
             stream,
             offset,
-            stored_bytes: message.len(),
-            bytes: encoded.plain_bytes + packing.saved_per_row() * rows.len(),
+            stored_bytes: message.len() as u32,
+            bytes: (encoded.plain_bytes + packing.saved_per_row() * rows.len()) as u32,
             rows: rows.len() as u32,
             checksum,
-            packing,
         })
     }
 
-    fn create(&self, like: &Rows, packing: &Packing) -> Result<(Arc<IpcFile>, Encoder)> {
+    fn create(&self, like: &Rows, packing: &Packing) -> Result<(Arc<IpcFile>, Box<Encoder>)> {
         let columns = like.columns().iter().enumerate();
         let fields =
             columns.map(|(i, column)| Field::new(i.to_string(), column.data_type().clone(), true));
         let schema = Arc::new(Schema::new(fields.collect::<Vec<_>>()));
-        let encoder = Encoder::new(&schema)?;
+        let encoder = Box::new(Encoder::new(&schema)?);
         let file =
             self.shared.store.create().map_err(|cause| self.shared.error("create", cause))?;
         let shared = Arc::clone(&self.shared);
@@ -198,12 +196,11 @@ impl Disk {
 pub(crate) struct Block {
     stream: Arc<IpcFile>,
     offset: u64,
-    stored_bytes: usize,
+    stored_bytes: u32,
     /// The memory that its rows take once they are read and restored.
-    bytes: usize,
+    bytes: u32,
     rows: u32,
     checksum: u32,
-    packing: Packing,
 }
 
 impl Block {
@@ -212,11 +209,11 @@ impl Block {
     }
 
     pub fn bytes(&self) -> usize {
-        self.bytes
+        self.bytes as usize
     }
 
     pub fn packing(&self) -> &Packing {
-        &self.packing
+        &self.stream.packing
     }
 
     pub fn read(&self) -> Result<Rows> {
@@ -225,18 +222,19 @@ impl Block {
 
     pub fn read_packed(&self) -> Result<Rows> {
         let shared = &self.stream.shared;
-        let mut buffer = MutableBuffer::from_len_zeroed(self.stored_bytes);
+        let mut buffer = MutableBuffer::from_len_zeroed(self.stored_bytes as usize);
         let read = self.stream.file.read_at(self.offset, &mut buffer);
         read.map_err(|cause| shared.error("read", cause))?;
         let damaged = || shared.error("read", io::Error::other("its contents are damaged"));
         if crc32fast::hash(&buffer) != self.checksum {
             return Err(damaged());
         }
-        shared.metrics.note_read(self.stored_bytes);
+        shared.metrics.note_read(self.stored_bytes as usize);
 
         // A message is a marker, the length of its header, the header and the body.
         let header = 8 + i32::from_le_bytes([buffer[4], buffer[5], buffer[6], buffer[7]]);
-        let place = arrow::ipc::Block::new(0, header, self.stored_bytes as i64 - i64::from(header));
+        let place =
+            arrow::ipc::Block::new(0, header, i64::from(self.stored_bytes) - i64::from(header));
         let decoder = FileDecoder::new(Arc::clone(&self.stream.schema), MetadataVersion::V5);
         // SAFETY: the checksum shows these to be the bytes that `write` encoded from valid arrays.
         // Validating them again would read every string once more.

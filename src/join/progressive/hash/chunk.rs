@@ -27,7 +27,7 @@ pub(super) struct Chunk {
 impl Chunk {
     pub fn new(context: &JoinContext, side: Side, rows: &Rows, bits: u32) -> Result<Self> {
         let norm_keys = key_bounds(rows.norm_keys());
-        let pack = |rows: &Rows| Packing::pack(rows, |column| column > 0);
+        let pack = |rows: &Rows| Packing::pack(rows, 1);
         // Packed rows are quicker to move, but row ids are given in their final order.
         let ((rows, packing), offsets) = if context.plan.join_type.tracks(side) {
             let (rows, offsets) = rows.partition(seed(0), bits)?;
