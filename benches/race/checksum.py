@@ -32,7 +32,8 @@ def words(column: pa.Array) -> np.ndarray:
         return np.asarray(polars.Series(column).hash().to_numpy(), np.uint64)
     if pa.types.is_date32(column.type):
         column = column.cast(pa.int32())
-    is_integer = pa.types.is_integer(column.type)
+    # DuckDB gives a sum of integers as a decimal.
+    is_integer = pa.types.is_integer(column.type) or (pa.types.is_decimal(column.type) and column.type.scale == 0)
     values = column.cast(pa.int64() if is_integer else pa.float64()).fill_null(0).to_numpy().view(np.uint64)
     return np.where(column.is_null().to_numpy(zero_copy_only=False), NULL, values)
 
