@@ -50,7 +50,10 @@ impl Destination {
                     return Err(cannot(&"it is an input of the query"));
                 }
                 let (file, temporary) =
-                    create_beside(&target).map_err(|cause| cannot(&cause.kind()))?;
+                    create_beside(&target).map_err(|cause| match cause.kind() {
+                        io::ErrorKind::NotFound => cannot(&"its folder does not exist"),
+                        kind => cannot(&kind),
+                    })?;
                 is_terminal = false;
                 (Box::new(file), Some((temporary, target)))
             }
