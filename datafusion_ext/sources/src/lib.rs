@@ -30,6 +30,7 @@ mod ipc;
 mod listing;
 mod merge;
 mod naming;
+mod nested;
 mod open;
 mod parquet;
 mod redact;
@@ -55,6 +56,7 @@ pub use table::{DecimalMark, OpenTable, QuoteEscape, Table};
 #[doc(hidden)]
 pub mod internals {
     pub use crate::connection::{Connection, Prepared};
+    pub use crate::nested::{children, map_children};
     pub use crate::size::parse_size;
     pub use crate::sql::column_names;
     pub use crate::sql::script::{name_files, statements, table_name};

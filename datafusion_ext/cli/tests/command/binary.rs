@@ -102,6 +102,54 @@ fn uuid_and_json_columns_stay_what_they_are() {
 }
 
 #[test]
+fn uuid_and_json_stay_what_they_are_inside_structs_lists_and_maps() {
+    let folder = Folder::new(1);
+    let schema = "message m {
+        required group s { required fixed_len_byte_array(16) b; required fixed_len_byte_array(16) u (UUID); }
+        required group l (LIST) { repeated group list { required binary element (JSON); } }
+        required group m (MAP) { repeated group key_value {
+            required binary key (STRING);
+            required group value { required fixed_len_byte_array(16) u (UUID); }
+        } }
+    }";
+    let mut file = writer(&folder, schema);
+    let mut group = file.next_row_group().unwrap();
+    for (index, text) in [None, None, Some("[1]"), Some("a"), None].into_iter().enumerate() {
+        let mut column = group.next_column().unwrap().unwrap();
+        let (defined, repeated) = (index > 1).then_some((&[1][..], &[0][..])).unzip();
+        let bytes = [vec![index as u8; 16].into()];
+        match text {
+            Some(text) => {
+                column.typed::<ByteArrayType>().write_batch(&[text.into()], defined, repeated)
+            }
+            None => column.typed::<FixedLenByteArrayType>().write_batch(&bytes, defined, repeated),
+        }
+        .unwrap();
+        column.close().unwrap();
+    }
+    group.close().unwrap();
+    file.close().unwrap();
+
+    let sql = "SELECT a.s, b.l, a.m FROM r a JOIN r b ON a.s.u = b.s.u";
+    success(folder.run("t.parquet", "--algorithm progressive-hash --output out.arrow", sql));
+    success(folder.run("out.arrow", "--output out.parquet", "SELECT * FROM r"));
+    let out = File::open(folder.path("out.parquet")).unwrap();
+    let out = ParquetRecordBatchReaderBuilder::try_new(out).unwrap();
+    let types: Vec<_> =
+        out.parquet_schema().columns().iter().map(|c| c.logical_type_ref().cloned()).collect();
+    let [uuid, json, text] = [LogicalType::Uuid, LogicalType::Json, LogicalType::String].map(Some);
+    assert_eq!(types, [None, uuid.clone(), json, text, uuid]);
+    assert_eq!(
+        folder.csv("out.parquet", "--format json", "SELECT * FROM r"),
+        concat!(
+            r#"{"s":{"b":"00000000000000000000000000000000","u":"01010101-0101-0101-0101-010101010101"},"#,
+            r#""l":["[1]"],"m":{"a":{"u":"04040404-0404-0404-0404-040404040404"}}}"#,
+            "\n"
+        )
+    );
+}
+
+#[test]
 fn the_metadata_of_a_field_goes_through_a_join() {
     let (folder, batch) = (Folder::new(2), rows(0..2));
     let mut fields: Vec<_> =

@@ -15,10 +15,12 @@ use datafusion::parquet::basic::{ConvertedType, LogicalType, Type};
 use datafusion::parquet::file::metadata::{
     FileMetaData, PageIndexPolicy, ParquetMetaData, ParquetMetaDataBuilder, ParquetMetaDataReader,
 };
+use datafusion::parquet::schema::types::ColumnDescPtr;
 use futures::StreamExt;
 
 use super::reader::Reader;
 use crate::error::{Error, Result};
+use crate::nested::{children, map_children};
 use crate::store::File;
 
 /// So many bytes at the end of a file are fetched at once, in the hope that they hold the footer.
@@ -86,24 +88,13 @@ impl Footer {
     pub fn schema(&self, int96_in_micros: bool) -> Result<Schema> {
         let schema = self.plain_schema()?;
         let schema = if int96_in_micros { self.with_int96_in_micros(schema) } else { schema };
-        let columns = self.metadata.file_metadata().schema_descr().root_schema().get_fields();
+        let mut leaves = self.metadata.file_metadata().schema_descr().columns().iter();
         let schema = transform_schema_to_view(&schema);
-        let fields = schema.fields().iter().zip(columns).map(|(field, column)| {
-            let (info, mut metadata) = (column.get_basic_info(), field.metadata().clone());
+        let fields = schema.fields().iter().map(|field| {
+            let mut field = marked(field.as_ref().clone(), &mut leaves);
             // An id is unique only within one file, and a join puts the columns of two side by side.
-            metadata.remove(PARQUET_FIELD_ID_META_KEY);
-            let extension = match (info.logical_type_ref(), field.data_type()) {
-                (Some(LogicalType::Uuid), DataType::FixedSizeBinary(16)) => Some("arrow.uuid"),
-                (_, DataType::Utf8View) if info.converted_type() == ConvertedType::JSON => {
-                    Some("arrow.json")
-                }
-                _ => None,
-            };
-            if let Some(name) = extension.filter(|_| !metadata.contains_key(EXTENSION_NAME)) {
-                metadata.insert(EXTENSION_NAME.into(), name.into());
-                metadata.insert("ARROW:extension:metadata".into(), String::new());
-            }
-            field.as_ref().clone().with_metadata(metadata)
+            field.metadata_mut().remove(PARQUET_FIELD_ID_META_KEY);
+            field
         });
         Ok(Schema::new(fields.collect::<Vec<Field>>()))
     }
@@ -160,6 +151,26 @@ impl Footer {
         }
         Ok(Some(uses_nanos))
     }
+}
+
+/// `field`, with UUID and JSON marked at any depth. Its values are in the next of `leaves`.
+fn marked(mut field: Field, leaves: &mut std::slice::Iter<ColumnDescPtr>) -> Field {
+    if !children(field.data_type()).is_empty() {
+        return map_children(field, &mut |child| marked(child, leaves));
+    }
+    let Some(leaf) = leaves.next() else { return field };
+    let name = match (leaf.logical_type_ref(), field.data_type()) {
+        (Some(LogicalType::Uuid), DataType::FixedSizeBinary(16)) => "arrow.uuid",
+        (_, text) if text.is_string() && leaf.converted_type() == ConvertedType::JSON => {
+            "arrow.json"
+        }
+        _ => return field,
+    };
+    if field.extension_type_name().is_none() {
+        field.metadata_mut().insert(EXTENSION_NAME.into(), name.into());
+        field.metadata_mut().insert("ARROW:extension:metadata".into(), String::new());
+    }
+    field
 }
 
 /// The timestamps in `data` that are not null, at any depth.
