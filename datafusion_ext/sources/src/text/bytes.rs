@@ -18,18 +18,25 @@ const GUESS_BYTES: usize = 64 << 10;
 
 type Source = Box<dyn Read + Send>;
 
-/// At least `least` of the next bytes of `source` unless it has fewer, and a reader that still
-/// starts with them. It does not wait for more.
-pub(crate) fn peek(mut source: Source, least: usize) -> io::Result<(Vec<u8>, Source)> {
-    let (mut start, mut filled) = (vec![0; GUESS_BYTES], 0);
+/// Reads into `buffer` until it has `least` bytes or `source` has ended, and gives their number.
+fn read_at_least(source: &mut Source, buffer: &mut [u8], least: usize) -> io::Result<usize> {
+    let mut filled = 0;
     while filled < least {
-        match source.read(&mut start[filled..]) {
+        match source.read(&mut buffer[filled..]) {
             Ok(0) => break,
             Ok(read) => filled += read,
             Err(cause) if cause.kind() == io::ErrorKind::Interrupted => {}
             Err(cause) => return Err(cause),
         }
     }
+    Ok(filled)
+}
+
+/// At least `least` of the next bytes of `source` unless it has fewer, and a reader that still
+/// starts with them. It does not wait for more.
+pub(crate) fn peek(mut source: Source, least: usize) -> io::Result<(Vec<u8>, Source)> {
+    let mut start = vec![0; GUESS_BYTES];
+    let filled = read_at_least(&mut source, &mut start, least)?;
     start.truncate(filled);
     Ok((start.clone(), Box::new(io::Cursor::new(start).chain(source))))
 }
@@ -41,6 +48,8 @@ pub(super) struct Blocks {
     /// `None` for UTF-8.
     decoder: Option<Decoder>,
     line: u64,
+    /// The start of a line, which the last block has left for the next. `None` before the first.
+    held: Option<Vec<u8>>,
     has_ended: bool,
 }
 
@@ -71,24 +80,38 @@ impl Blocks {
         }
         source.read_exact(&mut [0; 3][..mark_bytes])?;
         let decoder = (encoding != UTF_8).then(|| encoding.new_decoder_without_bom_handling());
-        Ok(Self { source, is_live, decoder, line: 1, has_ended: false })
+        Ok(Self { source, is_live, decoder, line: 1, held: None, has_ended: false })
+    }
+
+    /// What one read gives.
+    fn read_some(&mut self) -> io::Result<Vec<u8>> {
+        let mut bytes = vec![0; GUESS_BYTES];
+        let read = read_at_least(&mut self.source, &mut bytes, 1)?;
+        Ok(bytes[..read].to_vec())
+    }
+
+    /// After the first, which is the sample, a block of UTF-8 ends with a line if it can. Most are
+    /// then chunks as they are, and need not be copied.
+    fn read_block(&mut self) -> io::Result<Vec<u8>> {
+        let (mut bytes, held) = (vec![0; BLOCK_BYTES], self.held.replace(Vec::new()));
+        let start = held.as_deref().unwrap_or_default();
+        let (front, free) = bytes.split_at_mut(start.len());
+        front.copy_from_slice(start);
+        let read = read_at_least(&mut self.source, free, free.len())?;
+        bytes.truncate(start.len() + read);
+        if bytes.len() < BLOCK_BYTES {
+            bytes.shrink_to_fit();
+        } else if held.is_some()
+            && self.decoder.is_none()
+            && let Some(last) = memchr::memrchr(b'\n', &bytes[BLOCK_BYTES / 2..])
+        {
+            self.held = Some(bytes.split_off(BLOCK_BYTES / 2 + last + 1));
+        }
+        Ok(bytes)
     }
 
     fn read(&mut self) -> Result<Vec<u8>> {
-        let mut bytes = Vec::new();
-        if self.is_live {
-            bytes.resize(GUESS_BYTES, 0);
-            let read = loop {
-                match self.source.read(&mut bytes) {
-                    Err(cause) if cause.kind() == io::ErrorKind::Interrupted => {}
-                    read => break read?,
-                }
-            };
-            bytes = bytes[..read].to_vec();
-        } else {
-            bytes.reserve_exact(BLOCK_BYTES);
-            self.source.by_ref().take(BLOCK_BYTES as u64).read_to_end(&mut bytes)?;
-        }
+        let bytes = if self.is_live { self.read_some()? } else { self.read_block()? };
         self.has_ended = bytes.is_empty();
         let Some(decoder) = &mut self.decoder else { return Ok(bytes) };
         let mut text = String::with_capacity(3 * bytes.len() + 16);

@@ -1,8 +1,9 @@
 //! What the cells of a column could be. Each chunk of a file takes its own census, and the results
 //! are merged. A type stays possible only while it keeps every value.
 
+use super::cell::Cell;
 use super::dates::{DateFormat, Moment, Traits};
-use super::numbers::{Cell, Numbers, Plain, is_non_finite};
+use super::numbers::{Numbers, is_non_finite};
 use crate::error::Result;
 use crate::table::ReadOptions;
 
@@ -29,6 +30,12 @@ impl Rules {
     #[inline(always)]
     pub(super) fn is_null(&self, text: &str) -> bool {
         self.nulls.iter().any(|null| null == text.trim())
+    }
+
+    /// Whether `cell` is null in any column of CSV.
+    #[inline(always)]
+    pub(super) fn is_nothing(&self, cell: Cell) -> bool {
+        cell.is_empty() || (self.has_nulls() && self.is_null(cell.text()))
     }
 
     pub(super) fn has_nulls(&self) -> bool {
@@ -153,20 +160,51 @@ impl Default for Census {
 impl Census {
     #[inline(always)]
     pub fn see(&mut self, cell: Cell, place: Place, rules: &Rules) {
-        // After a number, most further numbers can change nothing but the count.
-        let is_routine = self.counts[Kind::Number as usize] > 0
-            && self.moments.is_none()
-            && match cell.plain() {
-                Some(Plain::Integer) => true,
-                Some(Plain::Decimal) => {
-                    self.with_comma.is_none() && self.with_point.is_none_or(Numbers::has_fraction)
+        match self.routine(cell, rules) {
+            Some(kind) => self.counts[kind as usize] += 1,
+            None if cell.is_empty() => {}
+            None => self.examine(cell.text().trim(), place, rules),
+        }
+    }
+
+    /// The kind of a cell that is like those before it, and so needs no closer look.
+    #[inline(always)]
+    fn routine(&mut self, cell: Cell, rules: &Rules) -> Option<Kind> {
+        let has = |kind: Kind| self.counts[kind as usize] > 0;
+        let (point, comma) = (self.with_point, self.with_comma);
+        if has(Kind::Number) && self.moments.is_none() {
+            let plain = cell.plain()?;
+            let is_routine = match plain.mark {
+                _ if !plain.fits_float() => {
+                    point.is_some_and(|numbers| !numbers.fits_float())
+                        && comma.is_none_or(|numbers| !numbers.fits_float())
+                        && !rules.has_nulls()
+                        && plain.integer().is_some()
                 }
-                None => false,
+                None => true,
+                Some(b'.') => comma.is_none() && point.is_none_or(Numbers::has_fraction),
+                Some(_) => {
+                    point.is_none()
+                        && comma.is_some_and(Numbers::has_fraction)
+                        && self.marked.is_some()
+                        && !rules.has_nulls()
+                }
             };
-        if is_routine {
-            self.counts[Kind::Number as usize] += 1;
-        } else {
-            self.examine(cell.text.trim(), place, rules);
+            return is_routine.then_some(Kind::Number);
+        } else if point.is_some() || comma.is_some() || rules.has_nulls() {
+            return None;
+        }
+        match self.moments {
+            Some(so_far)
+                if has(Kind::Moment) && !self.are_booleans && rules.date_formats.is_empty() =>
+            {
+                self.moments = Some(so_far.and(Moment::iso(cell.bytes())?.traits()));
+                Some(Kind::Moment)
+            }
+            None if has(Kind::Boolean) && self.are_booleans => {
+                boolean(cell.text()).map(|_| Kind::Boolean)
+            }
+            _ => None,
         }
     }
 

@@ -5,18 +5,20 @@ use std::borrow::Cow;
 use std::sync::Arc;
 
 use datafusion::arrow::array::{
-    Array, ArrayRef, BooleanBuilder, PrimitiveBuilder, StringArray, StringBuilder,
+    Array, ArrayRef, BooleanBufferBuilder, BooleanBuilder, PrimitiveArray, StringArray,
 };
+use datafusion::arrow::buffer::{NullBuffer, OffsetBuffer};
 use datafusion::arrow::compute::cast;
 use datafusion::arrow::datatypes::{
     ArrowPrimitiveType, DataType, Date32Type, Float64Type, Int64Type, Time64NanosecondType,
     TimeUnit,
 };
 
+use super::cell::{Cell, Plain, WINDOW};
 use super::census::{Rules, boolean, is_usual_null};
 use super::column::{Column, Mark};
 use super::dates::Moment;
-use super::numbers::{Cell, MINUS, Numbers, Plain, grouping, is_non_finite};
+use super::numbers::{MINUS, Numbers, grouping, is_non_finite};
 
 /// The array, or the index of the first cell that is not of its type.
 type Converted = Result<ArrayRef, usize>;
@@ -28,24 +30,83 @@ fn value<'a, T>(
     rules: &Rules,
     parse: impl FnOnce(Cell<'a>) -> Option<T>,
 ) -> Option<Option<T>> {
-    if rules.is_null(cell.text) {
+    if rules.is_nothing(cell) {
         return Some(None);
     }
-    let is_nothing = || cell.text.trim().is_empty() || is_usual_null(cell.text.trim());
+    let is_nothing = || cell.text().trim().is_empty() || is_usual_null(cell.text().trim());
     parse(cell).map(Some).or_else(|| is_nothing().then_some(None))
 }
 
-#[inline(always)]
+/// Which of some rows are null. It costs nothing for the others.
+struct Nulls {
+    rows: usize,
+    valid: Option<BooleanBufferBuilder>,
+}
+
+impl Nulls {
+    fn set(&mut self, row: usize) {
+        let all_valid = || {
+            let mut valid = BooleanBufferBuilder::new(self.rows);
+            valid.append_n(self.rows, true);
+            valid
+        };
+        self.valid.get_or_insert_with(all_valid).set_bit(row, false);
+    }
+
+    fn finish(self) -> Option<NullBuffer> {
+        self.valid.map(|mut valid| valid.finish().into())
+    }
+}
+
+/// `shortcut` takes the usual cells, and `parse` all others.
+#[inline(never)]
 fn primitives<'a, T: ArrowPrimitiveType>(
     cells: impl ExactSizeIterator<Item = Cell<'a>>,
     rules: &Rules,
-    parse: impl Fn(Cell<'a>) -> Option<T::Native>,
+    shortcut: impl Fn(Cell<'a>) -> Option<T::Native>,
+    parse: &dyn Fn(&'a str) -> Option<T::Native>,
 ) -> Converted {
-    let mut builder = PrimitiveBuilder::<T>::with_capacity(cells.len());
-    for (index, cell) in cells.enumerate() {
-        builder.append_option(value(cell, rules, &parse).ok_or(index)?);
+    let mut values = vec![T::Native::default(); cells.len()];
+    let mut nulls = Nulls { rows: cells.len(), valid: None };
+    for (index, (slot, cell)) in values.iter_mut().zip(cells).enumerate() {
+        if !rules.is_nothing(cell)
+            && let Some(value) = shortcut(cell)
+        {
+            *slot = value;
+            continue;
+        }
+        match value(cell, rules, |cell| parse(cell.text())).ok_or(index)? {
+            Some(value) => *slot = value,
+            None => nulls.set(index),
+        }
     }
-    Ok(Arc::new(builder.finish()))
+    Ok(Arc::new(PrimitiveArray::<T>::new(values.into(), nulls.finish())))
+}
+
+#[inline(never)]
+fn strings<'a>(cells: impl ExactSizeIterator<Item = Cell<'a>> + Clone, rules: &Rules) -> Converted {
+    let length: usize = cells.clone().map(|cell| cell.len()).sum();
+    let (mut bytes, mut offsets) = (Vec::with_capacity(length + WINDOW), vec![0; cells.len() + 1]);
+    let mut nulls = Nulls { rows: cells.len(), valid: None };
+    for (index, (offset, cell)) in offsets[1..].iter_mut().zip(cells).enumerate() {
+        if rules.is_nothing(cell) {
+            nulls.set(index);
+        } else if let Some(window) = cell.window() {
+            // A copy of a fixed length needs no call and no branch.
+            let end = bytes.len() + cell.text().len();
+            bytes.extend_from_slice(window);
+            bytes.truncate(end);
+        } else {
+            bytes.extend_from_slice(cell.text().as_bytes());
+        }
+        *offset = i32::try_from(bytes.len()).map_err(|_| index)?;
+    }
+    // SAFETY: the offsets start at 0 and never fall, and between each two lies one whole `str`.
+    // There is one more of them than `nulls` has rows.
+    Ok(Arc::new(unsafe {
+        let offsets = OffsetBuffer::new_unchecked(offsets.into());
+        StringArray::new_unchecked(offsets, bytes.into(), nulls.finish())
+    }))
 }
 
 /// Whether the number `text` has no more decimals than a type with a scale keeps. Arrow would round.
@@ -68,46 +129,52 @@ impl Column {
         cells: impl ExactSizeIterator<Item = Cell<'a>> + Clone,
         rules: &Rules,
     ) -> Converted {
-        let moment = |cell: Cell| Moment::parse(cell.text.trim(), &rules.date_formats);
+        let moment = |text: &str| Moment::parse(text.trim(), &rules.date_formats);
+        let has_formats = !rules.date_formats.is_empty();
         match &self.data_type {
-            DataType::Utf8 => {
-                let bytes = cells.clone().map(|cell| cell.text.len()).sum();
-                let mut builder = StringBuilder::with_capacity(cells.len(), bytes);
-                for Cell { text, .. } in cells {
-                    builder
-                        .append_option((!text.is_empty() && !rules.is_null(text)).then_some(text));
-                }
-                Ok(Arc::new(builder.finish()))
-            }
-            DataType::Int64 => primitives::<Int64Type>(cells, rules, |cell| match cell.plain() {
-                Some(Plain::Integer) => cell.text.parse().ok(),
-                _ => self.number(cell.text)?.parse().ok(),
-            }),
+            DataType::Utf8 => strings(cells, rules),
+            DataType::Int64 => primitives::<Int64Type>(
+                cells,
+                rules,
+                |cell| cell.plain().and_then(Plain::integer),
+                &|text| self.number(text)?.parse().ok(),
+            ),
             DataType::Float64 => {
-                let has_point =
-                    matches!(self.mark, Mark::Point | Mark::Unseen { point_is_usual: true });
-                primitives::<Float64Type>(cells, rules, |cell| match cell.plain() {
-                    Some(plain) if has_point || plain == Plain::Integer => cell.text.parse().ok(),
-                    _ => self.number(cell.text)?.parse().ok(),
+                let own_mark = match self.mark {
+                    Mark::Point | Mark::Unseen { point_is_usual: true } => Some(b'.'),
+                    Mark::Comma => Some(b','),
+                    Mark::Unseen { point_is_usual: false } => None,
+                };
+                let shortcut = |cell: Cell| {
+                    let plain = cell.plain()?;
+                    let is_own = plain.mark.is_none() || plain.mark == own_mark;
+                    (is_own && plain.fits_float()).then_some(())?;
+                    plain.float().or_else(|| cell.text().parse().ok())
+                };
+                primitives::<Float64Type>(cells, rules, shortcut, &|text| {
+                    self.number(text)?.parse().ok()
                 })
             }
             DataType::Boolean => {
                 let mut builder = BooleanBuilder::with_capacity(cells.len());
                 for (index, cell) in cells.enumerate() {
                     builder.append_option(
-                        value(cell, rules, |cell| self.boolean(cell.text.trim())).ok_or(index)?,
+                        value(cell, rules, |cell| self.boolean(cell.text().trim())).ok_or(index)?,
                     );
                 }
                 Ok(Arc::new(builder.finish()))
             }
-            DataType::Date32 => {
-                primitives::<Date32Type>(cells, rules, |cell| moment(cell)?.as_date(self.order))
-            }
+            DataType::Date32 => primitives::<Date32Type>(
+                cells,
+                rules,
+                |cell| Moment::iso(cell.bytes()).filter(|_| !has_formats)?.as_date(self.order),
+                &|text| moment(text)?.as_date(self.order),
+            ),
             DataType::Time64(TimeUnit::Nanosecond) => {
-                primitives::<Time64NanosecondType>(cells, rules, |cell| {
+                primitives::<Time64NanosecondType>(cells, rules, |_| None, &|text| {
                     // A declared time needs no seconds.
-                    let with_seconds = || moment(Cell::new(&format!("{}:00", cell.text.trim())));
-                    moment(cell).or_else(|| self.is_declared.then(with_seconds)?)?.as_time()
+                    let with_seconds = || moment(&format!("{}:00", text.trim()));
+                    moment(text).or_else(|| self.is_declared.then(with_seconds)?)?.as_time()
                 })
             }
             DataType::Timestamp(unit, zone) => {
@@ -115,8 +182,13 @@ impl Column {
                 let fits = |moment: &Moment| {
                     moment.is_zoned() == zone.is_some() || (self.is_declared && zone.is_some())
                 };
-                let parse = |cell| moment(cell).filter(fits)?.as_timestamp(self.order, *unit);
-                cast(&primitives::<Int64Type>(cells, rules, parse)?, &self.data_type).map_err(|_| 0)
+                let count =
+                    |moment: Option<Moment>| moment.filter(fits)?.as_timestamp(self.order, *unit);
+                let shortcut =
+                    |cell: Cell| count(Moment::iso(cell.bytes()).filter(|_| !has_formats));
+                let counts =
+                    primitives::<Int64Type>(cells, rules, shortcut, &|text| count(moment(text)))?;
+                cast(&counts, &self.data_type).map_err(|_| 0)
             }
             _ => self.cast(cells, rules),
         }
@@ -126,12 +198,12 @@ impl Column {
     fn cast<'a>(&self, cells: impl Iterator<Item = Cell<'a>>, rules: &Rules) -> Converted {
         let plain = |(index, cell): (usize, Cell<'a>)| match &self.data_type {
             numeric if numeric.is_numeric() => value(cell, rules, |cell| {
-                self.number(cell.text).filter(|text| is_exact(text, numeric))
+                self.number(cell.text()).filter(|text| is_exact(text, numeric))
             })
             .ok_or(index),
-            _ if cell.text.is_empty() || rules.is_null(cell.text) => Ok(None),
-            text if text.is_string() || text.is_binary() => Ok(Some(cell.text.into())),
-            _ => Ok(Some(cell.text.trim()).filter(|text| !is_usual_null(text)).map(Cow::from)),
+            _ if rules.is_nothing(cell) => Ok(None),
+            text if text.is_string() || text.is_binary() => Ok(Some(cell.text().into())),
+            _ => Ok(Some(cell.text().trim()).filter(|text| !is_usual_null(text)).map(Cow::from)),
         };
         let texts = cells.enumerate().map(plain).collect::<Result<StringArray, _>>()?;
         let array = cast(&texts, &self.data_type).map_err(|_| 0_usize)?;

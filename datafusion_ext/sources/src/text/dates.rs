@@ -4,7 +4,7 @@
 //! gets an order only when one of its values rules out the other.
 
 use chrono::format::{Item, Parsed, StrftimeItems};
-use chrono::{Datelike, NaiveDate, Timelike};
+use chrono::{Datelike, Timelike};
 use datafusion::arrow::compute::kernels::cast_utils::string_to_timestamp_nanos;
 use datafusion::arrow::datatypes::{DataType, TimeUnit};
 
@@ -168,8 +168,35 @@ pub(super) struct Moment {
     spelling: u16,
 }
 
+/// The days since 1970 of a date up to the year 9999, if there is such a date.
+#[inline(always)]
 fn days(year: u32, month: u32, day: u32) -> Option<i32> {
-    Some(NaiveDate::from_ymd_opt(year as i32, month, day)?.num_days_from_ce() - EPOCH)
+    /// The length of each month in a usual year, and the days from the first of March to its start.
+    const MONTHS: [(u32, u32); 12] = [
+        (31, 306),
+        (28, 337),
+        (31, 0),
+        (30, 31),
+        (31, 61),
+        (30, 92),
+        (31, 122),
+        (31, 153),
+        (30, 184),
+        (31, 214),
+        (30, 245),
+        (31, 275),
+    ];
+    /// The days from the first of March of the year -400 to 1970.
+    const BEFORE: i32 = 865_565;
+    let &(length, since_march) = MONTHS.get((month as usize).wrapping_sub(1))?;
+    let is_leap = || year.is_multiple_of(if year.is_multiple_of(100) { 400 } else { 4 });
+    if !(1..=length).contains(&day) && !(month == 2 && day == 29 && is_leap()) {
+        return None;
+    }
+    // Years that start in March end with their leap days.
+    let years = year + 400 - u32::from(month < 3);
+    let leap_days = years / 4 - years / 100 + years / 400;
+    Some((365 * years + leap_days + since_march + day - 1) as i32 - BEFORE)
 }
 
 impl Moment {
@@ -184,6 +211,20 @@ impl Moment {
         };
         let given = formats.iter().find_map(|format| format.parse(text));
         given.or_else(usual).or_else(|| Self::time_of_day(text)).or_else(|| Self::rare_iso(text))
+    }
+
+    /// A shortcut past [`Self::parse`] without formats, for what starts like `2024-01-31`.
+    #[inline(always)]
+    pub fn iso(text: &[u8]) -> Option<Self> {
+        let [a, b, c, d, b'-', e, f, b'-', g, h, ref rest @ ..] = *text else { return None };
+        let digits = [a, b, c, d, e, f, g, h].map(|byte| byte.wrapping_sub(b'0'));
+        if digits.iter().fold(false, |is_other, &digit| is_other | (digit > 9)) {
+            return None;
+        }
+        let [a, b, c, d, e, f, g, h] = digits.map(u32::from);
+        let day = days(1000 * a + 100 * b + 10 * c + d, 10 * e + f, 10 * g + h)?;
+        let date = Self::on([Some(day); 2], 0);
+        if rest.is_empty() { Some(date) } else { date.with_time(Cursor(rest)) }
     }
 
     /// It needs seconds or AM or PM, since `3:16` is as often a score, a verse or a duration.
@@ -221,6 +262,7 @@ impl Moment {
         rest.0.is_empty().then_some(self)
     }
 
+    #[inline(always)]
     pub fn traits(self) -> Traits {
         let flag = |is: bool, flag: u16| if is { flag } else { 0 };
         let Some(day) = self.days[0].or(self.days[1]) else {
@@ -251,6 +293,7 @@ impl Moment {
         }
     }
 
+    #[inline]
     pub fn as_date(self, order: Option<Order>) -> Option<i32> {
         self.day(order).filter(|_| self.time.unwrap_or(0) == 0 && self.offset.unwrap_or(0) == 0)
     }
@@ -264,6 +307,7 @@ impl Moment {
     }
 
     /// The number of `unit` since 1970 in UTC, if that is exact and fits.
+    #[inline]
     pub fn as_timestamp(self, order: Option<Order>, unit: TimeUnit) -> Option<i64> {
         let nanos = self.time.unwrap_or(0) - i64::from(self.offset.unwrap_or(0)) * SECOND;
         let (within_day, per_day) = match unit {
@@ -303,8 +347,11 @@ impl<'a> Cursor<'a> {
         (length > 0).then_some((value, length))
     }
 
+    #[inline(always)]
     fn two_digits(&mut self) -> Option<u32> {
-        self.digits(2).filter(|(_, length)| *length == 2).map(|(value, _)| value)
+        let [tens @ b'0'..=b'9', ones @ b'0'..=b'9', rest @ ..] = self.0 else { return None };
+        self.0 = rest;
+        Some(u32::from(10 * (tens - b'0') + (ones - b'0')))
     }
 
     /// Takes an English name, whole or shortened to three or four letters, and gives its number.
@@ -450,5 +497,44 @@ impl<'a> Cursor<'a> {
         let hours = self.two_digits()?;
         let minutes = if self.eat(b":") || !self.0.is_empty() { self.two_digits()? } else { 0 };
         (hours < 24 && minutes < 60).then_some(sign * (3600 * hours + 60 * minutes) as i32)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use chrono::NaiveDate;
+
+    use super::*;
+
+    #[test]
+    fn days_are_those_of_the_calendar() {
+        for year in (0..=9999).filter(|year| year % 50 < 5 || *year == 9999) {
+            for (month, day) in (0..=13).flat_map(|month| (0..=32).map(move |day| (month, day))) {
+                let date = NaiveDate::from_ymd_opt(year as i32, month, day);
+                assert_eq!(
+                    days(year, month, day),
+                    date.map(|date| date.num_days_from_ce() - EPOCH)
+                );
+            }
+        }
+    }
+
+    #[test]
+    fn the_shortcut_reads_what_the_full_rule_reads() {
+        let mut shortcuts = 0;
+        for text in ["2024-02-29", "0001-12-31T23:59:59.5Z", "2300-01-01 9:05 PM -02:30"] {
+            for (at, other) in (0..text.len())
+                .flat_map(|at| ["", "0", "9", " ", "/", ":"].map(|other| (at, other)))
+            {
+                let text = [&text[..at], other, &text[at + 1..]].concat();
+                let Some(moment) = Moment::iso(text.as_bytes()) else { continue };
+                assert_eq!(
+                    format!("{:?}", Some(moment)),
+                    format!("{:?}", Moment::parse(text.trim(), &[]))
+                );
+                shortcuts += 1;
+            }
+        }
+        assert!(shortcuts > 50, "{shortcuts}");
     }
 }

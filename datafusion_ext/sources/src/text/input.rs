@@ -191,7 +191,11 @@ struct Cutter<S> {
 }
 
 impl<S: Splitter> Cutter<S> {
-    fn append(&mut self, block: &[u8]) -> Result<()> {
+    fn append(&mut self, block: Vec<u8>) -> Result<()> {
+        if self.preamble.is_empty() && self.pending.is_empty() {
+            self.pending = block;
+            return Ok(());
+        }
         let (skipped, rest) = block.split_at(self.preamble.len().min(block.len()));
         if self.preamble.drain(..skipped.len()).as_slice() != skipped {
             return Err(Error::new(
@@ -215,13 +219,13 @@ impl<S: Splitter> Cutter<S> {
                 }
                 break from;
             };
-            self.append(&block)?;
+            self.append(block)?;
             // A pipe gives small blocks. Those that are there already go into one chunk.
             while self.pending.len() - from < BLOCK_BYTES / 2
                 && self.failure.is_none()
                 && let Some(Some(block)) = self.blocks.next().now_or_never()
             {
-                self.failure = block.and_then(|block| self.append(&block)).err();
+                self.failure = block.and_then(|block| self.append(block)).err();
             }
             if let Some(end) = self.splitter.last_end(&mut self.pending, from) {
                 break end;

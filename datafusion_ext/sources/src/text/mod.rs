@@ -6,6 +6,7 @@
 //! ambiguous is an error too, which names the option that settles it.
 
 mod bytes;
+mod cell;
 mod census;
 mod column;
 mod convert;
@@ -27,12 +28,12 @@ use futures::stream::{self, BoxStream};
 use futures::{StreamExt, TryStreamExt};
 
 pub(crate) use self::bytes::peek;
+pub(crate) use self::cell::Cell;
 pub(crate) use self::census::{Census, Place, Rules};
 pub(crate) use self::column::{Column, Mark};
 use self::csv::CsvFile;
 pub(crate) use self::input::Input;
 use self::json::JsonFile;
-pub(crate) use self::numbers::Cell;
 use crate::error::{Error, ErrorKind, Result};
 use crate::format::extension;
 use crate::listing::{Partitions, mixed_formats};

@@ -2,61 +2,11 @@
 
 use datafusion::arrow::datatypes::DataType;
 
-use super::mask::mask;
-
 /// A float keeps every integer of up to this many digits.
-const FLOAT_DIGITS: usize = 15;
+pub(super) const FLOAT_DIGITS: usize = 15;
 
 /// The typographic minus sign, as web pages and some locales have it.
 pub(super) const MINUS: char = '\u{2212}';
-
-/// The text of one value.
-#[derive(Clone, Copy)]
-pub(crate) struct Cell<'a> {
-    pub text: &'a str,
-    /// The bytes from the start of `text` to the end of its buffer, which are tested 32 at a time.
-    following: &'a [u8],
-}
-
-/// The shapes of most numbers: `-12` and `-12.5`, with at most 15 digits before the point.
-#[derive(Clone, Copy, Debug, PartialEq)]
-pub(super) enum Plain {
-    Integer,
-    Decimal,
-}
-
-impl<'a> Cell<'a> {
-    pub fn new(text: &'a str) -> Self {
-        Self { text, following: text.as_bytes() }
-    }
-
-    #[inline(always)]
-    pub(super) fn within(buffer: &'a str, start: usize, end: usize) -> Self {
-        Self { text: &buffer[start..end], following: &buffer.as_bytes()[start..] }
-    }
-
-    /// A shortcut past [`Numbers::read`], which may accept what this does not.
-    #[inline(always)]
-    pub(super) fn plain(self) -> Option<Plain> {
-        let (window, length) = (self.following.first_chunk::<32>()?, self.text.len());
-        if !(1..32).contains(&length) {
-            return None;
-        }
-        let sign = usize::from(window[0] == b'-');
-        let others =
-            mask(window, |byte| !byte.is_ascii_digit()) & ((1 << length) - 1) & !(sign as u64);
-        let whole_end = (others | 1 << length).trailing_zeros() as usize;
-        let digits = whole_end - sign;
-        if !(1..=FLOAT_DIGITS).contains(&digits) || ((digits > 1) & (window[sign] == b'0')) {
-            return None;
-        }
-        match others {
-            0 => Some(Plain::Integer),
-            _ => (others.is_power_of_two() && window[whole_end] == b'.' && whole_end + 1 < length)
-                .then_some(Plain::Decimal),
-        }
-    }
-}
 
 pub(super) fn is_non_finite(text: &str) -> bool {
     let unsigned = text.strip_prefix(['-', '+']).unwrap_or(text);
@@ -170,35 +120,4 @@ pub(super) fn is_number(cell: &str) -> bool {
 /// Whether it is an integer that no 64-bit type keeps.
 pub(super) fn is_too_long(cell: &str) -> bool {
     all_digits(cell.trim_start_matches('-')) && cell.parse::<i64>().is_err()
-}
-
-#[cfg(test)]
-mod tests {
-    use super::*;
-
-    #[test]
-    fn the_shortcut_agrees_with_the_full_rule() {
-        let (mut texts, mut shortcuts) = (vec![String::new()], 0);
-        for _ in 0..5 {
-            texts = texts
-                .iter()
-                .flat_map(|text| "-07.,e".chars().map(move |c| format!("{text}{c}")))
-                .collect();
-            for text in texts.iter().flat_map(|text| [text.clone(), format!("1234567890123{text}")])
-            {
-                let buffer = format!("{text}{}", "9".repeat(32));
-                let Some(plain) = Cell::within(&buffer, 0, text.len()).plain() else { continue };
-                let expected =
-                    if plain == Plain::Integer { DataType::Int64 } else { DataType::Float64 };
-                let numbers = Numbers::read(&text, b'.');
-                assert_eq!(
-                    numbers.map(|n| (n.data_type(), n.fits_float())),
-                    Some((expected, true)),
-                    "{text}"
-                );
-                shortcuts += 1;
-            }
-        }
-        assert!(shortcuts > 100);
-    }
 }

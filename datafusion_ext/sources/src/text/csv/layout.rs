@@ -50,7 +50,7 @@ fn first_records(text: &str, line: u64, dialect: Dialect) -> (Vec<Record>, Optio
             Ok(true) => {}
             ended => return (records, ended.err()),
         }
-        let cells = spans.into_iter().map(|span| tokenizer.cell(span).text.to_owned()).collect();
+        let cells = spans.into_iter().map(|span| tokenizer.cell(span).text().to_owned()).collect();
         records.extend(
             Some(Record { cells, start, end: tokenizer.position }).filter(|r| r.width() > 0),
         );

@@ -2,6 +2,7 @@
 
 mod layout;
 mod rows;
+mod simple;
 mod survey;
 mod tokenizer;
 
@@ -81,7 +82,7 @@ impl TextFiles for CsvFiles {
                             return Ok(new_null_array(&column.data_type, rows.lines.len()));
                         };
                         column.convert(rows.column(place), &rules).map_err(|row| {
-                            let text = rows.column(place).nth(row).map_or("", |cell| cell.text);
+                            let text = rows.column(place).nth(row).map_or("", |cell| cell.text());
                             column.refusal(text, rows.lines[row], &rules)
                         })
                     };
@@ -99,10 +100,12 @@ impl TextFiles for CsvFiles {
 
 /// A column that was blank in the first rows of a pipe may not be so in later ones.
 fn check_blank(rows: &Rows, place: usize) -> Result<()> {
-    match rows.column(place).zip(&rows.lines).find(|(cell, _)| !cell.text.trim().is_empty()) {
+    match rows.column(place).zip(&rows.lines).find(|(cell, _)| !cell.text().trim().is_empty()) {
         Some((cell, &line)) => {
-            let message =
-                format!("'{}' on line {line} is in a column that has no name", excerpt(cell.text));
+            let message = format!(
+                "'{}' on line {line} is in a column that has no name",
+                excerpt(cell.text())
+            );
             Err(Error::malformed(message).at_line(line))
         }
         None => Ok(()),

@@ -1,10 +1,14 @@
 //! The rows of one chunk of a CSV file, some thousands at a time, to be read column by column.
 
+use std::slice::ChunksExact;
+
+use multiversion::multiversion;
+
 use super::layout::Layout;
 use super::tokenizer::{Span, Tokenizer};
 use crate::error::{Error, Result, Setting};
 use crate::text::BATCH_ROWS;
-use crate::text::numbers::Cell;
+use crate::text::cell::Cell;
 
 pub(super) struct Rows<'a> {
     text: &'a str,
@@ -27,7 +31,7 @@ impl<'a> Rows<'a> {
     pub fn advance(&mut self, most: usize) -> Result<bool> {
         self.spans.clear();
         self.lines.clear();
-        self.fill(most.min(BATCH_ROWS)).map_err(|error| {
+        fill(self, most.min(BATCH_ROWS)).map_err(|error| {
             match self.layout.dialect.escape.is_none() && self.text.contains("\\\"") {
                 true => error.suggest(
                     "if a backslash escapes its quotes, say",
@@ -39,6 +43,7 @@ impl<'a> Rows<'a> {
         Ok(!self.lines.is_empty())
     }
 
+    #[inline(always)]
     fn fill(&mut self, most: usize) -> Result<()> {
         let width = self.layout.names.len();
         while self.lines.len() < most {
@@ -46,7 +51,7 @@ impl<'a> Rows<'a> {
             if !self.tokenizer.next_record(&mut self.spans)? {
                 break;
             }
-            let start = self.tokenizer.cell(self.spans[first]).text.as_bytes().first();
+            let start = self.tokenizer.cell(self.spans[first]).bytes().first();
             let is_usual =
                 self.spans.len() - first == width && start.is_some_and(u8::is_ascii_graphic);
             if is_usual || self.fit(first, line)? {
@@ -59,7 +64,7 @@ impl<'a> Rows<'a> {
     /// Gives the record at `first` the width of the header, or drops it if it is empty.
     fn fit(&mut self, first: usize, line: u64) -> Result<bool> {
         let (record, width) = (&self.spans[first..], self.layout.names.len());
-        let is_filled = |span: &Span| !self.tokenizer.cell(*span).text.trim().is_empty();
+        let is_filled = |span: &Span| !self.tokenizer.cell(*span).text().trim().is_empty();
         let Some(last) = record.iter().rposition(is_filled) else {
             self.spans.truncate(first);
             return Ok(false);
@@ -79,8 +84,37 @@ impl<'a> Rows<'a> {
 
     /// The cells at `place` in the header.
     #[inline]
-    pub fn column(&self, place: usize) -> impl ExactSizeIterator<Item = Cell<'_>> + Clone {
+    pub fn column(&self, place: usize) -> Cells<'_> {
         let rows = self.spans.chunks_exact(self.layout.names.len());
-        rows.map(move |row| self.tokenizer.cell(row[place]))
+        Cells { tokenizer: &self.tokenizer, rows, place }
     }
 }
+
+/// The loop over the records, with the bit instructions of recent processors where they are there.
+#[multiversion(targets("x86_64+avx2+bmi1+bmi2+lzcnt+popcnt"))]
+fn fill(rows: &mut Rows, most: usize) -> Result<()> {
+    rows.fill(most)
+}
+
+/// The cells of one column. A `map` over the rows would cost a call for each.
+#[derive(Clone)]
+pub(super) struct Cells<'a> {
+    tokenizer: &'a Tokenizer<'a>,
+    rows: ChunksExact<'a, Span>,
+    place: usize,
+}
+
+impl<'a> Iterator for Cells<'a> {
+    type Item = Cell<'a>;
+
+    #[inline(always)]
+    fn next(&mut self) -> Option<Cell<'a>> {
+        Some(self.tokenizer.cell(self.rows.next()?[self.place]))
+    }
+
+    fn size_hint(&self) -> (usize, Option<usize>) {
+        self.rows.size_hint()
+    }
+}
+
+impl ExactSizeIterator for Cells<'_> {}

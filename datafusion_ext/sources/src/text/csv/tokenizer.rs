@@ -7,11 +7,12 @@
 //! That crate is not used itself, since it copies every byte through a state machine, and cannot
 //! find the end of a chunk's last record without parsing all of it.
 
+use super::simple::Simple;
 use crate::error::{Error, Result};
 use crate::table::QuoteEscape;
+use crate::text::cell::Cell;
 use crate::text::input::Splitter;
-use crate::text::mask::Finder;
-use crate::text::numbers::Cell;
+use crate::text::mask::{BLOCK, Finder, mask, running_parity};
 
 #[derive(Debug, Clone, Copy)]
 pub(super) struct Dialect {
@@ -25,6 +26,10 @@ pub(super) struct Dialect {
 }
 
 impl Dialect {
+    fn specials(self, text: &str, from: usize) -> Finder<'_> {
+        Finder::new(text.as_bytes(), from, [self.delimiter, b'"', b'\n', b'\r'])
+    }
+
     /// Whether the quote at `at`, outside any quoted cell, opens one.
     #[inline]
     fn opens(self, bytes: &[u8], at: usize) -> bool {
@@ -53,16 +58,41 @@ impl RecordEnds {
     pub fn new(dialect: Dialect) -> Self {
         Self { dialect, in_quotes: false, just_closed: false }
     }
+
+    /// Follows whole blocks from `from` for as long as each
+    /// quote opens or closes a cell. It moves `end`, and gives the place where it has stopped.
+    fn by_blocks(&mut self, pending: &[u8], mut from: usize, end: &mut Option<usize>) -> usize {
+        let Dialect { delimiter, escape, .. } = self.dialect;
+        let is_line_end = |byte| (byte == b'\n') | (byte == b'\r');
+        while escape != Some(QuoteEscape::Backslash)
+            && let Some(block) = pending[from..].first_chunk::<BLOCK>()
+        {
+            let (quotes, line_ends) = (mask(block, |byte| byte == b'"'), mask(block, is_line_end));
+            let inside = running_parity(quotes) ^ u64::from(self.in_quotes).wrapping_neg();
+            let before = from.checked_sub(1).map_or(b'\n', |at| pending[at]);
+            let may_open = (quotes | line_ends | mask(block, |byte| byte == delimiter)) << 1
+                | u64::from(self.just_closed | is_line_end(before) | (before == delimiter));
+            if quotes & inside & !may_open != 0 {
+                break;
+            }
+            *end = (line_ends & !inside).checked_ilog2().map(|at| from + at as usize + 1).or(*end);
+            (self.in_quotes, self.just_closed) = (inside >> 63 == 1, (quotes & !inside) >> 63 == 1);
+            from += BLOCK;
+        }
+        from
+    }
 }
 
 impl Splitter for RecordEnds {
     fn last_end(&mut self, pending: &mut [u8], from: usize) -> Option<usize> {
-        let mut after_close = self.just_closed.then_some(from);
         let first_quote =
             memchr::memchr(b'"', &pending[from..]).map_or(pending.len(), |at| from + at);
         let last_line = memchr::memrchr2(b'\n', b'\r', &pending[from..first_quote]);
         let mut end = last_line.filter(|_| !self.in_quotes).map(|at| from + at + 1);
-        for at in Finder::new(pending, first_quote, *b"\"\"\n\r") {
+        self.just_closed &= first_quote == from;
+        let rest = self.by_blocks(pending, first_quote, &mut end);
+        let mut after_close = self.just_closed.then_some(rest);
+        for at in Finder::new(pending, rest, *b"\"\"\n\r") {
             match (pending[at] == b'"', self.in_quotes) {
                 (true, true) if self.dialect.is_escaped(pending, at) => {}
                 (true, true) => (self.in_quotes, after_close) = (false, Some(at + 1)),
@@ -80,11 +110,12 @@ impl Splitter for RecordEnds {
 
 /// Where a cell is. Places from the length of the text on are in [`Tokenizer::unescaped`].
 #[derive(Debug, Clone, Copy, Default)]
-pub(super) struct Span(u32, u32);
+pub(super) struct Span(pub u32, pub u32);
 
 pub(super) struct Tokenizer<'a> {
     text: &'a str,
     dialect: Dialect,
+    simple: Option<Simple>,
     specials: Finder<'a>,
     /// Where the next record starts, and on which line.
     pub position: usize,
@@ -96,28 +127,57 @@ pub(super) struct Tokenizer<'a> {
 impl<'a> Tokenizer<'a> {
     /// `text` starts with a record on `line`, and is shorter than 2 GiB.
     pub fn new(text: &'a str, line: u64, dialect: Dialect) -> Self {
-        let specials = Finder::new(text.as_bytes(), 0, [dialect.delimiter, b'"', b'\n', b'\r']);
-        Self { text, dialect, specials, position: 0, line, unescaped: String::new() }
+        let (simple, specials) = (Simple::new(dialect), dialect.specials(text, 0));
+        Self { text, dialect, simple, specials, position: 0, line, unescaped: String::new() }
     }
 
     #[inline(always)]
     pub fn cell(&self, Span(start, end): Span) -> Cell<'_> {
         let (start, end, length) = (start as usize, end as usize, self.text.len());
-        let cell = match start.checked_sub(length) {
+        match start.checked_sub(length) {
             None => Cell::within(self.text, start, end),
             Some(start) => Cell::within(&self.unescaped, start, end - length),
-        };
-        if self.dialect.is_padded { Cell::new(cell.text.trim()) } else { cell }
+        }
+    }
+
+    /// Takes the spaces off both ends of each cell.
+    #[inline(never)]
+    fn trim(&self, spans: &mut [Span]) {
+        for span in spans {
+            let rest = self.cell(*span).text().trim_start();
+            let start = span.1 - rest.len() as u32;
+            *span = Span(start, start + rest.trim_end().len() as u32);
+        }
     }
 
     /// Adds the cells of the next record to `spans`, and says whether there was one.
     #[inline(always)]
     pub fn next_record(&mut self, spans: &mut Vec<Span>) -> Result<bool> {
-        let (bytes, delimiter) = (self.text.as_bytes(), self.dialect.delimiter);
-        if self.position >= bytes.len() {
+        let (bytes, start, first) = (self.text.as_bytes(), self.position, spans.len());
+        if start >= bytes.len() {
             return Ok(false);
         }
-        let mut start = self.position;
+        let mut end =
+            match self.simple.as_mut().and_then(|simple| simple.split(bytes, start, spans)) {
+                Some(end) => end,
+                None => self.split(spans)?,
+            };
+        if self.dialect.is_padded {
+            self.trim(&mut spans[first..]);
+        }
+        if bytes.get(end) == Some(&b'\r') && bytes.get(end + 1) == Some(&b'\n') {
+            end += 1;
+        }
+        self.line += u64::from(bytes.get(end) == Some(&self.dialect.newline));
+        self.position = (end + 1).min(bytes.len());
+        Ok(true)
+    }
+
+    /// Adds the cells of any record, and gives the place of what ends it.
+    #[inline(never)]
+    fn split(&mut self, spans: &mut Vec<Span>) -> Result<usize> {
+        let (bytes, mut start) = (self.text.as_bytes(), self.position);
+        self.specials = self.dialect.specials(self.text, start);
         loop {
             let mut end = self.specials.next().unwrap_or(bytes.len());
             let mut span = Span(start as u32, end as u32);
@@ -128,17 +188,10 @@ impl<'a> Tokenizer<'a> {
                 (span, end) = self.quoted(end)?;
             }
             spans.push(span);
+            if bytes.get(end) != Some(&self.dialect.delimiter) {
+                return Ok(end);
+            }
             start = end + 1;
-            if bytes.get(end) == Some(&delimiter) {
-                continue;
-            }
-            if bytes.get(end) == Some(&b'\r') && bytes.get(start) == Some(&b'\n') {
-                self.specials.next();
-                start += 1;
-            }
-            self.line += u64::from(bytes.get(start - 1) == Some(&self.dialect.newline));
-            self.position = start.min(bytes.len());
-            return Ok(true);
         }
     }
 
@@ -217,7 +270,7 @@ mod tests {
             let mut spans = Vec::new();
             while tokenizer.next_record(&mut spans)? {
                 records.push(
-                    spans.drain(..).map(|span| tokenizer.cell(span).text.to_owned()).collect(),
+                    spans.drain(..).map(|span| tokenizer.cell(span).text().to_owned()).collect(),
                 );
             }
         }
@@ -268,6 +321,78 @@ mod tests {
             }
         }
         assert!(compared > 1000 && unclosed > 100);
+    }
+
+    /// Mostly tidy records, so that long runs of them take the shortcuts.
+    #[test]
+    fn the_shortcuts_find_the_cells_lines_and_ends_that_the_full_rule_finds() {
+        let mut rng = StdRng::seed_from_u64(4);
+        let mut simple_records = 0;
+        for _ in 0..1500 {
+            let dialect = Dialect {
+                delimiter: *b",,\t \0".choose(&mut rng).unwrap(),
+                escape: *[None, Some(QuoteEscape::Doubled), Some(QuoteEscape::Backslash)]
+                    .choose(&mut rng)
+                    .unwrap(),
+                is_padded: rng.random_bool(0.2),
+                newline: *b"\n\n\r".choose(&mut rng).unwrap(),
+            };
+            let delimiter = char::from(dialect.delimiter).to_string();
+            let (quoted, width) = (rng.random_range(0..3), rng.random_range(1..40));
+            let mut text = String::new();
+            for _ in 0..rng.random_range(0..150) {
+                let quote = if rng.random_range(0..2) < quoted { "\"" } else { "" };
+                let inner =
+                    *["", "a", "é1", "0123456789abcdefg", &delimiter].choose(&mut rng).unwrap();
+                let mut parts = vec![quote, inner, quote];
+                if rng.random_bool(0.03) {
+                    let odd = ["\"", "\"\"", "\\", "\\\"", "\n", "\r", " ", "x"];
+                    parts.insert(rng.random_range(0..4), odd.choose(&mut rng).unwrap());
+                }
+                text += &parts.concat();
+                text += match rng.random_range(0..width) {
+                    0 => ["\n", "\r\n", "\r"].choose(&mut rng).unwrap(),
+                    _ => delimiter.as_str(),
+                };
+            }
+
+            let (mut quick, mut full) =
+                (Tokenizer::new(&text, 1, dialect), Tokenizer::new(&text, 1, dialect));
+            full.simple = None;
+            let next = |tokenizer: &mut Tokenizer| {
+                let mut spans = Vec::new();
+                let more = tokenizer.next_record(&mut spans).map_err(|error| error.to_string())?;
+                let cells: Vec<_> =
+                    spans.iter().map(|&span| tokenizer.cell(span).text().to_owned()).collect();
+                Ok::<_, String>(more.then_some((cells, tokenizer.position, tokenizer.line)))
+            };
+            loop {
+                let mut simple = Simple::new(dialect).unwrap();
+                let end = simple.split(text.as_bytes(), full.position, &mut Vec::new());
+                simple_records += usize::from(end.is_some());
+                let expected = next(&mut full);
+                assert_eq!(next(&mut quick), expected, "{dialect:?} {text:?}");
+                if !matches!(expected, Ok(Some(_))) {
+                    break;
+                }
+            }
+
+            // Single bytes never make a block.
+            let (mut quick, mut full) = (RecordEnds::new(dialect), RecordEnds::new(dialect));
+            let (mut bytes, mut from) = (text.clone().into_bytes(), 0);
+            while from < bytes.len() {
+                let to = bytes.len().min(from + rng.random_range(1..300));
+                let expected =
+                    (from..to).filter_map(|at| full.last_end(&mut bytes[..=at], at)).max();
+                assert_eq!(
+                    quick.last_end(&mut bytes[..to], from),
+                    expected,
+                    "{dialect:?} {text:?}"
+                );
+                from = to;
+            }
+        }
+        assert!(simple_records > 3000, "{simple_records}");
     }
 
     #[test]

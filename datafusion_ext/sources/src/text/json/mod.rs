@@ -15,10 +15,10 @@ use serde_json::{Deserializer, Map, Value};
 use self::split::RowEnds;
 pub(super) use self::survey::JsonFile;
 use super::bytes::{as_text, count};
+use super::cell::Cell;
 use super::census::{Rules, excerpt};
 use super::column::Column;
 use super::input::{Chunk, Splitter, in_parallel};
-use super::numbers::Cell;
 use super::{BATCH_ROWS, Context, Surveyed, TextFiles, batch, flatten};
 use crate::error::{Error, Result};
 use crate::sequential::{Batches, Projection};
@@ -210,7 +210,7 @@ impl ChunkReader {
                     texts.iter().map(|text| Cell::new(text.unwrap_or_default())).collect();
                 column
                     .convert(cells.iter().copied(), &self.rules)
-                    .map_err(|row| (row, cells[row].text.into()))
+                    .map_err(|row| (row, cells[row].text().into()))
             }
         }
     }

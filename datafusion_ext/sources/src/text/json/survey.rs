@@ -14,10 +14,10 @@ use crate::error::{Error, Result};
 use crate::merge::{Names, places};
 use crate::sequential::PARTITIONS;
 use crate::text::Context;
+use crate::text::cell::Cell;
 use crate::text::census::{Census, Kind, Place, Rules, is_usual_null};
 use crate::text::column::{Column, Mark};
 use crate::text::input::{Chunk, Input, Sample, Splitter, in_parallel};
-use crate::text::numbers::Cell;
 use crate::text::progress::Progress;
 use crate::usage::{Finding, Note, Spelling};
 
