@@ -170,3 +170,30 @@ fn a_column_is_found_in_any_case_unless_two_would_fit() {
     }
     assert_fails(read("r.csv", text, "", "SELECT cd FROM r"), &["\"CD\" or \"Cd\""]);
 }
+
+#[test]
+fn the_quoted_null_of_a_single_column_is_a_row() {
+    let got = success(read("r.csv", "a\n1\n\"\"\n\n3\n", "", "SELECT * FROM r"));
+    assert_eq!(got, "{\"a\":1}\n{\"a\":null}\n{\"a\":3}\n");
+}
+
+#[test]
+fn a_large_float_in_json_is_a_float_and_a_large_integer_is_text() {
+    let rows = "{\"x\":6.02e23,\"n\":1}\n{\"x\":0.5,\"n\":100000000000000000001}\n";
+    let sql = "SELECT arrow_typeof(x) AS x, n FROM r WHERE x < 1";
+    let got = success(read("r.jsonl", rows, "", sql));
+    assert_eq!(got, "{\"x\":\"Float64\",\"n\":\"100000000000000000001\"}\n");
+}
+
+#[test]
+fn no_row_is_cut_where_one_block_of_a_file_meets_the_next() {
+    for (quote, inner) in [("", "-"), ("\"", "\n")] {
+        let cell = format!("{quote}{}{quote}", format!("{}{inner}", "é".repeat(49)).repeat(20));
+        let rows: String = (0..2000).map(|k| format!("{k},{cell}\r\n")).collect();
+        let sql = "SELECT count(*) AS n, sum(k) AS total, sum(length(t)) AS letters FROM r";
+        assert_eq!(
+            success(read("r.csv", format!("k,t\r\n{rows}"), "", sql)),
+            "{\"n\":2000,\"total\":1999000,\"letters\":2000000}\n"
+        );
+    }
+}

@@ -66,8 +66,12 @@ impl<'a> Rows<'a> {
         let (record, width) = (&self.spans[first..], self.layout.names.len());
         let is_filled = |span: &Span| !self.tokenizer.cell(*span).text().trim().is_empty();
         let Some(last) = record.iter().rposition(is_filled) else {
-            self.spans.truncate(first);
-            return Ok(false);
+            // Writers put quotes round the null of a single column, to tell it from an empty line.
+            let before =
+                (record[0].0 as usize).checked_sub(1).and_then(|at| self.text.get(at..=at));
+            let is_row = width == 1 && record.len() == 1 && before == Some("\"");
+            self.spans.truncate(first + usize::from(is_row));
+            return Ok(is_row);
         };
         let named =
             self.layout.is_unnamed.iter().rposition(|unnamed| !unnamed).map_or(0, |last| last + 1);

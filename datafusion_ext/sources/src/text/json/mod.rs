@@ -36,10 +36,10 @@ pub(super) fn has_row(start: &[u8]) -> bool {
         .is_some_and(|end| start[..end].contains(&b'}'))
 }
 
-/// Calls `see` with each row of `chunk` and the line on which it starts.
+/// Calls `see` with each row of `chunk`, its text, and the line on which it starts.
 fn for_each_row(
     chunk: &Chunk,
-    mut see: impl FnMut(Map<String, Value>, u64) -> Result<()>,
+    mut see: impl FnMut(Map<String, Value>, &str, u64) -> Result<()>,
 ) -> Result<()> {
     let text = as_text(&chunk.bytes, chunk.line)?;
     let (mut values, mut line, mut counted) =
@@ -50,7 +50,7 @@ fn for_each_row(
         counted = start;
         match values.next() {
             None => return Ok(()),
-            Some(Ok(Value::Object(row))) => see(row, line)?,
+            Some(Ok(Value::Object(row))) => see(row, &text[start..values.byte_offset()], line)?,
             Some(Ok(_)) => {
                 let message = format!(
                     "the value on line {line} is not an object; a table is one object on each line, or an array of objects"
@@ -137,7 +137,7 @@ impl ChunkReader {
     /// The line of each row. It fails if a row has what the first rows did not let us expect.
     fn check(&self, chunk: &Chunk) -> Result<Vec<u64>> {
         let mut lines = Vec::new();
-        for_each_row(chunk, |row, line| {
+        for_each_row(chunk, |row, _, line| {
             lines.push(line);
             let Some(known) = &self.known else { return Ok(()) };
             for (name, value) in row.iter().filter(|(_, value)| !value.is_null()) {

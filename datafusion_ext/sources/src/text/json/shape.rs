@@ -37,8 +37,15 @@ pub(super) fn entry<'a, T: Default>(
     &mut entries[index].1
 }
 
+/// Whether some number in `source` has more than 18 digits before its point.
+fn has_long_number(source: &str) -> bool {
+    let tokens = source.split(|c: char| !c.is_ascii_digit() && c != '.');
+    tokens.map(|token| token.find('.').unwrap_or(token.len())).any(|digits| digits > 18)
+}
+
 impl Shape {
-    pub fn see(&mut self, value: &Value) -> Result<(), Clash> {
+    /// `source` is the text of the row that holds `value`.
+    pub fn see(&mut self, value: &Value, source: &str) -> Result<(), Clash> {
         self.merge(&match value {
             Value::Null => Self::Null,
             Value::Bool(_) => Self::Boolean,
@@ -47,7 +54,7 @@ impl Shape {
                     Self::Number { fraction: false, long: integer.unsigned_abs() > 1 << 53 }
                 }
                 // The parser gives an integer beyond 64 bits as a float, so a float of that size may be one.
-                (_, Some(float)) if float.abs() < 9e18 => {
+                (_, Some(float)) if float.abs() < 9e18 || !has_long_number(source) => {
                     Self::Number { fraction: true, long: false }
                 }
                 _ => Self::Text,
@@ -59,11 +66,13 @@ impl Shape {
         })?;
         match (self, value) {
             (Self::List(item), Value::Array(items)) => {
-                items.iter().try_for_each(|value| item.see(value))
+                items.iter().try_for_each(|value| item.see(value, source))
             }
             (Self::Object(fields), Value::Object(members)) => {
                 members.iter().enumerate().try_for_each(|(place, (name, value))| {
-                    entry(fields, place, name).see(value).map_err(|path| format!(".{name}{path}"))
+                    entry(fields, place, name)
+                        .see(value, source)
+                        .map_err(|path| format!(".{name}{path}"))
                 })
             }
             _ => Ok(()),

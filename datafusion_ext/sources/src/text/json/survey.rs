@@ -53,11 +53,19 @@ impl Field {
 impl Fields {
     fn of(chunk: &Chunk, file: usize, rules: &Rules) -> Result<Self> {
         let mut fields = Self::default();
-        for_each_row(chunk, |row, line| fields.see(&row, Place { file, line }, rules))?;
+        for_each_row(chunk, |row, source, line| {
+            fields.see(&row, source, Place { file, line }, rules)
+        })?;
         Ok(fields)
     }
 
-    fn see(&mut self, row: &Map<String, Value>, place: Place, rules: &Rules) -> Result<()> {
+    fn see(
+        &mut self,
+        row: &Map<String, Value>,
+        source: &str,
+        place: Place,
+        rules: &Rules,
+    ) -> Result<()> {
         self.rows += 1;
         for (index, (name, value)) in row.iter().enumerate() {
             let field = entry(&mut self.fields, index, name);
@@ -77,7 +85,7 @@ impl Fields {
                 }
                 _ => {}
             }
-            field.shape.see(value).map_err(|path| {
+            field.shape.see(value, source).map_err(|path| {
                 let line = place.line;
                 let message = format!(
                     "'{name}{path}' on line {line} is a list or an object in some rows only"
