@@ -10,7 +10,7 @@ use crate::error::{Error, Result};
 use crate::join::progressive::{asof, windowed};
 use crate::join::shared::time::{TimeContext, TimeJoin};
 pub use crate::operator::Span;
-use crate::operator::{Alignment, Axis, Clock, Disorder, FAR, Workspace};
+use crate::operator::{Alignment, Axis, Clock, Disorder, END, FAR, Workspace};
 pub use crate::runtime::Event;
 use crate::side::{Both, Side};
 use crate::spec::JoinSpec;
@@ -175,9 +175,11 @@ pub(super) struct Timing {
 /// A checked join in time.
 #[derive(Debug)]
 pub(super) struct Timed {
-    axes: Both<Axis>,
+    pub axes: Both<Axis>,
     disorder: Both<Option<Disorder>>,
     rule: Rule,
+    /// Whether another process keeps its inputs in step.
+    pub is_relayed: bool,
 }
 
 #[derive(Debug)]
@@ -221,13 +223,15 @@ impl Timing {
         let [left, right] = Side::BOTH.map(|side| {
             self.event_times[side].as_ref().map(|time| time.check(&axes[side])).transpose()
         });
-        Ok(Some(Timed { axes, disorder: Both([left?, right?]), rule }))
+        Ok(Some(Timed { axes, disorder: Both([left?, right?]), rule, is_relayed: false }))
     }
 }
 
 impl Timed {
-    pub fn operators(&self, spec: &JoinSpec, workspace: &Arc<Workspace>) -> Result<Vec<TimeJoin>> {
+    pub fn clock(&self, workspace: &Workspace) -> Arc<Clock> {
         let alignment = match &self.rule {
+            // With a reach from the start of time to its end, no input is ever ahead.
+            _ if self.is_relayed => Alignment { reach: Both([2 * END; 2]), first: None },
             Rule::Asof(_) => {
                 let first = self.disorder[Side::Right].is_none().then_some(Side::Right);
                 Alignment { reach: Both([0, 0]), first }
@@ -236,8 +240,11 @@ impl Timed {
                 Alignment { reach: Both::from_fn(|side| offsets.seen_from(side).most), first: None }
             }
         };
-        let clock = Clock::new(self.disorder.clone(), alignment, workspace);
-        let context = TimeContext::new(spec, workspace, self.axes.clone(), clock)?;
+        Clock::new(self.disorder.clone(), alignment, workspace)
+    }
+
+    pub fn operators(&self, spec: &JoinSpec, workspace: &Arc<Workspace>) -> Result<Vec<TimeJoin>> {
+        let context = TimeContext::new(spec, workspace, self.axes.clone(), self.clock(workspace))?;
         let algorithms = match &self.rule {
             Rule::Asof(rule) => asof::start(&context, spec, rule.clone())?,
             Rule::Window(offsets) => windowed::start(&context, *offsets),

@@ -9,6 +9,7 @@ mod index_join;
 mod join;
 mod launch;
 mod multi_join;
+mod relay;
 mod set_operation;
 mod settings;
 
