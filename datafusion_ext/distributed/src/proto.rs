@@ -226,7 +226,9 @@ pub(crate) struct Overlapping {
     #[prost(fixed64, repeated, tag = "3")]
     pub borders: Vec<u64>,
     #[prost(bool, tag = "4")]
-    pub marks_first: bool,
+    pub is_low_end: bool,
+    #[prost(uint64, optional, tag = "5")]
+    pub partner_width: Option<u64>,
 }
 
 #[derive(Clone, PartialEq, Message)]

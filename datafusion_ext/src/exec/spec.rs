@@ -237,9 +237,9 @@ impl JoinSpec {
         }
     }
 
-    /// Whether each row of `side` lies at one point of that dimension.
-    pub fn is_point(&self, side: Side) -> bool {
-        self.ranges.as_ref().is_some_and(|ranges| ranges.is_point(side))
+    /// How far a row of `side` reaches along that dimension at most, if the condition says so.
+    pub fn extent_width(&self, side: Side) -> Option<u64> {
+        self.ranges.as_ref()?.width(side)
     }
 
     /// Whether some rows can only come out after an input that never ends.

@@ -44,6 +44,23 @@ impl Operand {
         (is_word && cannot_fail(value, schema)).then(|| Self { value: Arc::clone(value), shift })
     }
 
+    /// The operand as a value and a constant that is added to it.
+    fn offset(&self) -> (&Expr, i128) {
+        let constant = |expr: &Expr| {
+            let value = expr.downcast_ref::<Literal>()?.value().cast_to(&DataType::Int64).ok()?;
+            i64::try_from(value).ok().map(i128::from)
+        };
+        let sum = self.value.downcast_ref::<BinaryExpr>().and_then(|sum| {
+            match (sum.op(), constant(sum.left()), constant(sum.right())) {
+                (Operator::Plus, _, Some(constant)) => Some((sum.left(), constant)),
+                (Operator::Plus, Some(constant), _) => Some((sum.right(), constant)),
+                (Operator::Minus, _, Some(constant)) => Some((sum.left(), -constant)),
+                _ => None,
+            }
+        });
+        sum.unwrap_or((&self.value, self.shift.into()))
+    }
+
     /// Words that order as the values do, each moved by `step`. One that cannot move is null.
     fn words(&self, batch: &RecordBatch, step: i64) -> Result<ArrayRef> {
         let values = self.value.evaluate(batch)?.into_array(batch.num_rows())?;
@@ -153,6 +170,15 @@ impl Ends {
 
     pub fn is_point(&self) -> bool {
         self.high.as_ref() == Some(&self.low)
+    }
+
+    /// The distance between the ends, if they are one value and two constants. An end that wraps
+    /// around or stops at the end of its type only makes the extent shorter, or inverts it.
+    pub fn width(&self) -> Option<u64> {
+        let ((low, low_step), (high, high_step)) = (&self.low, self.high.as_ref()?);
+        let ((value, from), (same, to)) = (low.offset(), high.offset());
+        let width = (to - from + i128::from(high_step - low_step)).max(0);
+        width.try_into().ok().filter(|_| value == same && from <= to)
     }
 
     pub fn extent(&self, batch: &RecordBatch) -> Result<Extent, Box<dyn std::error::Error>> {

@@ -74,23 +74,24 @@ impl RangeConditions {
         Some(narrowed(filter, rest).unwrap_or_else(|_| filter.clone()))
     }
 
-    /// Whether the first extent of each row of `side` is the value of a column, perhaps cast.
-    pub fn is_point(&self, side: Side) -> bool {
-        let value = match &self.0[0] {
-            Term::Exact { ends, .. } => return ends[side as usize].is_point(),
+    /// How many words the first extent of a row of `side` reaches above its low end at most, if
+    /// that is the same for any data.
+    pub fn width(&self, side: Side) -> Option<u64> {
+        let point = match &self.0[0] {
+            Term::Exact { ends, .. } => return ends[side as usize].width(),
             Term::Overlap { lows, highs } if lows[side as usize].eq(&highs[side as usize]) => lows,
             Term::Order { values, lower } if *lower != side => values,
-            _ => return false,
+            _ => return None,
         };
-        let value = &value[side as usize];
-        value.downcast_ref::<CastExpr>().map_or(value, CastExpr::expr).is::<Column>()
+        let point = &point[side as usize];
+        point.downcast_ref::<CastExpr>().map_or(point, CastExpr::expr).is::<Column>().then_some(0)
     }
 
-    /// The first extent. Where that is [a point](Self::is_point), it is never widened.
+    /// The first extent. Where that has a known [width](Self::width), it is never widened.
     pub fn first_extent(&self, side: Side, batch: &RecordBatch) -> Result<Extent> {
         match self.0[0].extents(side, batch) {
             Ok(mut extents) => Ok(extents.swap_remove(0)),
-            Err(cause) if self.is_point(side) => exec_err!("{cause}"),
+            Err(cause) if self.width(side).is_some() => exec_err!("{cause}"),
             Err(_) => Ok(Extent::everywhere(batch.num_rows())),
         }
     }

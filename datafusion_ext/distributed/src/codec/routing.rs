@@ -7,7 +7,8 @@ use earlyjoin_datafusion::earlyjoin::Side;
 
 use super::{Decoder, Encoder, damaged};
 use crate::route::{
-    Borders, Dimension, HotKeys, Hypercube, KeysInTurn, Neighbours, Overlapping, Placement, Routing,
+    Borders, Dimension, HotKeys, Hypercube, KeysInTurn, Neighbours, Overlapping, Placement, Reach,
+    Routing,
 };
 use crate::{Expr, proto};
 
@@ -36,7 +37,11 @@ impl Encoder<'_> {
                     join: self.binary_join(ranges.join.clone())?,
                     is_right: ranges.side == Side::Right,
                     borders: ranges.borders.0.clone(),
-                    marks_first: ranges.marks_first,
+                    is_low_end: ranges.reach == Reach::LowEnd,
+                    partner_width: match ranges.reach {
+                        Reach::Partners(width) => Some(width),
+                        _ => None,
+                    },
                 }))
             }
             Routing::Neighbours(ranges) => {
@@ -82,7 +87,10 @@ impl Decoder<'_> {
                 join: self.binary_join(&sent.join)?,
                 side: if sent.is_right { Side::Right } else { Side::Left },
                 borders: Borders(sent.borders),
-                marks_first: sent.marks_first,
+                reach: match sent.is_low_end {
+                    true => Reach::LowEnd,
+                    false => sent.partner_width.map_or(Reach::Whole, Reach::Partners),
+                },
             }),
             proto::Routing::Neighbours(sent) => Routing::Neighbours(Neighbours {
                 time: self.expr(&sent.time, schema)?,

@@ -27,7 +27,7 @@ use futures::{StreamExt, TryStreamExt, stream};
 
 pub(crate) use self::cube::{Dimension, Hypercube, Placement};
 pub(crate) use self::keys::{HotKeys, KeysInTurn, key_hashes};
-pub(crate) use self::ranges::{Borders, Neighbours, Overlapping, times};
+pub(crate) use self::ranges::{Borders, Neighbours, Overlapping, Reach, times};
 use crate::{Expr, Plan};
 
 pub(crate) const CELL_COLUMN: &str = "__earlyjoin_cell";
@@ -118,7 +118,7 @@ impl Router {
 
 impl Routing {
     fn marks_first(&self) -> bool {
-        matches!(self, Self::Overlapping(Overlapping { marks_first: true, .. }))
+        matches!(self, Self::Overlapping(Overlapping { reach: Reach::Whole, .. }))
     }
 
     fn expressions(&self) -> Vec<Expr> {

@@ -18,13 +18,8 @@ use crate::Expr;
 pub(crate) struct Borders(pub Vec<u64>);
 
 impl Borders {
-    pub fn cell(&self, position: u64) -> usize {
+    fn cell(&self, position: u64) -> usize {
         self.0.partition_point(|&border| border <= position)
-    }
-
-    /// The cells that an extent touches. It has the cell of its low end even if it is inverted.
-    pub fn cells(&self, (low, high): (u64, u64)) -> RangeInclusive<usize> {
-        self.cell(low)..=self.cell(high.max(low))
     }
 }
 
@@ -34,24 +29,47 @@ impl fmt::Display for Borders {
     }
 }
 
-/// To every cell that the extent of a row touches, so only rows across a border are copied.
-///
-/// Two rows that match both touch the cell of the later of their low ends. That is the only cell in
-/// which they meet and one of them has its first copy.
+/// Which cells the rows of one input of a range join go to. Only rows near a border are copied.
+#[derive(Debug, Clone, Copy, PartialEq)]
+pub(crate) enum Reach {
+    /// The cell of the low end alone, for extents of at most a known width.
+    LowEnd,
+    /// Every cell that holds the low end of such an extent of this width, if that overlaps the row.
+    Partners(u64),
+    /// Every cell that the extent touches, for both inputs. Two rows that match both touch the cell
+    /// of the later of their low ends. It is the only one in which either has its first copy and
+    /// meets the other.
+    Whole,
+}
+
+impl Reach {
+    pub fn cells(self, borders: &Borders, (low, high): (u64, u64)) -> RangeInclusive<usize> {
+        let (low, high) = match self {
+            Self::LowEnd => (low, low),
+            Self::Partners(width) => (low.saturating_sub(width), high),
+            Self::Whole => (low, high),
+        };
+        // An inverted extent can match too.
+        borders.cell(low)..=borders.cell(high.max(low))
+    }
+}
+
+/// To the cells in which the extent of a row may overlap others.
 #[derive(Clone)]
 pub(crate) struct Overlapping {
     /// A join without inputs, for its range conditions.
     pub join: JoinSpec,
     pub side: Side,
     pub borders: Borders,
-    pub marks_first: bool,
+    pub reach: Reach,
 }
 
 impl Overlapping {
     pub(super) fn route(&self, batch: &RecordBatch) -> Result<Vec<Copies>> {
         let mut copies: Vec<_> = (0..=self.borders.0.len()).map(|_| Copies::default()).collect();
         for (row, ends) in self.join.first_extent(self.side, batch)?.ends().enumerate() {
-            let cells = ends.map_or(row % copies.len()..=0, |ends| self.borders.cells(ends));
+            let any = row % copies.len();
+            let cells = ends.map_or(any..=any, |ends| self.reach.cells(&self.borders, ends));
             copies[0].cells.push(*cells.start());
             cells.enumerate().skip(1).for_each(|(copy, cell)| copies[copy].push(row, cell));
         }

@@ -15,7 +15,7 @@ use earlyjoin_datafusion::internals::{InputSample, JoinSpec, with_expression};
 
 use super::alternatives::add_column;
 use super::{Binary, Samples, Splitter, width};
-use crate::route::{Borders, FIRST_COLUMN, Neighbours, Overlapping, Routing, times};
+use crate::route::{Borders, FIRST_COLUMN, Neighbours, Overlapping, Reach, Routing, times};
 use crate::{Expr, Plan};
 
 /// The columns of each input that the filter of `join` reads.
@@ -58,25 +58,34 @@ impl Extents {
     }
 }
 
+/// The reach of each input, unless one that must not be copied has extents of unknown width.
+fn reaches(binary: &Binary) -> Option<[Reach; 2]> {
+    if binary.times.is_some() {
+        return Some([Reach::LowEnd; 2]);
+    }
+    let may_stay = Side::BOTH.into_iter().filter(|side| binary.may_copy(side.other()));
+    let widths = may_stay.filter_map(|side| Some((side, binary.join.extent_width(side)?)));
+    match widths.min_by_key(|&(_, width)| width) {
+        Some((Side::Left, width)) => Some([Reach::LowEnd, Reach::Partners(width)]),
+        Some((Side::Right, width)) => Some([Reach::Partners(width), Reach::LowEnd]),
+        None => Side::BOTH.iter().all(|&side| binary.may_copy(side)).then_some([Reach::Whole; 2]),
+    }
+}
+
 impl Splitter<'_> {
     /// Adds the exchanges to the join, or returns false if ranges do not suit it.
     pub fn by_ranges(&self, binary: &mut Binary, samples: &Samples) -> Result<bool> {
         let [Some(left), Some(right)] = samples else { return Ok(false) };
-        let is_point = |side| binary.times.is_some() || binary.join.is_point(side);
-        if !Side::BOTH.into_iter().all(|side| binary.may_copy(side) || is_point(side)) {
-            return Ok(false);
-        }
+        let Some(reaches) = reaches(binary) else { return Ok(false) };
         let (Ok(left), Ok(right)) =
             (Extents::of(binary, Side::Left, left), Extents::of(binary, Side::Right, right))
         else {
             return Ok(false);
         };
         let extents = [left, right];
-        let Some(borders) = self.borders(&extents).filter(|b| self.pay(b, binary, &extents)) else {
-            return Ok(false);
-        };
+        let pay = |borders: &Borders| self.pay(borders, reaches, binary, &extents);
+        let Some(borders) = self.borders(&extents).filter(pay) else { return Ok(false) };
 
-        let marks_first = !Side::BOTH.into_iter().any(is_point);
         let mut condition = binary.join.clone();
         condition.inputs =
             condition.inputs.map(|input| Arc::new(EmptyExec::new(input.schema())) as _);
@@ -91,12 +100,17 @@ impl Splitter<'_> {
                         copies_ends: side == Side::Right,
                     })
                 }
-                None => Routing::Overlapping(Overlapping { join, side, borders, marks_first }),
+                None => Routing::Overlapping(Overlapping {
+                    join,
+                    side,
+                    borders,
+                    reach: reaches[side as usize],
+                }),
             };
             self.routed(&binary.join.inputs[side as usize], routing, 1)
         });
         binary.join_within_cells([left?, right?]);
-        if let Some(filter) = binary.join.filter.as_mut().filter(|_| marks_first) {
+        if let Some(filter) = binary.join.filter.as_mut().filter(|_| reaches[0] == Reach::Whole) {
             let [left, right] = Side::BOTH.map(|side| {
                 let index = binary.join.inputs[side as usize].schema().fields().len() - 2;
                 add_column(filter, side, index, FIRST_COLUMN, DataType::Boolean)
@@ -127,11 +141,17 @@ impl Splitter<'_> {
     }
 
     /// Whether the busiest task gets fewer values than each would with a broadcast.
-    fn pay(&self, borders: &Borders, binary: &Binary, extents: &[Extents; 2]) -> bool {
+    fn pay(
+        &self,
+        borders: &Borders,
+        reaches: [Reach; 2],
+        binary: &Binary,
+        extents: &[Extents; 2],
+    ) -> bool {
         let mut loads = vec![0.0; self.tasks];
-        for Extents { ends, weight } in extents {
+        for (Extents { ends, weight }, reach) in extents.iter().zip(reaches) {
             ends.iter()
-                .flat_map(|&ends| borders.cells(ends))
+                .flat_map(|&ends| reach.cells(borders, ends))
                 .for_each(|cell| loads[cell] += weight);
         }
         let broadcast = |side: Side| {

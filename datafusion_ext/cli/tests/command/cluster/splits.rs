@@ -171,12 +171,15 @@ async fn ranges_copy_only_the_rows_at_their_borders() {
     let near = |r: &Row, s: &Row| r.k.zip(s.k).is_some_and(|(r, s)| (r - s).abs() <= 3);
     let overlap = |r: &Row, s: &Row| at_most(r.lo, s.hi) && at_most(s.lo, r.hi);
     let within = |r: &Row, s: &Row| at_most(s.lo, r.k) && at_most(r.k, s.hi);
+    let band = |r: &Row, s: &Row| r.k.zip(s.k).is_some_and(|(r, s)| (-8..=2).contains(&(s - r)));
     let mut by_ranges = vec![cluster.join("INNER", "abs(r.k - s.k) <= 3", near).await];
     for kind in KINDS {
         let plan = cluster.join(kind, "r.lo <= s.hi AND s.lo <= r.hi", overlap).await;
         by_ranges.extend((kind == "INNER").then_some(plan));
         let plan = cluster.join(kind, "r.k BETWEEN s.lo AND s.hi", within).await;
         by_ranges.extend((!["RIGHT", "FULL"].contains(&kind)).then_some(plan));
+        let plan = cluster.join(kind, "s.k > r.k - 9 AND s.k <= r.k + 2", band).await;
+        by_ranges.extend((kind != "FULL").then_some(plan));
     }
     for plan in by_ranges {
         assert!(text(&plan).contains("[3 ranges]"), "{}", text(&plan));
