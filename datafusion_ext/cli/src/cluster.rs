@@ -10,11 +10,8 @@ use std::sync::Arc;
 
 use clap::Args;
 use datafusion::common::tree_node::TreeNode;
-use datafusion::datasource::memory::MemorySourceConfig;
-use datafusion::datasource::physical_plan::{FileGroup, FileScanConfig};
-use datafusion::datasource::source::DataSourceExec;
 use datafusion::physical_plan::ExecutionPlan;
-use datafusion::physical_plan::streaming::StreamingTableExec;
+use earlyjoin_datafusion::internals::{TimeJoinExec, is_local_source};
 use earlyjoin_sources::{Session, SessionBuilder};
 use url::Url;
 
@@ -50,27 +47,14 @@ pub struct Guard {
     tls_key: Option<PathBuf>,
 }
 
-/// Fails if a table is one that only this process can read.
+/// Fails if a table is one that only this process can read, unless that feeds the workers.
 pub fn check_sources(plan: Plan) -> Outcome<Plan> {
-    let is_ours_alone = |node: &Plan| {
-        let source = node.downcast_ref::<DataSourceExec>().map(DataSourceExec::data_source);
-        Ok(match source.and_then(|source| source.downcast_ref::<FileScanConfig>()) {
-            // An extension marks a file with a repaired footer, or with names in another case.
-            Some(scan) => scan
-                .file_groups
-                .iter()
-                .flat_map(FileGroup::iter)
-                .any(|file| !file.extensions.is_empty()),
-            None => {
-                node.is::<StreamingTableExec>()
-                    || source.is_some_and(|source| !source.is::<MemorySourceConfig>())
-            }
-        })
-    };
-    match plan.exists(is_ours_alone)? {
+    let is_fed = plan.exists(|node| Ok(TimeJoinExec::must_read_here(node)))?;
+    match !is_fed && plan.exists(|node| Ok(is_local_source(node)))? {
         true => Err(Failure::Message(
             "workers read Parquet tables only, whose files spell their columns alike and have sound footers; \
-             convert the others with --output FILE.parquet"
+             convert the others with --output FILE.parquet. Only an ASOF join, or one that bounds the \
+             distance between two --event-time columns, can feed them any table"
                 .into(),
         )),
         false => Ok(plan),

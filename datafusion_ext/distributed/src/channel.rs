@@ -42,6 +42,12 @@ impl NamingResolver {
         Self { credentials: Arc::new(credentials), channels: Arc::default() }
     }
 
+    /// A connection that nothing else uses, and the headers for a request on it.
+    pub fn own_connection(&self, url: &Url) -> Result<(Channel, HeaderMap)> {
+        let failed = |cause| exec_datafusion_err!("{}", root_cause(&cause));
+        Ok((self.connect(url).map_err(failed)?, self.credentials.sign(HeaderMap::new())))
+    }
+
     fn connect(&self, url: &Url) -> Result<Channel, tonic::transport::Error> {
         let mut endpoint = Endpoint::from_shared(url.to_string())?
             .connect_timeout(PING_TIMEOUT)
@@ -81,7 +87,7 @@ impl WorkerError {
 }
 
 /// Blames the worker at `url`, unless it only passed on the error of another worker.
-fn blame(url: &Url, error: DataFusionError) -> DataFusionError {
+pub(crate) fn blame(url: &Url, error: DataFusionError) -> DataFusionError {
     let status = match &error {
         DataFusionError::External(cause) => cause.downcast_ref::<Status>(),
         _ => None,

@@ -20,6 +20,7 @@ mod channel;
 mod codec;
 mod credentials;
 mod exchange;
+mod feed;
 mod files;
 mod proto;
 mod route;
@@ -36,7 +37,9 @@ use datafusion_distributed::{
     DesiredTaskCountEvent, DesiredTaskCountEventResponse, DistributedExt, SessionStateBuilderExt,
     Worker, WorkerQueryContext, WorkerResolver,
 };
-use earlyjoin_datafusion::internals::{EVENT_TIME_RULE, EarlySetExec, LOCAL_RULES, TimeJoinExec};
+use earlyjoin_datafusion::internals::{
+    EVENT_TIME_RULE, EarlySetExec, LOCAL_RULES, TimeJoinExec, UseEventTimes,
+};
 use earlyjoin_datafusion::{EarlyJoinExec, EarlyJoinOptions};
 use futures::TryFutureExt;
 use tokio::net::TcpListener;
@@ -49,6 +52,7 @@ pub use self::channel::WorkerError;
 use self::channel::{NamingResolver, PING_EVERY, PING_TIMEOUT, root_cause};
 pub use self::codec::EarlyJoinCodec;
 pub use self::credentials::Credentials;
+use self::feed::{FeedService, Feeder};
 use self::split::SplittingPlanner;
 
 type Plan = Arc<dyn datafusion::physical_plan::ExecutionPlan>;
@@ -63,7 +67,8 @@ impl WorkerResolver for Workers {
 }
 
 /// Makes a session run its queries on `workers`. Call it after `with_earlyjoin`. Every worker must
-/// find the tables' files under the same names.
+/// find the tables' files under the same names. The inputs of a join with event times, and the
+/// streams of an ASOF join, are read by the session itself, which feeds them to the workers.
 #[must_use]
 pub fn with_workers(builder: SessionStateBuilder, workers: Vec<Url>) -> SessionStateBuilder {
     with_workers_using(builder, workers, Credentials::new())
@@ -88,8 +93,9 @@ pub fn with_workers_using(
     // The planner of stages knows only DataFusion's aggregate, and tasks share no memory.
     if let Some(optimizer) = builder.physical_optimizers() {
         optimizer.rules.retain(|rule| !LOCAL_RULES.contains(&rule.name()));
-        // Watermarks rely on the order of each partition, which an exchange mixes up.
-        optimizer.rules.retain(|rule| rule.name() != EVENT_TIME_RULE);
+        for rule in optimizer.rules.iter_mut().filter(|rule| rule.name() == EVENT_TIME_RULE) {
+            *rule = Arc::new(UseEventTimes { is_on_cluster: true });
+        }
     }
     // A join that was not split still runs in one task, because its inputs are gathered.
     let on_all_workers = move |event: DesiredTaskCountEvent<'_>| {
@@ -99,10 +105,12 @@ pub fn with_workers_using(
         is_ours.then(|| Ok(DesiredTaskCountEventResponse::desired(tasks)))
     };
     let inner = builder.query_planner().take();
+    let resolver = NamingResolver::new(credentials);
+    let feeder = Feeder { workers: workers.clone(), resolver: resolver.clone() };
     builder
-        .with_query_planner(Arc::new(SplittingPlanner { inner, tasks }))
+        .with_query_planner(Arc::new(SplittingPlanner { inner, tasks, feeder }))
         .with_distributed_worker_resolver(Workers(workers))
-        .with_distributed_channel_resolver(NamingResolver::new(credentials))
+        .with_distributed_channel_resolver(resolver)
         .with_distributed_user_codec(EarlyJoinCodec::new())
         .with_distributed_desired_task_count_handler(on_all_workers)
         .with_distributed_planner()
@@ -137,9 +145,11 @@ pub fn serve_using(
             .with_distributed_channel_resolver(peers.clone());
         async move { Ok(builder.build()) }
     };
+    let feeds = FeedService(Arc::clone(&runtime));
     let worker = Worker::from_session_builder(session).with_runtime_env(runtime);
     let admit = move |request| credentials.admit(request);
     let running = server
+        .add_service(InterceptedService::new(feeds, admit.clone()))
         .add_service(InterceptedService::new(worker.into_worker_server(), admit))
         .serve_with_incoming(TcpIncoming::from(listener).with_nodelay(Some(true)));
     Ok(running.map_err(|cause| DataFusionError::External(Box::new(cause))))

@@ -31,7 +31,7 @@ pub(crate) enum Kind {
     #[prost(message, tag = "17")]
     Files(Files),
     #[prost(message, tag = "18")]
-    Asof(Box<Asof>),
+    TimeJoin(Box<TimeJoin>),
 }
 
 #[derive(Clone, PartialEq, Message)]
@@ -74,7 +74,7 @@ pub(crate) struct BinaryJoin {
 }
 
 #[derive(Clone, PartialEq, Message)]
-pub(crate) struct Asof {
+pub(crate) struct TimeJoin {
     #[prost(message, required, tag = "1")]
     pub join: BinaryJoin,
     #[prost(message, required, tag = "2")]
@@ -90,6 +90,9 @@ pub(crate) struct Asof {
     pub tolerance: Option<ScalarValue>,
     #[prost(uint64, tag = "7")]
     pub partitions: u64,
+    /// The two ends of the window. An ASOF join has none, and only it has a direction.
+    #[prost(sint64, repeated, tag = "8")]
+    pub window: Vec<i64>,
 }
 
 #[derive(Clone, PartialEq, Message)]

@@ -21,10 +21,11 @@ use datafusion::physical_plan::{
     DisplayAs, DisplayFormatType, ExecutionPlan, ExecutionPlanProperties, PlanProperties,
     apply_expression_roots,
 };
-use earlyjoin::{Algorithm, Asof, Direction, JoinBuilder, Side, Span, Window};
+use earlyjoin::{Algorithm, Asof, Direction, EventTime, Join, JoinBuilder, Side, Span, Window};
 use futures::FutureExt;
 
 use super::event_time::Lateness;
+use super::relay::Remote;
 use super::window::duration;
 use crate::exec::keys::KeyedInput;
 use crate::exec::launch::{Launcher, Start};
@@ -32,7 +33,7 @@ use crate::exec::metrics::RunMetrics;
 use crate::exec::pacing::paced;
 use crate::exec::pool::PoolShare;
 use crate::exec::run::core_builder;
-use crate::exec::stream::{core_input, core_output, execute_partitions, from_core};
+use crate::exec::stream::{BatchStream, core_input, core_output, execute_partitions, from_core};
 use crate::exec::{JoinSpec, properties};
 use crate::{Expr, Plan};
 
@@ -67,8 +68,10 @@ pub struct TimeJoinExec {
     spec: TimeJoinSpec,
     partitions: usize,
     properties: Arc<PlanProperties>,
-    metrics: RunMetrics,
+    pub(super) metrics: RunMetrics,
     launcher: Launcher,
+    /// Who joins the rows that it reads, if it does not do that itself.
+    remote: Option<Arc<dyn Remote>>,
 }
 
 impl TimeJoinExec {
@@ -80,7 +83,7 @@ impl TimeJoinExec {
         let properties = properties::of_binary_join(&spec.join, PLAIN, partitions)?;
         let properties = Arc::new(properties.with_emission_type(emission));
         let (metrics, launcher) = Default::default();
-        let exec = Self { spec, partitions, properties, metrics, launcher };
+        let exec = Self { spec, partitions, properties, metrics, launcher, remote: None };
         // A wrong type is then an error of the plan, and not of its execution.
         let refusal = exec.builder(&TaskContext::default())?.0.build().err();
         match refusal {
@@ -107,12 +110,29 @@ impl TimeJoinExec {
     pub(super) fn edited(&self, change: impl FnOnce(&mut TimeJoinSpec)) -> Result<Self> {
         let mut spec = self.spec.clone();
         change(&mut spec);
-        Ok(Self { metrics: self.metrics.clone(), ..Self::try_new(spec, self.partitions)? })
+        let (metrics, remote) = (self.metrics.clone(), self.remote.clone());
+        Ok(Self { metrics, remote, ..Self::try_new(spec, self.partitions)? })
+    }
+
+    /// A copy that only reads its inputs, and leaves the joining to `remote`.
+    pub fn with_remote(&self, remote: Arc<dyn Remote>) -> Result<Self> {
+        Ok(Self { remote: Some(remote), ..self.edited(|_| {})? })
     }
 
     /// The core's builder, but for its memory, and the inputs as it takes them.
-    fn builder(&self, context: &TaskContext) -> Result<(JoinBuilder, [KeyedInput; 2])> {
-        let TimeJoinSpec { join, times, matching, lateness } = &self.spec;
+    pub(super) fn builder(&self, context: &TaskContext) -> Result<(JoinBuilder, [KeyedInput; 2])> {
+        self.builder_with(context, |side, column| {
+            self.spec.lateness[side as usize].as_ref().map(|lateness| lateness.event_time(column))
+        })
+    }
+
+    /// The same, with the `event_time` of each input and its time column.
+    pub(super) fn builder_with(
+        &self,
+        context: &TaskContext,
+        event_time: impl Fn(Side, usize) -> Option<EventTime>,
+    ) -> Result<(JoinBuilder, [KeyedInput; 2])> {
+        let TimeJoinSpec { join, times, matching, .. } = &self.spec;
         let mut keyed = KeyedInput::both(join)?;
         let columns = [keyed[0].column_for(&times[0])?, keyed[1].column_for(&times[1])?];
         let mut builder = core_builder(join, &keyed, PLAIN, context);
@@ -128,27 +148,48 @@ impl TimeJoinExec {
                 builder.window(window.before(-Span::ticks(*lower)).after(Span::ticks(*upper)))
             }
         };
-        for ((side, lateness), column) in Side::BOTH.into_iter().zip(lateness).zip(columns) {
-            if let Some(lateness) = lateness {
-                builder = builder.event_time(side, lateness.event_time(column));
+        for (side, column) in Side::BOTH.into_iter().zip(columns) {
+            if let Some(event_time) = event_time(side, column) {
+                builder = builder.event_time(side, event_time);
             }
         }
         Ok((builder, keyed))
     }
 
-    fn prepare(&self, context: &Arc<TaskContext>) -> Result<Start> {
-        let (builder, keyed) = self.builder(context)?;
-        let outputs = self.partitions;
-        let threads = std::thread::available_parallelism().map_or(1, usize::from).min(outputs);
-        let pool = PoolShare::register(context.memory_pool(), outputs);
-        let core = builder.memory_pool(pool).threads(threads).build().map_err(from_core)?;
-        self.metrics.add(core.metrics());
+    /// The core's join, with its share of the memory and the cores.
+    pub(super) fn with_resources(
+        &self,
+        builder: JoinBuilder,
+        context: &TaskContext,
+    ) -> Result<Join> {
+        let cores = std::thread::available_parallelism().map_or(1, usize::from);
+        let pool = PoolShare::register(context.memory_pool(), self.partitions);
+        builder.memory_pool(pool).threads(cores.min(self.partitions)).build().map_err(from_core)
+    }
+
+    /// The partitions of each input, as the core takes them.
+    pub(super) fn inputs(
+        &self,
+        keyed: &[KeyedInput; 2],
+        context: &Arc<TaskContext>,
+    ) -> Result<[Vec<BatchStream>; 2]> {
         let streams = |side: usize| -> Result<Vec<_>> {
             let input = &self.spec.join.inputs[side];
             let streams = paced(input, execute_partitions(input, context)?).into_iter();
             Ok(streams.map(|batches| core_input(keyed[side].adapt(batches))).collect())
         };
-        let (left, right) = (streams(0)?, streams(1)?);
+        Ok([streams(0)?, streams(1)?])
+    }
+
+    fn prepare(&self, context: &Arc<TaskContext>) -> Result<Start> {
+        if let Some(remote) = self.remote.clone() {
+            let (events, context) = (self.relay(context)?, Arc::clone(context));
+            return Ok(async move { Ok(vec![remote.run(events, &context)]) }.boxed());
+        }
+        let (builder, keyed) = self.builder(context)?;
+        let (core, outputs) = (self.with_resources(builder, context)?, self.partitions);
+        self.metrics.add(core.metrics());
+        let [left, right] = self.inputs(&keyed, context)?;
         let start = move |_: &mut Context<'_>| {
             let outputs = core.stream_partitions(left, right, outputs).map_err(from_core)?;
             Ok(outputs.into_iter().map(core_output).collect())
@@ -202,6 +243,7 @@ impl DisplayAs for TimeJoinExec {
                 lateness.iter().map(|lateness| format!("{side}_lateness={}", lateness.span)),
             );
         }
+        parts.extend(self.remote.iter().map(|remote| format!("workers={}", remote.workers())));
         match format {
             DisplayFormatType::TreeRender => f.write_str(&parts.join("\n")),
             _ => write!(f, "TimeJoinExec: {}", parts.join(", ")),
@@ -269,7 +311,13 @@ impl ExecutionPlan for TimeJoinExec {
     }
 
     fn metrics(&self) -> Option<MetricsSet> {
-        Some(self.metrics.snapshot())
+        let own = self.metrics.snapshot();
+        let Some(mut all) = self.remote.as_ref().map(|remote| remote.metrics()) else {
+            return Some(own);
+        };
+        let late = own.iter().filter(|metric| metric.value().name() == "late_rows");
+        late.for_each(|metric| all.push(Arc::clone(metric)));
+        Some(all)
     }
 
     fn child_stats_requests(&self, _: Option<usize>) -> Vec<ChildStats> {

@@ -4,6 +4,7 @@ mod analyze;
 mod event_time;
 mod exec;
 mod logical;
+mod relay;
 mod rule;
 mod window;
 
@@ -19,7 +20,8 @@ pub(crate) use self::logical::AsofPlanner;
 pub mod internals {
     pub use super::event_time::{EventTimeMark, Lateness};
     pub use super::exec::{Matching, TimeJoinExec, TimeJoinSpec};
-    pub use super::rule::EVENT_TIME_RULE;
+    pub use super::relay::{Relayed, Remote};
+    pub use super::rule::{EVENT_TIME_RULE, UseEventTimes};
     pub use crate::semantics::parse_statement;
 }
 
@@ -34,6 +36,6 @@ pub(crate) fn install(builder: &mut SessionStateBuilder) {
     }
     let rules = &mut builder.physical_optimizers().get_or_insert_default().rules;
     if let Some(index) = rules.iter().position(|rule| rule.name() == crate::share::RULE) {
-        rules.insert(index, Arc::new(rule::UseEventTimes));
+        rules.insert(index, Arc::new(rule::UseEventTimes { is_on_cluster: false }));
     }
 }

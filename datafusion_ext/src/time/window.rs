@@ -166,6 +166,9 @@ impl Reader<'_> {
 
     fn sum(&self, expr: &Expr) -> Option<Sum> {
         let type_of = |expr: &Expr| expr.data_type(self.filter.schema()).ok();
+        if let Some(time) = self.as_nanoseconds(expr) {
+            return self.sum(time);
+        }
         if let Some(column) = expr.downcast_ref::<Column>() {
             let origin = &self.filter.column_indices()[column.index()];
             let side = usize::from(origin.side == JoinSide::Right);
@@ -199,6 +202,32 @@ impl Reader<'_> {
             sum.slack += tick;
         }
         Some(sum)
+    }
+
+    /// The time of which `expr` is the nanoseconds, as a decimal. Times of different units are
+    /// compared in that form.
+    fn as_nanoseconds<'a>(&self, expr: &'a Expr) -> Option<&'a Expr> {
+        let (mut count, factor) = match expr.downcast_ref::<BinaryExpr>() {
+            Some(product) => {
+                match (product.op(), product.right().downcast_ref::<Literal>()?.value()) {
+                    (Operator::Multiply, &ScalarValue::Decimal128(factor, _, 0)) => {
+                        (product.left(), factor?)
+                    }
+                    _ => return None,
+                }
+            }
+            None => (expr, 1),
+        };
+        let is_wide = |cast: &&CastExpr| matches!(cast.cast_type(), DataType::Decimal128(19.., 0));
+        count.downcast_ref().filter(is_wide)?;
+        while let Some(cast) = count.downcast_ref().filter(is_wide) {
+            count = cast.expr();
+        }
+        let ticks =
+            count.downcast_ref::<CastExpr>().filter(|c| *c.cast_type() == DataType::Int64)?;
+        let own = ticks.expr().data_type(self.filter.schema()).ok()?;
+        let is_moment = matches!(own, DataType::Timestamp(..) | DataType::Date32);
+        (is_moment && tick(&own) == Some(factor)).then_some(ticks.expr())
     }
 
     fn constant(&self, value: &ScalarValue) -> Option<Sum> {

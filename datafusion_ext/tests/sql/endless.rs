@@ -20,10 +20,11 @@ use rand::{Rng, SeedableRng};
 use crate::asof::standard_answer;
 use crate::fixture::{answer, builder, format_rows, oracle, ours, session};
 
-/// A key, and each time as a number `n`, in days as `day`, and in hours as `t` and `zoned`.
+/// A key, and each time as a number `n`, in days as `day`, and in hours as `t`, `fine` and `zoned`.
 fn events(times: &[i64]) -> RecordBatch {
     let scaled = |factor: i64, to: DataType| {
-        cast(&Int64Array::from_iter_values(times.iter().map(|time| time * factor)), &to).unwrap()
+        cast(&Int64Array::from_iter_values(times.iter().map(|time| time.wrapping_mul(factor))), &to)
+            .unwrap()
     };
     RecordBatch::try_from_iter([
         (
@@ -32,6 +33,7 @@ fn events(times: &[i64]) -> RecordBatch {
         ),
         ("n", scaled(1, DataType::Int32)),
         ("day", scaled(1, DataType::Date32)),
+        ("fine", scaled(3_600_000_000_000, DataType::Timestamp(TimeUnit::Nanosecond, None))),
         ("t", scaled(3600, DataType::Timestamp(TimeUnit::Second, None))),
         (
             "zoned",
@@ -76,6 +78,8 @@ async fn a_bounded_distance_makes_a_window_with_the_same_rows() {
         ("n", "20", "q.n BETWEEN p.n - 5 AND p.n + 40", true),
         ("n", "20", "p.k = q.k AND q.n > p.n AND p.n + 30 > q.n", true),
         ("n", "20", "abs(p.n - q.n) < 9", true),
+        ("n", "20", "p.n = q.n", true),
+        ("t", "20h", "p.k = q.k AND q.t = p.t AND p.n + q.n > 181000", false),
         ("n", "20", "p.n - q.n BETWEEN 3 AND 12 AND p.k <> q.k", false),
         ("day", "20d", "q.day >= p.day AND q.day - p.day <= 10", true),
         ("day", "20d", "q.day BETWEEN p.day - INTERVAL '1 month' AND p.day", false),
@@ -109,6 +113,26 @@ async fn a_bounded_distance_makes_a_window_with_the_same_rows() {
         let plan =
             answer(&context, &format!("SELECT count(*) FROM p JOIN q ON {test}")).await.explain();
         assert!(!plan.contains("TimeJoin") && !plan.contains("EventTime"), "{plan}");
+    }
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn event_times_of_different_units_make_a_window() {
+    let (oracle, context) = (oracle().await, ours(4, "auto").await);
+    for (seed, name, column) in [(1, "p", "t"), (2, "q", "fine")] {
+        oracle.register_table(name, table(seed)).unwrap();
+        let table = EventTimeTable::new(table(seed), column).unwrap();
+        let table = table.lateness(Duration::from_secs(20 * 3600)).unwrap();
+        context.register_table(name, Arc::new(table)).unwrap();
+    }
+    for test in [
+        "q.fine BETWEEN p.t - INTERVAL '1 day' AND p.t",
+        "p.k = q.k AND p.t > q.fine AND p.t <= q.fine + INTERVAL '7199.5 seconds'",
+    ] {
+        let sql = format!("SELECT p.n, q.n FROM p FULL JOIN q ON {test}");
+        let got = standard_answer(&context, &sql).await;
+        got.assert_like(&answer(&oracle, &sql).await, &sql);
+        assert!(got.explain().contains("algorithm=windowed"), "{}", got.explain());
     }
 }
 
@@ -171,4 +195,13 @@ async fn streams_with_a_declared_order_give_unmatched_rows_while_they_run() {
             tokio::time::timeout(Duration::from_secs(60), batches).await.unwrap().unwrap();
         assert_eq!(format_rows(&batches, &sql), vec![expected; 2000], "{sql}");
     }
+
+    // On the ordered column itself, a join keeps a small part of the 20 MB that it has read.
+    let peak = async |rows: usize| {
+        let join = format!("SELECT q.n FROM p LEFT JOIN q ON p.n = q.n LIMIT {rows}");
+        let got = standard_answer(&context, &format!("SELECT count(n) FROM ({join})")).await;
+        got.metric("TimeJoinExec", "peak_memory_bytes")
+    };
+    let (few, many) = (peak(1000).await, peak(1_000_000).await);
+    assert!(few > 0 && many < few + (8 << 20), "{few} and {many}");
 }

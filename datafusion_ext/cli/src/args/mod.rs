@@ -122,7 +122,8 @@ pub struct Query {
     /// Write timings and join counters to this file, as one JSON object
     #[arg(long, value_name = "FILE")]
     pub report: Option<PathBuf>,
-    /// Run on these workers, which must find the Parquet files under the same names
+    /// Run on these workers, which must find the Parquet files under the same names. They are fed
+    /// the inputs of joins with event times
     #[arg(long, value_name = "URL,…", value_delimiter = ',', value_parser = worker)]
     pub workers: Vec<Url>,
     #[command(flatten)]

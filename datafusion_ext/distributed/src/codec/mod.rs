@@ -1,8 +1,8 @@
 //! Converts our plan nodes to protocol buffers and back. The coordinator and its workers must run
 //! the same version.
 
-mod asof;
 mod routing;
+mod time;
 
 use std::sync::Arc;
 
@@ -80,7 +80,7 @@ impl PhysicalExtensionCodec for EarlyJoinCodec {
     }
 }
 
-fn damaged() -> DataFusionError {
+pub(crate) fn damaged() -> DataFusionError {
     internal_datafusion_err!(
         "a plan node of earlyjoin is damaged, or comes from another build of earlyjoin"
     )
@@ -115,8 +115,8 @@ impl Encoder<'_> {
         } else if let Some(ReplicateExec { routing, labels, .. }) = plan.downcast_ref() {
             let routing = Some(self.routing(routing)?);
             Ok(proto::Kind::Replicate(proto::Replicate { routing, labels: labels.to_vec() }))
-        } else if let Some(asof) = plan.downcast_ref() {
-            Ok(proto::Kind::Asof(Box::new(self.asof(asof)?)))
+        } else if let Some(join) = plan.downcast_ref() {
+            Ok(proto::Kind::TimeJoin(Box::new(self.time_join(join)?)))
         } else if let Some(flush) = plan.downcast_ref::<PassThroughExec<Flush>>() {
             Ok(proto::Kind::Flush(flush.purpose().tasks as u64))
         } else if let Some(pinned) = plan.downcast_ref::<PassThroughExec<Pinned>>() {
@@ -227,7 +227,7 @@ impl Decoder<'_> {
                 let routing = self.routing(sent, &input.schema())?;
                 ReplicateExec::above(Arc::clone(input), routing, labels.into())
             }
-            (proto::Kind::Asof(sent), [left, right]) => self.asof(&sent, [left, right])?,
+            (proto::Kind::TimeJoin(sent), [left, right]) => self.time_join(&sent, [left, right])?,
             (proto::Kind::Flush(tasks), [input]) => {
                 let flush = Flush { tasks: tasks as usize, is_on_worker: true };
                 PassThroughExec::above(Arc::clone(input), flush)?

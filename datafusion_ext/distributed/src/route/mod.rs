@@ -63,7 +63,7 @@ impl Copies {
     }
 }
 
-fn evaluate<'a>(
+pub(crate) fn evaluate<'a>(
     keys: impl IntoIterator<Item = &'a Expr>,
     batch: &RecordBatch,
 ) -> Result<Vec<ArrayRef>> {

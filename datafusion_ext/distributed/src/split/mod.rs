@@ -117,7 +117,7 @@ fn hashes_alike(keys: [(&Plan, &Expr); 2]) -> bool {
 }
 
 /// Of `pairs` of keys over the inputs of `join`, those that hash alike, for each input.
-fn hashable(join: &JoinSpec, pairs: &[(Expr, Expr)]) -> [Vec<Expr>; 2] {
+pub(crate) fn hashable(join: &JoinSpec, pairs: &[(Expr, Expr)]) -> [Vec<Expr>; 2] {
     let [left, right] = &join.inputs;
     let pairs = pairs.iter().filter(|(a, b)| hashes_alike([(left, a), (right, b)]));
     pairs.cloned().unzip::<_, _, Vec<_>, Vec<_>>().into()

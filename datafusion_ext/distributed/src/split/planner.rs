@@ -19,11 +19,13 @@ use futures::future::{join, join_all};
 
 use super::{Binary, Samples, Splitter};
 use crate::Plan;
+use crate::feed::Feeder;
 
 #[derive(Debug)]
 pub(crate) struct SplittingPlanner {
     pub inner: Option<Arc<dyn QueryPlanner + Send + Sync>>,
     pub tasks: usize,
+    pub feeder: Feeder,
 }
 
 #[async_trait]
@@ -35,8 +37,6 @@ impl QueryPlanner for SplittingPlanner {
     ) -> Result<Plan> {
         let plan = self.whole(query, session).await?;
         match (query, plan.downcast_ref()) {
-            // With one task in each stage, no exchange would be left.
-            _ if self.tasks == 1 => Ok(plan),
             (LogicalPlan::Explain(query), Some(plan)) => self.explain(query, plan, session).await,
             _ => self.split(plan, session).await,
         }
@@ -52,6 +52,12 @@ impl SplittingPlanner {
     }
 
     async fn split(&self, plan: Plan, session: &dyn Session) -> Result<Plan> {
+        if Feeder::is_needed(&plan)? {
+            return self.feeder.plan(plan);
+        } else if self.tasks == 1 {
+            // With one task in each stage, no exchange would be left.
+            return Ok(plan);
+        }
         let (mut joins, context) = (Vec::new(), session.task_ctx());
         Arc::clone(&plan).transform_up(|node| {
             joins.push(Binary::of(&node));

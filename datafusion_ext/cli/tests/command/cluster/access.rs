@@ -54,6 +54,18 @@ fn tls_needs_a_certificate_that_the_client_trusts() {
 }
 
 #[test]
+fn a_join_that_the_client_feeds_needs_the_token_and_tls_too() {
+    let folder = folder();
+    let tls = "--tls-cert own.pem --tls-key own.key --tls-ca own.pem --token-file token";
+    let workers = Workers::start(&folder, tls);
+    let timed = |name| format!("{} --event-time k --tls-ca {name}", workers.option());
+    assert_eq!(success(count(&folder, &timed("own.pem"), Some(TOKEN))), counted(200..400));
+    assert_fails(count(&folder, &timed("own.pem"), None), &["needs a token"]);
+    assert_fails(count(&folder, &timed("own.pem"), Some("wrong-horse")), &["not this worker's"]);
+    assert_fails(count(&folder, &timed("other.pem"), Some(TOKEN)), &["certificate"]);
+}
+
+#[test]
 fn a_worker_does_not_start_with_credentials_that_it_cannot_use() {
     let folder = folder();
     folder.write("empty", "\n");

@@ -1,7 +1,9 @@
 //! Three worker processes on loopback.
 
 mod access;
+mod endless;
 mod files;
+mod pipes;
 mod splits;
 
 use std::io::{BufRead, BufReader, Read};
