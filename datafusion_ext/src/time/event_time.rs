@@ -19,6 +19,7 @@ use datafusion::physical_plan::union::UnionExec;
 use earlyjoin::{EventTime, Span};
 
 use super::window::keeps_value;
+use crate::exec::JoinSpec;
 use crate::pass_through::{PassThrough, PassThroughExec};
 use crate::{Expr, Plan};
 
@@ -50,7 +51,7 @@ impl Lateness {
     pub(super) fn of(plan: &Plan, time: &Expr) -> Option<Self> {
         let facts = plan.equivalence_properties().get_expr_properties(Arc::clone(time));
         let declared = match facts.sort_properties {
-            SortProperties::Ordered(order) if !order.descending => Some(order),
+            SortProperties::Ordered(order) if !order.descending && !has_join(plan) => Some(order),
             _ => None,
         };
         let lateness =
@@ -58,6 +59,11 @@ impl Lateness {
         let field = Field::new("", time.data_type(&plan.schema()).ok()?, true);
         lateness.check(&field).is_ok().then_some(lateness)
     }
+}
+
+/// Whether the order of `plan` may be one that DataFusion's join keeps, and ours in its place won't.
+fn has_join(plan: &Plan) -> bool {
+    JoinSpec::of(plan).is_some() || plan.children().into_iter().any(has_join)
 }
 
 /// Follows `time` down to an event time, through nodes that keep the order within each partition.

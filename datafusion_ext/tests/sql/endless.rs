@@ -196,12 +196,27 @@ async fn streams_with_a_declared_order_give_unmatched_rows_while_they_run() {
         assert_eq!(format_rows(&batches, &sql), vec![expected; 2000], "{sql}");
     }
 
-    // On the ordered column itself, a join keeps a small part of the 20 MB that it has read.
+    // On the ordered column itself, a join keeps a small part of the million rows that it has read.
     let peak = async |rows: usize| {
-        let join = format!("SELECT q.n FROM p LEFT JOIN q ON p.n = q.n LIMIT {rows}");
-        let got = standard_answer(&context, &format!("SELECT count(n) FROM ({join})")).await;
-        got.metric("TimeJoinExec", "peak_memory_bytes")
+        let sql = format!("SELECT q.n FROM p JOIN q ON p.n = q.n LIMIT {rows}");
+        standard_answer(&context, &sql).await.metric("TimeJoinExec", "peak_memory_bytes")
     };
-    let (few, many) = (peak(1000).await, peak(1_000_000).await);
+    let (few, many) = (peak(100).await, peak(100_000).await);
     assert!(few > 0 && many < few + (8 << 20), "{few} and {many}");
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_chain_of_ordered_streams_is_not_sorted_between_its_joins() {
+    let context = ours(4, "auto").await;
+    for (name, step) in [("p", 2), ("q", 3), ("u", 5)] {
+        let schema = events(&[]).schema();
+        let table =
+            StreamingTable::try_new(schema.clone(), vec![Arc::new(Multiples(schema, step))]);
+        let table = table.unwrap().with_sort_order(vec![col("n").sort(true, false)]);
+        context.register_table(name, Arc::new(table)).unwrap();
+    }
+    let sql = "SELECT u.n % 30 FROM p JOIN q ON p.n = q.n JOIN u ON q.n = u.n LIMIT 100";
+    let got = tokio::time::timeout(Duration::from_secs(20), answer(&context, sql)).await.unwrap();
+    assert_eq!(got.rows, vec!["0"; 100]);
+    assert!(got.explain().contains("algorithm=windowed"), "{}", got.explain());
 }

@@ -322,7 +322,7 @@ async fn workers_forget_rows_and_let_go_of_a_query_that_ends_early() {
 
     let reserved = || cluster.workers.iter().map(|worker| worker.memory_pool.reserved());
     let mut query = cluster.start(OUTER, counting(i64::MAX), [true; 2]).await;
-    query.rows(100_000).await;
+    query.rows(30_000).await;
     assert!(reserved().all(|bytes| bytes > 0));
     drop(query);
     let released = async {

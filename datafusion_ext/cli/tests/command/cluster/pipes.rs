@@ -59,14 +59,17 @@ fn late_rows_and_broken_pipes_end_as_they_do_in_one_process() {
                 let text = std::fs::read(folder.path("report.json")).unwrap();
                 let report: Value = serde_json::from_slice(&text).unwrap();
                 assert_eq!(report["joins"][0]["algorithm"], "windowed");
-                (report["rows"].as_u64(), report["late_rows"].as_u64())
+                let rows = sorted(String::from_utf8(output.stdout.clone()).unwrap());
+                (rows, report["late_rows"].as_u64())
             });
-            let [out, err] = [output.stdout, output.stderr].map(|b| String::from_utf8(b).unwrap());
-            (output.status.code(), sorted(out), err, report)
+            // Every row of `s` has a match, so a failure must not bring any out.
+            assert!(output.status.success() || on.is_empty() || output.stdout.is_empty());
+            (output.status.code(), String::from_utf8(output.stderr).unwrap(), report)
         });
         assert_eq!(there, here);
-        assert!(there.2.contains(message), "{}", there.2);
-        assert_eq!(there.3, unmatched.map(|rows| (Some(rows), Some(rows))));
+        assert!(there.1.contains(message), "{}", there.1);
+        let counts = there.2.map(|(rows, late)| (rows.len() as u64, late));
+        assert_eq!(counts, unmatched.map(|rows| (rows, Some(rows))));
     }
     for explain in ["EXPLAIN", "EXPLAIN ANALYZE"] {
         let options = format!("--event-time k {}", workers.option());
