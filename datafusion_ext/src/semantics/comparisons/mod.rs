@@ -22,6 +22,7 @@ use self::operands::{align, align_times, typed};
 use super::plans::{any_expr, any_node, columns, project, rewrite_exprs, rewrite_up};
 use super::subquery::row_values;
 use super::{is_stock, value_type};
+use crate::time::MARKER;
 
 #[derive(Debug)]
 pub(super) struct WidenComparisons;
@@ -87,7 +88,9 @@ fn widen_node(node: LogicalPlan) -> Result<Transformed<LogicalPlan>> {
         return Ok(Transformed::no(node));
     }
     let inputs: Vec<_> = node.inputs().into_iter().cloned().collect();
-    let scope = Scope::of(inputs.iter().collect());
+    let is_asof = |part: &Expr| matches!(part, Expr::ScalarFunction(call) if call.name() == MARKER);
+    let scope =
+        Scope { keeps_times: any_expr(&node, is_asof), ..Scope::of(inputs.iter().collect()) };
     let mut node = rewrite_exprs(node, |expr| {
         expr.transform_up(|mut part| {
             let changed = is_comparison(&part) && scope.widen(&mut part)?;
@@ -107,11 +110,13 @@ fn widen_node(node: LogicalPlan) -> Result<Transformed<LogicalPlan>> {
 struct Scope<'a> {
     inputs: Vec<&'a LogicalPlan>,
     schema: DFSchema,
+    /// Whether times may not be compared as numbers, since an ASOF join measures their distance.
+    keeps_times: bool,
 }
 
 impl<'a> Scope<'a> {
     fn of(inputs: Vec<&'a LogicalPlan>) -> Self {
-        Self { schema: merge_schema(&inputs), inputs }
+        Self { schema: merge_schema(&inputs), inputs, keeps_times: false }
     }
 
     fn widen(&self, comparison: &mut Expr) -> Result<bool> {

@@ -54,7 +54,8 @@ pub(super) fn typed<'a>(
 /// Casts operands that are compared with each other, and says whether any needed it.
 pub(super) fn align<'a>(operands: Vec<(&'a mut Expr, &'a Scope<'a>)>) -> bool {
     let mut operands = typed(operands);
-    align_numbers(&mut operands) | align_times(&mut operands, true)
+    let as_numbers = !operands.iter().any(|operand| operand.scope.keeps_times);
+    align_numbers(&mut operands) | align_times(&mut operands, as_numbers)
 }
 
 fn align_numbers(operands: &mut [Operand]) -> bool {
@@ -87,8 +88,8 @@ fn decimal_past_38_digits(operands: &[Operand]) -> Option<DataType> {
     (before + after > 38).then_some(DataType::Decimal256(before + after, after as i8))
 }
 
-/// Without `compared`, the operands have to stay times.
-pub(super) fn align_times(operands: &mut [Operand], compared: bool) -> bool {
+/// Without `as_numbers`, the operands have to stay times.
+pub(super) fn align_times(operands: &mut [Operand], as_numbers: bool) -> bool {
     const NANOS: DataType = DataType::Timestamp(TimeUnit::Nanosecond, None);
     const MICROS: DataType = DataType::Timestamp(TimeUnit::Microsecond, None);
     let unit = |operand: &Operand| match operand.data_type {
@@ -142,7 +143,7 @@ pub(super) fn align_times(operands: &mut [Operand], compared: bool) -> bool {
     // Against a constant, the optimizer takes the cast off a timestamp, and pruning needs that.
     let is_unwrapped = !has_date && times.iter().all(|o| !is_nanos(o) || o.is_constant());
     let count = times.len();
-    if !compared
+    if !as_numbers
         || !same_clock
         || is_unwrapped
         || !times.iter().any(|operand| !is_nanos(operand) && may_overflow(operand))
