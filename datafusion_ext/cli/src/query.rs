@@ -5,6 +5,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use datafusion::arrow::array::RecordBatch;
+use datafusion::common::DFSchema;
 use datafusion::common::tree_node::TreeNode;
 use datafusion::physical_plan::{ExecutionPlan, execute_stream};
 use earlyjoin_datafusion::{Choice, EarlyJoinExec};
@@ -34,7 +35,7 @@ pub async fn run(query: &Query) -> Outcome {
 
     let mut report = Report::start();
     let frame = session.sql(&query.sql).await?;
-    let writer = RowWriter::new(encoding, frame.schema(), output)?;
+    let columns = frame.schema().clone();
     let plan = match query.workers.is_empty() {
         true => session
             .physical_plan(frame)
@@ -42,12 +43,24 @@ pub async fn run(query: &Query) -> Outcome {
             .map_err(|error| session.diagnose(&query.sql, error))?,
         false => cluster::check_sources(frame.create_physical_plan().await?)?,
     };
+    let writer = RowWriter::new(encoding, &with_final_types(&columns, &plan)?, output)?;
     warn_of_other_joins(&plan, query.algorithm)?;
 
     deliver(&session, &query.sql, &plan, writer, &mut report).await?;
     let Some(file) = report_file else { return Ok(()) };
     let plan = cluster::with_metrics(plan).await?;
     file.finish_with(report.to_json(&plan, inputs.first_pass).as_bytes())
+}
+
+/// `columns` in the types that `plan` gives them. Until a union is planned, it has those of its
+/// first input, to which the values of the others must not be cast.
+pub fn with_final_types(columns: &DFSchema, plan: &Arc<dyn ExecutionPlan>) -> Outcome<DFSchema> {
+    let planned = plan.schema();
+    let fields = columns.iter().zip(planned.fields()).map(|((table, field), last)| {
+        let typed = field.as_ref().clone().with_data_type(last.data_type().clone());
+        (table.cloned(), Arc::new(typed))
+    });
+    Ok(DFSchema::new_with_metadata(fields.collect(), columns.metadata().clone())?)
 }
 
 /// Runs `plan`, and writes its rows as they come.

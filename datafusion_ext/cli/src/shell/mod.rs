@@ -100,10 +100,12 @@ async fn run_script(shell: &Shell, connection: &Connection, script: &str) -> Out
             continue;
         };
         session::remove_spill_at_exit(&session);
-        let output = Destination::open(None, &[])?;
-        let writer = RowWriter::new(Encoding::plain(shell.format), frame.schema(), output)?;
+        let columns = frame.schema().clone();
         let plan = session.physical_plan(frame).await;
         let plan = plan.map_err(|error| session.diagnose(&sql, error))?;
+        let (columns, output) =
+            (query::with_final_types(&columns, &plan)?, Destination::open(None, &[])?);
+        let writer = RowWriter::new(Encoding::plain(shell.format), &columns, output)?;
         query::deliver(&session, &sql, &plan, writer, &mut report).await?;
     }
     Ok(())
