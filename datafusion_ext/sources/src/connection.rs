@@ -172,7 +172,7 @@ impl Connection {
     /// Plans a query. Any other statement is carried out, and gives nothing.
     pub async fn execute(&self, sql: &str) -> Result<Option<Prepared>> {
         let session = self.session().await?;
-        let sql = script::with_selects(sql).into_owned();
+        let sql = script::spelled_out(sql).into_owned();
         // The planner reports what does not parse.
         let statement = match sql::parse(&session.context().state(), &sql) {
             Ok(Statement::Statement(statement)) => *statement,

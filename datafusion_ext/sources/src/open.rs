@@ -22,7 +22,7 @@ pub(crate) async fn open(
         return open_pipe("standard input", || Ok(Box::new(io::stdin())), options, parallelism)
             .await;
     }
-    let listing = match listing::find(context, location).await? {
+    let listing = match listing::find(context, &with_home(location)).await? {
         Found::Files(listing) => listing,
         Found::Pipe(path) => {
             let open = move || Ok(Box::new(std::fs::File::open(path)?) as _);
@@ -61,5 +61,15 @@ async fn open_pipe(
             let input = Input::pipe(name, source, options)?;
             text::open(vec![input], Partitions::default(), options, parallelism).await
         }
+    }
+}
+
+/// `location` with the user's folder in the place of a leading `~/`, unless a folder is called `~`.
+fn with_home(location: &str) -> String {
+    match (location.strip_prefix("~/"), std::env::home_dir()) {
+        (Some(rest), Some(home)) if !std::path::Path::new("~").exists() => {
+            format!("{}/{rest}", home.display())
+        }
+        _ => location.into(),
     }
 }

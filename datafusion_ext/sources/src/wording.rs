@@ -8,7 +8,7 @@ use datafusion::sql::sqlparser::parser::ParserError;
 const LISTED: usize = 20;
 
 /// What DataFusion and Arrow put in front of the message of another layer.
-const LABELS: [&str; 9] = [
+const LABELS: [&str; 10] = [
     "Error during planning: ",
     "Execution error: ",
     "Internal error: ",
@@ -18,6 +18,7 @@ const LABELS: [&str; 9] = [
     "Compute error: ",
     "Invalid argument error: ",
     "Column in SELECT must be in GROUP BY or an aggregate function: While expanding wildcard, ",
+    "Column in ORDER BY must be in GROUP BY or an aggregate function: While expanding wildcard, ",
 ];
 
 /// What follows these is of no use to a user.
@@ -52,6 +53,9 @@ pub(crate) fn of(error: &DataFusionError) -> String {
         SchemaError(error, _) => columns(error),
         NotImplemented(what) => unsupported(what),
         Configuration(message) => tidy(message),
+        DataFusionError::Plan(message) if message.contains("require unique expression names") => {
+            "a result is selected twice; rename one with AS".into()
+        }
         other => tidy(&other.to_string()),
     }
 }

@@ -64,6 +64,24 @@ async fn plan(context: &SessionContext, sql: &str) -> String {
 }
 
 #[tokio::test]
+async fn is_distinct_from_binds_more_tightly_than_and() {
+    let context = with_tables(&["a(k, v) = (1, 1), (NULL, 2), (NULL, 3)"]).await;
+    check(
+        &context,
+        &[
+            "SELECT a.v FROM a JOIN a b ON a.k IS NOT DISTINCT FROM b.k AND b.v = 3 => 2 3",
+            "SELECT true IS DISTINCT FROM true OR true => true",
+            "SELECT true IS DISTINCT FROM (true OR true) => false",
+            "SELECT false AND 1 IS DISTINCT FROM 2 AND true OR true => true",
+            "SELECT NOT 1 IS DISTINCT FROM 2 AND false => false",
+            "SELECT true OR 1 IS DISTINCT FROM 1 AND 2 IS DISTINCT FROM 2 OR false => true",
+            "SELECT v FROM a WHERE (k, v) IS NOT DISTINCT FROM (NULL, 2) AND v > 0 OR v = 1 => 1 2",
+        ],
+    )
+    .await;
+}
+
+#[tokio::test]
 async fn using_and_natural_merge_their_columns() {
     let context = with_tables(&[
         "orders(id, w) = (2, 'a'), (3, 'b')",

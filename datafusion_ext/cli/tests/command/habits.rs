@@ -55,10 +55,62 @@ fn spellings_of_other_engines() {
                FROM (SELECT {'City': 'Oslo', 'Geo': {'Lat': 60}} AS "Address", [{'ID': 7}] AS list) t"#,
             "a,b,c,d Oslo,60,Oslo,7",
         ),
+        ("SELECT 1_000 + 2_000_000.5 AS n, 1 _0, '1_0' AS t", "n,_0,t 2001000.5,1,1_0"),
+        ("SELECT k, k::text, NULL, NULL FROM r WHERE k = 1", "k,k::TEXT,NULL,NULL_1 1,1,,"),
+        (
+            "SELECT t FROM (SELECT TIMESTAMP '2024-01-31 09:05' AS t)
+             WHERE t BETWEEN '2024-01-31T09:05' AND '2024-01-31 10:05+01:00'",
+            "t 2024-01-31T09:05:00",
+        ),
         ("SHOW TABLES", "name,kind r,table s,table"),
         ("-- a comment, with a = in it\nSELECT 1 AS n;", "n 1"),
     ] {
         assert_eq!(lines(&folder, sql), expected, "{sql}");
+    }
+}
+
+#[test]
+fn each_table_spells_a_name_in_its_own_case() {
+    let folder = Folder::new(4);
+    folder.write("u.csv", "K,Qty,At\n1,5,2\n3,6,1\n9,7,0\n");
+    let csv = |options: &str, sql| folder.csv("r.parquet", &format!("-t u.csv {options}"), sql);
+    for (sql, expected) in [
+        ("SELECT k FROM r WHERE k IN (SELECT k FROM u) ORDER BY k", "k 1 3"),
+        ("SELECT k FROM u WHERE k NOT IN (SELECT k FROM r)", "K 9"),
+        ("SELECT k FROM u WHERE EXISTS (FROM r WHERE k = qty - 2)", "K 1"),
+        ("SELECT k, qty FROM r FULL JOIN u USING (k) WHERE k > 2 ORDER BY k", "k,Qty 3,6 9,7"),
+        ("SELECT k FROM u NATURAL JOIN r ORDER BY at", "K 3 1"),
+        ("SELECT k FROM u EXCEPT SELECT k FROM r ORDER BY k", "K 9"),
+        ("SELECT r.k FROM r JOIN u ON r.k = u.k ORDER BY u.at", "k 3 1"),
+        ("SELECT * EXCLUDE (at) REPLACE (qty * 2 AS qty) FROM u WHERE k = 1", "K,Qty 1,10"),
+        ("SELECT u.* EXCEPT (qty, at) FROM u JOIN r USING (k) WHERE at = 1", "K 3"),
+        (
+            "WITH w AS (SELECT k, [qty] AS \"L\" FROM u) SELECT w.l[1] AS q FROM w WHERE k = 9",
+            "q 7",
+        ),
+        ("SELECT k % 2 AS qty, count(*) AS n FROM u GROUP BY qty", "qty,n 1,3"),
+    ] {
+        assert_eq!(csv("", sql).trim_end().replace('\n', " "), expected, "{sql}");
+    }
+    assert_eq!(csv("--algorithm stock", "SELECT qty FROM u ORDER BY u.at LIMIT 1"), "Qty\n7\n");
+}
+
+#[test]
+fn a_union_is_written_in_the_type_that_holds_all_its_inputs() {
+    let folder = Folder::new(1);
+    for (first, second, expected) in [
+        ("1", "1.5", "a\n1.0\n1.5\n"),
+        ("NULL", "1", "a\n1\n\"\"\n"),
+        (
+            "DATE '2024-01-01'",
+            "TIMESTAMP '2024-01-01 10:00:00'",
+            "a\n2024-01-01T00:00:00\n2024-01-01T10:00:00\n",
+        ),
+    ] {
+        let sql = format!("SELECT {first} AS a UNION ALL SELECT {second} ORDER BY a");
+        for subcommand in ["query", "shell"] {
+            assert_eq!(success(earlyjoin(&folder, &[subcommand, "--format=csv"], &sql)), expected);
+        }
     }
 }
 
@@ -69,6 +121,7 @@ fn a_file_is_a_table() {
     folder.write("other/r.csv", "k\n3\n");
     for (sql, expected) in [
         ("SELECT 'é' AS e, my_notes.note FROM 'day=1/My Notes.csv'", "e,note é,it's"),
+        ("FROM '~/other/*.csv'", "k 3"),
         (
             "SELECT r.k, 'other/r.csv' AS f FROM r, 'other/r.csv' o WHERE r.k = o.k",
             "k,f 3,other/r.csv",
@@ -138,6 +191,8 @@ fn a_mistake_gets_one_short_line() {
         ("SELECT text COLLATE x FROM r", "not supported: Collate"),
         ("SELECT substr(text) FROM r", "Substring"),
         ("SELECT text::int FROM r", "Cannot cast string 'row 0'"),
+        ("FROM read_csv('r.csv', delim = ';')", "read_csv takes one location in quotes"),
+        ("SELECT k, k FROM r", "a result is selected twice"),
         ("DELETE FROM r", "may only read"),
     ] {
         let output = folder.run("r.parquet", "", sql);

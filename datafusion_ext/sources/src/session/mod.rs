@@ -21,7 +21,7 @@ use tempfile::TempDir;
 use self::pool::SoftLimitPool;
 use crate::error::{Error, ErrorKind, Result};
 use crate::naming;
-use crate::sql::{FieldsInAnyCase, script};
+use crate::sql::{FieldsInAnyCase, TimesToTheMinute, script};
 use crate::store::Stores;
 use crate::table::{OpenTable, Table};
 use crate::usage::{self, Mentions};
@@ -113,6 +113,7 @@ impl SessionBuilder {
         let mut state = SessionStateBuilder::new()
             .with_default_features()
             .with_config(config)
+            .with_analyzer_rule(Arc::new(TimesToTheMinute))
             .with_runtime_env(runtime);
         state.expr_planners().get_or_insert_default().insert(0, Arc::new(FieldsInAnyCase));
         let state = if self.algorithm == Choice::Stock { state } else { state.with_earlyjoin() };
@@ -245,7 +246,7 @@ impl Session {
     /// unless two columns would fit.
     pub async fn sql(&self, sql: &str) -> Result<DataFrame> {
         let tables = self.tables.lock().clone();
-        usage::plan(&self.context, &tables, &script::with_selects(sql)).await
+        usage::plan(&self.context, &tables, &script::spelled_out(sql)).await
     }
 
     /// The `error` with which `sql` has failed after it was planned. If a stray cell has kept one of

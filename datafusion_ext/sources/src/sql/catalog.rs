@@ -9,6 +9,7 @@ use datafusion::error::Result;
 use datafusion::logical_expr::TableType;
 use datafusion::prelude::{DataFrame, SessionContext};
 
+use super::script::READERS;
 use crate::error::{Error, ErrorKind};
 use crate::wording::some_of;
 
@@ -60,6 +61,11 @@ pub fn missing_table(
             && !context.table_exist((*name).clone()).unwrap_or(false)
     };
     let name = crate::redact(&named.iter().find(is_missing)?.to_string());
+    if READERS.contains(&name.as_str()) {
+        let usage = "takes one location in quotes and no options, and only in the command and in \
+                     Python; give the options with the table, outside the query";
+        return Some(Error::new(ErrorKind::Query, format!("{name} {usage}")));
+    }
     let others = match &table_names(context)[..] {
         [] => "there are no tables".into(),
         names => format!("the tables are {}", some_of(names)),

@@ -1,5 +1,6 @@
 //! Spellings that people know from other engines, put as DataFusion takes them.
 
+use std::collections::HashMap;
 use std::ops::ControlFlow;
 
 use datafusion::common::ScalarValue;
@@ -53,6 +54,37 @@ fn name_sides(from: &mut TableWithJoins) {
     }
 }
 
+fn without_casts(mut expr: &Expr) -> &Expr {
+    while let Expr::Cast { expr: inner, .. } | Expr::Nested(inner) = expr {
+        expr = inner;
+    }
+    expr
+}
+
+/// DataFusion refuses two results of one name, and calls a cast as it calls its operand. So in
+/// `SELECT d, d::date` and `SELECT NULL, NULL`, the results are called as they were written.
+fn tell_apart(list: &mut [SelectItem]) {
+    let key = |item: &SelectItem| match item {
+        SelectItem::UnnamedExpr(expr) => Some(without_casts(expr).clone()),
+        _ => None,
+    };
+    let keys: Vec<_> = list.iter().map(key).collect();
+    let mut copies = HashMap::<String, usize>::new();
+    for (item, key) in list.iter_mut().zip(&keys) {
+        if let SelectItem::UnnamedExpr(expr) = item
+            && !matches!(expr, Expr::Identifier(_) | Expr::CompoundIdentifier(_))
+            && keys.iter().filter(|other| *other == key).nth(1).is_some()
+        {
+            let name = match *copies.entry(expr.to_string()).and_modify(|n| *n += 1).or_default() {
+                0 => expr.to_string(),
+                copy => format!("{expr}_{copy}"),
+            };
+            let alias = Ident::with_quote('"', name);
+            *item = SelectItem::ExprWithAlias { expr: expr.clone(), alias };
+        }
+    }
+}
+
 impl Habits<'_> {
     fn date_part(&self, expr: &Expr) -> Option<&'static str> {
         let Expr::Function(function) = expr else { return None };
@@ -80,6 +112,7 @@ impl VisitorMut for Habits<'_> {
 
     fn pre_visit_select(&mut self, select: &mut Select) -> ControlFlow<()> {
         select.from.iter_mut().for_each(name_sides);
+        tell_apart(&mut select.projection);
         // The column is called as it was written.
         for item in &mut select.projection {
             if let SelectItem::UnnamedExpr(expr) = item

@@ -3,6 +3,7 @@
 mod catalog;
 mod fields;
 mod habits;
+mod minutes;
 mod respelling;
 pub mod script;
 mod size;
@@ -21,7 +22,8 @@ use earlyjoin_datafusion::internals::{parse_statement, plan_statement};
 pub use self::catalog::listing;
 pub use self::fields::FieldsInAnyCase;
 use self::habits::{Habits, expand_order};
-use self::respelling::Respelling;
+pub use self::minutes::TimesToTheMinute;
+use self::respelling::{Respelling, with_known_order};
 use self::size::Size;
 use crate::error::{Error, ErrorKind, Result};
 
@@ -44,21 +46,23 @@ pub async fn plan(context: &SessionContext, sql: &str) -> Result<DataFrame> {
     let mut habits = Habits { has_function: &has_function, orders_by_all: false };
     _ = visit(&mut statement, &mut habits);
     let orders_by_all = habits.orders_by_all;
+    let (named, mut of_tables) = (state.resolve_table_references(&statement)?, Vec::new());
+    for name in &named {
+        if let Ok(table) = context.table_provider(name.clone()).await {
+            of_tables.extend(table.schema().fields().iter().map(|field| field.name().clone()));
+        }
+    }
+    let has_capitals =
+        sql.contains('"') || of_tables.iter().any(|name| *name != name.to_lowercase());
     let plan = loop {
-        let error = match plan_statement(&state, statement.clone()).await {
+        let planned = plan_statement(&state, statement.clone(), has_capitals).await;
+        let error = match planned.and_then(with_known_order) {
             Ok(plan) if orders_by_all => break expand_order(plan)?,
             Ok(plan) => break plan,
             Err(error) => error,
         };
-        let named = state.resolve_table_references(&statement)?;
         if let Some(missing) = catalog::missing_table(context, &named, &Error::from(&error)) {
             return Err(missing);
-        }
-        let mut of_tables = Vec::new();
-        for name in named {
-            if let Ok(table) = context.table_provider(name).await {
-                of_tables.extend(table.schema().fields().iter().map(|field| field.name().clone()));
-            }
         }
         let mut respelling =
             Respelling::after(&error, &of_tables)?.ok_or_else(|| Error::from(&error))?;

@@ -1,18 +1,34 @@
-//! Finds the columns whose names a query spells in another case.
+//! Finds the columns in another case that [`plan_statement`](super::plan_statement) has left: all of
+//! them under `stock`, and those of tables whose columns only planning tells.
 //!
 //! SQL lowers a name without quotes, so it would never find `CustomerID`. Each time the planner
 //! misses a column that exactly one name in scope matches but for case, that name is put in.
 
 use std::ops::ControlFlow;
 
+use datafusion::common::tree_node::TreeNodeRecursion;
 use datafusion::common::{Column, SchemaError};
 use datafusion::error::DataFusionError;
+use datafusion::logical_expr::LogicalPlan;
 use datafusion::sql::sqlparser::ast::{
     Expr, Ident, JoinConstraint, JoinOperator, ObjectNamePart, Select, SelectItem, TableFactor,
     TableWithJoins, VisitorMut,
 };
 
 use crate::error::{Error, ErrorKind, Result};
+
+/// Fails for a `t.x` in `ORDER BY` that is no column, which the planner leaves for later.
+pub fn with_known_order(plan: LogicalPlan) -> Result<LogicalPlan, DataFusionError> {
+    plan.apply_with_subqueries(|node| {
+        if let LogicalPlan::Sort(sort) = node {
+            for column in sort.expr.iter().flat_map(|key| key.expr.column_refs()) {
+                sort.input.schema().index_of_column(column)?;
+            }
+        }
+        Ok(TreeNodeRecursion::Continue)
+    })?;
+    Ok(plan)
+}
 
 pub struct Respelling {
     missing: Column,

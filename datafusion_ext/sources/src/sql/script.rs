@@ -12,7 +12,7 @@ use datafusion::sql::sqlparser::tokenizer::{Location, Token, TokenWithSpan, Toke
 use crate::redact::redact;
 
 /// Functions with which other engines read a file. With one argument they mean that file.
-const READERS: [&str; 6] =
+pub(super) const READERS: [&str; 6] =
     ["read_parquet", "read_csv", "read_csv_auto", "read_json", "read_json_auto", "read_ndjson"];
 
 /// The tokens of a text, without spaces and comments.
@@ -56,6 +56,19 @@ impl<'a> Tokens<'a> {
     /// The bytes from the token `first` to the token `last`.
     fn bytes(&self, first: usize, last: usize) -> Range<usize> {
         self.offset(self.list[first].span.start)..self.offset(self.list[last].span.end)
+    }
+
+    /// The digits of a word such as `_000` that goes on a number. The parser takes it for an alias.
+    fn further_digits(&self, index: usize) -> Option<String> {
+        let (number, word) = (self.list.get(index.checked_sub(1)?)?, &self.list[index]);
+        let (Token::Number(..), Token::Word(name)) = (&number.token, &word.token) else {
+            return None;
+        };
+        let is_digits =
+            |group: &str| !group.is_empty() && group.bytes().all(|c| c.is_ascii_digit());
+        let is_attached = number.span.end == word.span.start && name.quote_style.is_none();
+        (is_attached && name.value.strip_prefix('_')?.split('_').all(is_digits))
+            .then(|| name.value.replace('_', ""))
     }
 
     /// The location that the table at `index` names, and its last token.
@@ -159,12 +172,17 @@ impl Outline {
     }
 }
 
-/// `sql` with `SELECT *` before each `FROM` that stands for a whole query.
-pub fn with_selects(sql: &str) -> Cow<'_, str> {
+/// `sql` with `SELECT *` before each `FROM` that stands for a whole query, and `1000` for `1_000`.
+pub fn spelled_out(sql: &str) -> Cow<'_, str> {
     let tokens = Tokens::of(sql);
     let mut whole = Cow::Borrowed(sql);
-    for from in Outline::of(&tokens).bare_froms.into_iter().rev() {
-        whole.to_mut().insert_str(tokens.bytes(from, from).start, "SELECT * ");
+    let bare_froms = Outline::of(&tokens).bare_froms;
+    for index in (0..tokens.list.len()).rev() {
+        if bare_froms.binary_search(&index).is_ok() {
+            whole.to_mut().insert_str(tokens.bytes(index, index).start, "SELECT * ");
+        } else if let Some(digits) = tokens.further_digits(index) {
+            whole.to_mut().replace_range(tokens.bytes(index, index), &digits);
+        }
     }
     whole
 }

@@ -1,7 +1,10 @@
 //! Rewrites the SQL that DataFusion misreads while it plans, where it has no hook.
 
+mod any_case;
 mod asof;
+mod names;
 mod outputs;
+mod precedence;
 mod rows;
 mod scope;
 mod survey;
@@ -42,11 +45,16 @@ use crate::time::{MARKER, refuse_correlated};
 pub async fn standard_sql(context: &SessionContext, sql: &str) -> Result<DataFrame> {
     let state = context.state();
     let statement = parse_statement(&state, sql)?;
-    context.execute_logical_plan(plan_statement(&state, statement).await?).await
+    context.execute_logical_plan(plan_statement(&state, statement, false).await?).await
 }
 
-/// Like [`SessionState::statement_to_plan`], with the reading of [`standard_sql`].
-pub async fn plan_statement(state: &SessionState, mut statement: Statement) -> Result<LogicalPlan> {
+/// Like [`SessionState::statement_to_plan`], with the reading of [`standard_sql`]. With `any_case`, a
+/// name without quotes also means a column that is spelled in another case.
+pub async fn plan_statement(
+    state: &SessionState,
+    mut statement: Statement,
+    any_case: bool,
+) -> Result<LogicalPlan> {
     let mut asof = asof::LowerAsof::default();
     let is_stock = is_stock(state.config().options());
     if (is_stock || !state.scalar_functions().contains_key(MARKER))
@@ -57,7 +65,8 @@ pub async fn plan_statement(state: &SessionState, mut statement: Statement) -> R
     if is_stock {
         return state.statement_to_plan(statement).await;
     }
-    using::merge_columns(state, &mut statement).await?;
+    visit(&mut statement, &mut precedence::RestorePrecedence)?;
+    names::resolve_names(state, &mut statement, any_case).await?;
     visit(&mut statement, &mut rows::CompareRows)?;
     visit(&mut statement, &mut asof)?;
     let plan = state.statement_to_plan(statement).await?;
@@ -120,6 +129,10 @@ fn fill(query: &mut ast::Query, table: impl FnOnce(&mut ast::TableFactor)) {
     if let ast::SetExpr::Select(select) = query.body.as_mut() {
         table(&mut select.from[0].relation);
     }
+}
+
+fn take(expr: &mut ast::Expr) -> ast::Expr {
+    std::mem::replace(expr, ast::Expr::Tuple(Vec::new()))
 }
 
 fn binary(left: ast::Expr, op: ast::BinaryOperator, right: ast::Expr) -> ast::Expr {

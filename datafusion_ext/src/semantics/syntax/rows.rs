@@ -7,7 +7,7 @@ use datafusion::sql::sqlparser::ast::{
     BinaryOperator, Expr, Query, SelectItem, SetExpr, TableFactor, VisitorMut,
 };
 
-use super::{Flow, binary, chain, fill, flow, template};
+use super::{Flow, binary, chain, fill, flow, take, template};
 
 pub(super) struct CompareRows;
 
@@ -17,10 +17,6 @@ impl VisitorMut for CompareRows {
     fn post_visit_expr(&mut self, expr: &mut Expr) -> Flow {
         flow(rewrite(expr).map(|new| *expr = new.unwrap_or_else(|| take(expr))))
     }
-}
-
-fn take(expr: &mut Expr) -> Expr {
-    std::mem::replace(expr, Expr::Tuple(Vec::new()))
 }
 
 fn rewrite(expr: &Expr) -> Result<Option<Expr>> {

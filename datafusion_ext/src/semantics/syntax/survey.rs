@@ -1,4 +1,4 @@
-//! A first look at a statement, which spares those without `USING` or `NATURAL` all further work.
+//! A first look at a statement: whether it has `USING` or `NATURAL`, and which tables it names.
 
 use std::collections::HashMap;
 

@@ -1,235 +1,23 @@
-//! Rewrites `USING` and `NATURAL` as `ON`, and puts the merged column in where a query names it.
+//! Rewrites `USING` and `NATURAL` as `ON`, and makes a merged column of each pair of keys.
 //!
 //! That column is the preserved side's, or in a full join the first that is not null. DataFusion has
 //! no such column, and picks one of the two by the names of their tables.
 
-use std::collections::HashMap;
-
 use datafusion::common::plan_err;
-use datafusion::error::{DataFusionError, Result};
-use datafusion::execution::SessionState;
-use datafusion::sql::parser::Statement;
-use datafusion::sql::planner::IdentNormalizer;
+use datafusion::error::Result;
 use datafusion::sql::sqlparser::ast::{
-    self, BinaryOperator, Expr, Ident, JoinConstraint, JoinOperator, ObjectName, OrderBy,
-    OrderByKind, Query, Select, SetExpr, SetQuantifier, TableAlias, TableFactor, TableWithJoins,
-    VisitMut, VisitorMut,
+    self, BinaryOperator, Expr, JoinConstraint, JoinOperator, ObjectName,
 };
 
+use super::any_case::spelling;
 use super::asof::ends_with_time;
-use super::outputs::{SelectList, twin};
-use super::scope::{Output, Part, Scope, Table, coalesce, quoted};
-use super::survey::{Survey, alias_of, constraint, without_alias};
-use super::{Flow, binary, chain, fill, flow, outcome, template, visit};
-
-type Outputs = Option<Vec<Output>>;
-
-pub(super) async fn merge_columns(state: &SessionState, statement: &mut Statement) -> Result<()> {
-    let mut survey = Survey::default();
-    visit(statement, &mut survey)?;
-    if !survey.merges {
-        return Ok(());
-    }
-    let mut tables = HashMap::new();
-    for (key, table) in survey.tables {
-        let mut all = template("SELECT * FROM t")?;
-        fill(&mut all, |place| *place = table);
-        // The name may be that of a `WITH` query, and a missing table is reported later.
-        let all = Statement::Statement(Box::new(ast::Statement::Query(all)));
-        if let Ok(plan) = state.statement_to_plan(all).await {
-            let names = plan.schema().fields().iter().map(|field| field.name().clone());
-            tables.insert(key, names.map(Output::Named).collect());
-        }
-    }
-    let normalizer =
-        IdentNormalizer::new(state.config().options().sql_parser.enable_ident_normalization);
-    let mut resolver = Resolver { normalizer, tables, ctes: vec![], scopes: vec![], aliases: 0 };
-    visit(statement, &mut Names { resolver: &mut resolver, depth: 0, spared: &[] })
-}
-
-struct Resolver {
-    normalizer: IdentNormalizer,
-    /// The columns of tables and table functions, by how they are written.
-    tables: HashMap<String, Vec<Output>>,
-    ctes: Vec<(String, Outputs)>,
-    /// From the outermost query in.
-    scopes: Vec<Scope>,
-    aliases: usize,
-}
-
-/// Resolves the names in a piece of syntax, and hands the queries in it to the resolver.
-struct Names<'a> {
-    resolver: &'a mut Resolver,
-    /// How many of those queries the visit is in. They are done by then.
-    depth: usize,
-    /// Names that mean a column of the result here.
-    spared: &'a [Output],
-}
-
-impl VisitorMut for Names<'_> {
-    type Break = DataFusionError;
-
-    fn pre_visit_query(&mut self, query: &mut Query) -> Flow {
-        self.depth += 1;
-        flow(if self.depth == 1 { self.resolver.query(query).map(drop) } else { Ok(()) })
-    }
-
-    fn post_visit_query(&mut self, _: &mut Query) -> Flow {
-        self.depth -= 1;
-        Flow::Continue(())
-    }
-
-    fn post_visit_expr(&mut self, expr: &mut Expr) -> Flow {
-        if self.depth == 0
-            && let Expr::Identifier(name) = expr
-            && let name = self.resolver.name(name)
-            && !self.spared.iter().any(|output| output.name() == Some(&name))
-            && let Some(value) = self.resolver.merged(&name)
-        {
-            *expr = value;
-        }
-        Flow::Continue(())
-    }
-}
+use super::names::Resolver;
+use super::scope::{Output, Part, Scope, coalesce};
+use super::survey::constraint;
+use super::{binary, chain};
 
 impl Resolver {
-    fn name(&self, name: &Ident) -> String {
-        self.normalizer.normalize(name.clone())
-    }
-
-    /// The value of `name`, if that means a merged column.
-    fn merged(&self, name: &str) -> Option<Expr> {
-        let scope = self.scopes.iter().rfind(|scope| scope.find(name).next().is_some())?;
-        match scope.find(name).collect::<Vec<_>>()[..] {
-            [(_, Part::Merged { value, .. })] => Some(value.as_ref().clone()),
-            _ => None,
-        }
-    }
-
-    fn resolve(&mut self, syntax: &mut impl VisitMut, spared: &[Output]) -> Result<()> {
-        outcome(syntax.visit(&mut Names { resolver: self, depth: 0, spared }))
-    }
-
-    fn within<T>(&mut self, scope: Scope, work: impl FnOnce(&mut Self) -> Result<T>) -> Result<T> {
-        self.scopes.push(scope);
-        let result = work(self);
-        self.scopes.pop();
-        result
-    }
-
-    fn renamed(&self, outputs: Outputs, alias: &TableAlias) -> Outputs {
-        let names = alias.columns.iter().map(|column| Output::Named(self.name(&column.name)));
-        if alias.columns.is_empty() { outputs } else { Some(names.collect()) }
-    }
-
-    fn query(&mut self, query: &mut Query) -> Result<Outputs> {
-        let known = self.ctes.len();
-        if let Some(with) = &mut query.with {
-            for cte in &mut with.cte_tables {
-                let name = self.name(&cte.alias.name);
-                if with.recursive
-                    && let SetExpr::SetOperation { left, .. } = cte.query.body.as_ref()
-                {
-                    let first = self.body(&mut left.clone(), None)?;
-                    self.ctes.push((name.clone(), self.renamed(first, &cte.alias)));
-                }
-                let outputs = self.query(&mut cte.query)?;
-                self.ctes.push((name, self.renamed(outputs, &cte.alias)));
-            }
-        }
-        let outputs = self.body(&mut query.body, query.order_by.as_mut())?;
-        self.within(Scope::default(), |this| this.resolve(&mut query.pipe_operators, &[]))?;
-        self.ctes.truncate(known);
-        Ok(outputs.filter(|_| query.pipe_operators.is_empty()))
-    }
-
-    fn body(&mut self, mut body: &mut SetExpr, order: Option<&mut OrderBy>) -> Result<Outputs> {
-        // A long chain of set operations leans left.
-        let (mut by_name, mut order) = (false, order);
-        while let SetExpr::SetOperation { left, right, set_quantifier, .. } = body {
-            use SetQuantifier::{AllByName, ByName, DistinctByName};
-            by_name |= matches!(set_quantifier, ByName | AllByName | DistinctByName);
-            self.body(right, None)?;
-            (body, order) = (left, None);
-        }
-        let outputs = match body {
-            SetExpr::Select(select) => self.select(select, order)?,
-            SetExpr::Query(query) => self.query(query)?,
-            SetExpr::Values(values) => {
-                self.resolve(values, &[])?;
-                let places = values.rows.first().map(|row| 1..=row.len());
-                places.map(|places| places.map(|n| Output::Named(format!("column{n}"))).collect())
-            }
-            _ => None,
-        };
-        Ok(outputs.filter(|_| !by_name))
-    }
-
-    fn select(&mut self, select: &mut Select, order: Option<&mut OrderBy>) -> Result<Outputs> {
-        let mut survey = Survey::default();
-        for from in &mut select.from {
-            survey.joins(from);
-            survey.merges |= tables(from).any(|t| matches!(t, TableFactor::NestedJoin { .. }));
-        }
-        let mut scope = Scope::default();
-        for from in &mut select.from {
-            let joined = self.joins(from, &scope, survey.merges)?;
-            scope.parts.extend(joined.parts);
-        }
-        let list = SelectList { scope: &scope, normalizer: &self.normalizer };
-        let (outputs, twins) =
-            list.expand(&mut select.projection, |name| self.merged_in(&scope, name))?;
-        self.within(scope.clone(), |this| {
-            this.resolve(&mut select.projection, &[])?;
-            this.resolve(&mut select.selection, &[])?;
-            this.resolve(&mut select.group_by, &[])?;
-            this.resolve(&mut select.having, &[])?;
-            this.resolve(&mut select.qualify, &[])?;
-            this.resolve(&mut select.named_window, &[])?;
-            this.resolve(&mut select.distinct, &[])?;
-            let Some(OrderBy { kind: OrderByKind::Expressions(keys), .. }) = order else {
-                return Ok(());
-            };
-            for key in keys {
-                match &key.expr {
-                    Expr::Identifier(name) if twins.contains(&this.name(name)) => {
-                        key.expr = Expr::Identifier(twin(&this.name(name), 1));
-                    }
-                    Expr::Identifier(_) => this.resolve(key, &outputs.known)?,
-                    _ => this.resolve(key, &[])?,
-                }
-            }
-            Ok(())
-        })?;
-        Ok(outputs.complete.then_some(outputs.known))
-    }
-
-    /// The same as `merged`, from within `scope`.
-    fn merged_in(&self, scope: &Scope, name: &str) -> Option<Expr> {
-        match scope.find(name).collect::<Vec<_>>()[..] {
-            [] => self.merged(name),
-            [(_, Part::Merged { value, .. })] => Some(value.as_ref().clone()),
-            _ => None,
-        }
-    }
-
-    /// `before` is what a lateral table may read. With `needs_names`, every table gets a name.
-    fn joins(
-        &mut self,
-        from: &mut TableWithJoins,
-        before: &Scope,
-        needs_names: bool,
-    ) -> Result<Scope> {
-        let mut left = self.table(&mut from.relation, before, needs_names)?;
-        for join in &mut from.joins {
-            let visible = Scope { parts: [&before.parts[..], &left.parts].concat() };
-            let right = self.table(&mut join.relation, &visible, needs_names)?;
-            left = self.join(left, &mut join.join_operator, right)?;
-        }
-        Ok(left)
-    }
-
-    fn join(
+    pub(super) fn join(
         &mut self,
         mut left: Scope,
         operator: &mut JoinOperator,
@@ -249,18 +37,18 @@ impl Resolver {
         let ends_with_time = ends_with_time(operator);
         if let AsOf { match_condition, .. } = operator {
             let both = Scope { parts: [&left.parts[..], &right.parts].concat() };
-            self.within(both, |this| this.resolve(match_condition, &[]))?;
+            self.resolve_in(both, match_condition)?;
         }
         let mut parts = Vec::new();
         match constraint(operator) {
             Some(JoinConstraint::On(on)) => {
                 let both = Scope { parts: [&left.parts[..], &right.parts].concat() };
-                self.within(both, |this| this.resolve(on, &[]))?;
+                self.resolve_in(both, on)?;
             }
             Some(on @ (JoinConstraint::Using(_) | JoinConstraint::Natural)) => {
                 let mut tests = Vec::new();
-                for name in self.shared_names(on, &left, &right)? {
-                    let (x, y) = (left.take(&name)?, right.take(&name)?);
+                for [name, right_name] in self.shared_names(on, &left, &right)? {
+                    let (x, y) = (left.take(&name)?, right.take(&right_name)?);
                     tests.push(binary(x.clone(), BinaryOperator::Eq, y.clone()));
                     parts.push(Part::Merged { name, value: Box::new(merge(x, y)) });
                 }
@@ -276,100 +64,55 @@ impl Resolver {
         Ok(only.unwrap_or(Scope { parts }))
     }
 
+    /// The columns that are merged, as each side spells them.
     fn shared_names(
         &self,
         on: &JoinConstraint,
         left: &Scope,
         right: &Scope,
-    ) -> Result<Vec<String>> {
+    ) -> Result<Vec<[String; 2]>> {
         if let Some(table) = left.tables().chain(right.tables()).find(|t| t.columns.is_none()) {
             let name = ObjectName::from(table.name.clone());
             return plan_err!(
                 "USING and NATURAL need the columns of {name}: it is no known table, or needs an alias that lists them"
             );
         }
+        let (own, others) = (left.outputs(), right.outputs());
+        let spelled = |name: &str, columns: &[Output]| {
+            spelling(name, columns).filter(|_| self.any_case).unwrap_or(name).to_owned()
+        };
         if let JoinConstraint::Using(names) = on {
             let name = |name: &ObjectName| match &name.0[..] {
-                [part] if let Some(name) = part.as_ident() => Ok(self.name(name)),
+                [part] if let Some(name) = part.as_ident() => {
+                    Ok([&own, &others].map(|columns| match name.quote_style {
+                        None => spelled(&self.name(name), columns),
+                        Some(_) => name.value.clone(),
+                    }))
+                }
                 _ => plan_err!("USING takes names without a table, not {name}"),
             };
             return names.iter().map(name).collect();
         }
-        let (others, mut shared) = (right.outputs(), Vec::new());
-        for output in left.outputs() {
+        let mut shared = Vec::new();
+        for output in &own {
             match output {
-                Output::Named(name) if right.find(&name).next().is_some() => shared.push(name),
+                Output::Named(name) => {
+                    let other = spelled(name, &others);
+                    if right.find(&other).next().is_some() && spelled(&other, &own) == *name {
+                        shared.push([name.clone(), other]);
+                    }
+                }
                 Output::Unnamed(text)
                     if others
                         .iter()
-                        .any(|o| matches!(o, Output::Unnamed(same) if *same == text)) =>
+                        .any(|o| matches!(o, Output::Unnamed(same) if same == text)) =>
                 {
                     return plan_err!("both sides of a NATURAL join have {text}; give it an alias");
                 }
-                _ => {}
+                Output::Unnamed(_) => {}
             }
         }
         // A name that the left side has twice is reported when it is taken.
         Ok(shared)
     }
-
-    fn table(
-        &mut self,
-        table: &mut TableFactor,
-        before: &Scope,
-        needs_name: bool,
-    ) -> Result<Scope> {
-        let (mut name, mut columns) = (Vec::new(), None);
-        match &mut *table {
-            TableFactor::Derived { lateral, subquery, .. } => {
-                let visible = if *lateral { before.clone() } else { Scope::default() };
-                columns = self.within(visible, |this| this.query(subquery))?;
-            }
-            TableFactor::NestedJoin { table_with_joins, alias: None } => {
-                return self.joins(table_with_joins, before, needs_name);
-            }
-            TableFactor::NestedJoin { table_with_joins, alias } => {
-                // Under an alias, a join is a query that selects `*`.
-                let mut subquery = template("SELECT * FROM t")?;
-                if let SetExpr::Select(select) = subquery.body.as_mut() {
-                    std::mem::swap(&mut select.from[0], table_with_joins);
-                }
-                *table = TableFactor::Derived {
-                    lateral: false,
-                    subquery,
-                    alias: alias.take(),
-                    sample: None,
-                };
-                return self.table(table, before, needs_name);
-            }
-            other => {
-                let bare = without_alias(other).map(|bare| bare.to_string());
-                columns = bare.and_then(|bare| self.tables.get(&bare).cloned()).or(columns);
-                self.within(before.clone(), |this| this.resolve(other, &[]))?;
-                if let TableFactor::Table { name: written, args: None, .. } = other {
-                    name = written.0.iter().filter_map(|part| part.as_ident().cloned()).collect();
-                }
-            }
-        }
-        if let [only] = &name[..]
-            && let Some((_, outputs)) = self.ctes.iter().rfind(|(cte, _)| *cte == self.name(only))
-        {
-            columns = outputs.clone();
-        }
-        if let Some(alias) = alias_of(table) {
-            if alias.is_none() && name.is_empty() && needs_name {
-                self.aliases += 1;
-                let name = quoted(&format!("__table{}", self.aliases));
-                *alias = Some(TableAlias { explicit: true, name, columns: Vec::new(), at: None });
-            }
-            if let Some(alias) = alias {
-                (name, columns) = (vec![alias.name.clone()], self.renamed(columns, alias));
-            }
-        }
-        Ok(Scope { parts: vec![Part::Table(Table { name, columns, hidden: Vec::new() })] })
-    }
-}
-
-fn tables(from: &TableWithJoins) -> impl Iterator<Item = &TableFactor> {
-    [&from.relation].into_iter().chain(from.joins.iter().map(|join| &join.relation))
 }
