@@ -7,7 +7,7 @@
 
 import atexit
 
-from . import _native
+from . import _exit, _native
 from ._errors import DataError, Error, OutOfMemoryError, QueryError, StorageError, UsageError
 from ._estimate import Estimate, Interval
 from ._functions import estimate, join, join_asof, sql
@@ -36,4 +36,4 @@ __all__ = [
     "sql",
 ]
 
-atexit.register(_native.shut_down)
+atexit.register(_exit.shut_down)

@@ -24,7 +24,7 @@ def sql(query: str, tables: Mapping[str, TableLike] | None = None, **settings: U
         tables: Its tables, by name. See `Table` for what each can be.
         settings: See `Settings`.
     """
-    return Session(**settings).sql(query, tables or {})
+    return Session(**settings).sql(query, {} if tables is None else tables)
 
 
 def join(

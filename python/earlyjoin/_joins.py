@@ -1,19 +1,20 @@
 """Writes the SQL of `join` and `join_asof`, over two tables called l and r. Every name in it is quoted."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from datetime import timedelta
 from typing import Literal, TypeAlias
 
 from ._errors import UsageError
+from ._frames import is_a
 from ._table import listed
 
 How: TypeAlias = Literal["inner", "left", "right", "full", "outer", "semi", "anti", "cross"]
 Direction: TypeAlias = Literal["backward", "forward", "nearest"]
-Names: TypeAlias = str | Sequence[str]
+Names: TypeAlias = str | Sequence[str] | None
 Comparison: TypeAlias = tuple[str, str, str]
-On: TypeAlias = str | Comparison | Sequence[str | Comparison]
+On: TypeAlias = str | Comparison | Sequence[str | Comparison] | None
 
 OPERATORS = {"=": "=", "==": "=", "!=": "<>", "<>": "<>", "<": "<", "<=": "<=", ">": ">", ">=": ">="}
 KINDS = {
@@ -39,15 +40,19 @@ def _choose(argument: str, value: str, choices: dict[str, str]) -> str:
 
 
 def _keys(argument: str, both: On, left: Names, right: Names) -> list[Comparison]:
-    if isinstance(both, str):
-        both = [both]
+    usage = f"{argument} takes names, and comparisons such as ('time', '>=', 'start')"
+    if both is None or isinstance(both, str):
+        both = listed(both)
+    elif isinstance(both, Mapping) or not isinstance(both, Iterable):
+        raise UsageError(f"{usage}; give keys with two names as left_{argument} and right_{argument}")
     elif isinstance(both, tuple) and len(both) == 3 and isinstance(both[1], str) and both[1] in OPERATORS:
         both = [(str(both[0]), both[1], str(both[2]))]
     left, right = listed(left), listed(right)
     if len(left) != len(right):
         raise UsageError(f"left_{argument} and right_{argument} must name equally many columns")
-    if any(not isinstance(key, str) and len(key) != 3 for key in both):
-        raise UsageError(f"{argument} takes names, and comparisons such as ('time', '>=', 'start')")
+    both = list(both)
+    if not all(isinstance(key, str) or (isinstance(key, Sequence) and len(key) == 3) for key in both):
+        raise UsageError(usage)
     keys = [(key, "=", key) if isinstance(key, str) else key for key in both]
     keys += [(x, "=", y) for x, y in zip(left, right, strict=True)]
     return [(x, _choose("an operator", operator, OPERATORS), y) for x, operator, y in keys]
@@ -56,8 +61,14 @@ def _keys(argument: str, both: On, left: Names, right: Names) -> list[Comparison
 def _distance(tolerance: float | timedelta) -> str:
     if isinstance(tolerance, timedelta):
         if tolerance >= timedelta(0):
-            return f"INTERVAL '{tolerance // timedelta(microseconds=1)} microseconds'"
-    elif math.isfinite(tolerance) and tolerance >= 0:
+            micros, nanos = tolerance // timedelta(microseconds=1), getattr(tolerance, "nanoseconds", 0)
+            return f"INTERVAL '{micros} microseconds {nanos} nanoseconds'"
+    elif (
+        not isinstance(tolerance, str)
+        and not is_a(tolerance, "numpy", "timedelta64")
+        and math.isfinite(tolerance)
+        and tolerance >= 0
+    ):
         return str(int(tolerance)) if tolerance == int(tolerance) else repr(float(tolerance))
     raise UsageError(f"tolerance cannot be {tolerance!r}; use a number or a timedelta that is not negative")
 

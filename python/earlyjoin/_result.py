@@ -7,7 +7,7 @@ import shutil
 from collections.abc import Iterator
 from typing import TYPE_CHECKING, Any
 
-from . import _native
+from . import _frames, _native
 from ._errors import Error
 
 if TYPE_CHECKING:
@@ -53,7 +53,7 @@ class _Rows:
 
     def to_pandas(self) -> "pandas.DataFrame":
         """All rows as a pandas frame. It needs PyArrow too."""
-        return self.to_arrow().to_pandas()
+        return _frames.to_pandas(self.to_arrow())
 
     def to_polars(self) -> "polars.DataFrame":
         """All rows as a Polars frame."""
@@ -150,7 +150,7 @@ class Result(_Rows):
 
     def write_parquet(self, path: str | os.PathLike[str]) -> int:
         """Writes the rows as they come to a file, which appears only when it is complete. Returns their number."""
-        return self._query.write_parquet(path)
+        return self._query.write_parquet(os.path.expanduser(path))
 
     @property
     def plan(self) -> str:

@@ -52,7 +52,7 @@ class Session:
         for name, value in settings.items():
             if value is not None:
                 self.set(name, value)
-        register(self._connection, tables or {})
+        register(self._connection, tables)
 
     def register(self, name: str, table: TableLike) -> None:
         """Adds a table, in the place of any of that name. See `Table` for what it can be.
@@ -74,7 +74,7 @@ class Session:
         """Changes one of the `Settings` or of those that `SHOW ALL` lists, for later queries. None is its default."""
         self._connection.set(name, None if value is None else str(value))
 
-    def _with(self, tables: Mapping[str, TableLike], only_sql: str | None) -> _native.Connection:
+    def _with(self, tables: Mapping[str, TableLike] | None, only_sql: str | None) -> _native.Connection:
         connection = self._connection.fork()
         register(connection, tables, only_sql)
         return connection
@@ -140,7 +140,7 @@ class Session:
     ) -> Result:
         """As `earlyjoin.join_asof`, with this session's settings. A side may be the name of one of its tables."""
         connection, sides = self._sides(left, right, suffix)
-        times = (on or (), left_on or (), right_on or ())
+        times = (on, left_on, right_on)
         return _plan(connection, sides.join_asof(times, (by, left_by, right_by), how, direction, strict, tolerance))
 
     def estimate(
@@ -155,7 +155,7 @@ class Session:
     ) -> Iterator[Estimate]:
         """As `earlyjoin.estimate`, with this session's tables and settings."""
         settings = {"within": within, "confidence": confidence, "seed": seed, "shuffled": [*(shuffled or {}).items()]}
-        return updates(self._with(tables or {}, query).estimate(query, {**settings}))
+        return updates(self._with(tables, query).estimate(query, {**settings}))
 
 
 def _plan(connection: _native.Connection, query: str) -> Result:

@@ -1,40 +1,14 @@
 """Reads a generator or another stream on a thread of its own, so that it may stall while the query goes on."""
 
 import contextvars
-import sys
 import threading
 from collections.abc import Generator, Iterable, Sequence
 from concurrent.futures import Future
 from typing import Any
 
-from . import _native
+from . import _exit, _native
 from ._errors import DataError, QueryError
-
-
-def is_a(value: object, library: str, name: str) -> bool:
-    """Whether `value` is of a library's class, without importing the library."""
-    return isinstance(value, getattr(sys.modules.get(library), name, ()))
-
-
-def is_arrow(value: object) -> bool:
-    return hasattr(value, "__arrow_c_stream__") or hasattr(value, "__arrow_c_array__")
-
-
-def batches_of(value: Any) -> _native.Batches:
-    if is_a(value, "pandas", "DataFrame"):
-        # An index with a name is data, and one without only numbers the rows.
-        names = [name for name in value.index.names if name is not None and name not in value.columns]
-        value = (value.reset_index(names) if names else value).reset_index(drop=True)
-    elif is_a(value, "polars", "DataFrame") and any("Null" in repr(dtype) for dtype in value.dtypes):
-        # Polars exports its type Null with a buffer too many, which Arrow for Rust refuses.
-        try:
-            value = value.to_arrow()
-        except ImportError:
-            polars = sys.modules["polars"]
-            value = value.cast({polars.Null: polars.Boolean})
-    if not is_arrow(value):
-        raise TypeError(f"a batch is a data frame or an Arrow batch or table, not {type(value).__name__}")
-    return _native.Batches(value)
+from ._frames import batches_of, is_a, is_arrow
 
 
 class Stream:
@@ -50,7 +24,7 @@ class Stream:
         self._schema: Future[_native.Batch] = Future()
         self._begun: list[_native.Receiver] = []
         if schema is None and is_a(source, "polars", "LazyFrame"):
-            self._schema.set_result(batches_of(source.clear().collect()).empty())
+            self._schema.set_result(batches_of(name, source.clear().collect()).empty())
         elif schema is None and is_a(source, "pyarrow", "RecordBatchReader"):
             self._schema.set_result(_native.Batch.of_schema(source.schema))
         elif schema is not None or is_a(source, "earlyjoin", "Result"):
@@ -86,16 +60,22 @@ def _parts(source: Any) -> Iterable[object]:
     return [source] if is_arrow(source) and not is_iterated else source
 
 
+def _send_part(name: str, part: object, schema: "Future[_native.Batch]", sender: _native.Sender) -> bool:
+    """Says whether anyone still reads."""
+    batches = batches_of(name, part)
+    if not schema.done():
+        schema.set_result(batches.empty())
+    return all(map(sender.send, batches))
+
+
 def _send(name: str, source: Any, schema: "Future[_native.Batch]", sender: _native.Sender) -> None:
     try:
         parts = iter(_parts(source))
         try:
             for part in parts:
-                batches = batches_of(part)
-                if not schema.done():
-                    schema.set_result(batches.empty())
-                if not all(map(sender.send, batches)):
-                    return
+                with _exit.delayed():
+                    if not _send_part(name, part, schema, sender):
+                        return
         finally:
             if isinstance(parts, Generator):
                 parts.close()

@@ -7,7 +7,8 @@ from typing import Any, Literal, Protocol, TypeAlias
 
 from . import _native
 from ._errors import UsageError
-from ._stream import Stream, batches_of, is_a, is_arrow
+from ._frames import batches_of, is_a, is_arrow, is_frame
+from ._stream import Stream
 
 
 class ArrowStream(Protocol):
@@ -105,8 +106,8 @@ class Table:
 TableLike: TypeAlias = Source | Table
 
 
-def listed(values: str | Sequence[str]) -> list[str]:
-    return [values] if isinstance(values, str) else list(values)
+def listed(values: str | Sequence[str] | None) -> list[str]:
+    return [] if values is None else [values] if isinstance(values, str) else list(values)
 
 
 def _may_hold_batches(source: object) -> bool:
@@ -114,12 +115,17 @@ def _may_hold_batches(source: object) -> bool:
 
 
 def _is_in_memory(source: object) -> bool:
-    is_frame = is_a(source, "pandas", "DataFrame") or is_a(source, "polars", "DataFrame")
-    return is_frame or (is_arrow(source) and hasattr(type(source), "num_rows"))
+    return is_frame(source) or (is_arrow(source) and hasattr(type(source), "num_rows"))
 
 
-def register(connection: _native.Connection, tables: Mapping[str, TableLike], only_sql: str | None = None) -> None:
+def register(
+    connection: _native.Connection, tables: Mapping[str, TableLike] | None, only_sql: str | None = None
+) -> None:
     """Opens all `tables` at once, since one stream may have nothing to send until another is read."""
+    if tables is None:
+        return
+    if not isinstance(tables, Mapping):
+        raise TypeError(f"tables are given by name, as in {{'t': frame}}, not as a {type(tables).__name__}")
     if len({name.lower() for name in tables}) < len(tables):
         raise UsageError("the names of two tables differ only in case")
     files, streams = [], {}
@@ -128,7 +134,7 @@ def register(connection: _native.Connection, tables: Mapping[str, TableLike], on
         if isinstance(table._source, str | os.PathLike):
             files.append((name, os.fspath(table._source), table._flags))
         elif _is_in_memory(table._source) and table._schema is None:
-            connection.add_frame(name, batches_of(table._source), table._order)
+            connection.add_frame(name, batches_of(name, table._source), table._order)
         else:
             streams[name] = Stream(name, table._source, table._schema), table._order
     if files:

@@ -52,12 +52,14 @@ def test_the_other_ways_to_say_what_matches():
     def pairs(*on, **options):
         return sorted((row["k"], row["j"]) for row in earlyjoin.join(left, right, *on, **options).to_pylist())
 
-    assert pairs(left_on="k", right_on="j") == [(1, 1)]
+    assert pairs(left_on="k", right_on="j") == pairs(None, left_on="k", right_on="j") == [(1, 1)]
     assert pairs(("k", "<", "j")) == [(1, 7), (5, 7)]
     assert pairs(condition="l.k BETWEEN r.j - 2 AND r.j + 2 -- a band") == [(1, 1), (5, 7)]
     assert pairs(how="cross") == [(1, 1), (1, 7), (5, 1), (5, 7)]
     for options, message in [
         ({}, "needs on"),
+        ({"on": {"k": "j"}}, "left_on and right_on"),
+        ({"on": [0]}, "takes names"),
         ({"on": "k"}, "right table has no column 'k'; it has j"),
         ({"on": [("k", "= 1 OR", "j")]}, "an operator cannot be"),
         ({"left_on": "k"}, "equally many"),

@@ -184,6 +184,23 @@ except KeyboardInterrupt:
     assert list(tmp_path.iterdir()) == []
 
 
+def test_python_ends_cleanly_while_a_batch_is_converted(python):
+    child = python("""
+import threading, time, earlyjoin, pyarrow
+batch, is_converting = pyarrow.record_batch({"k": [1]}), threading.Event()
+class Slow:
+    def __arrow_c_array__(self, requested_schema=None):
+        is_converting.set()
+        for _ in range(200):
+            time.sleep(0.001)
+        print("converted")
+        return batch.__arrow_c_array__()
+rows = earlyjoin.sql("FROM t", {"t": iter([batch, Slow()])})
+is_converting.wait()
+""")
+    assert (*child.communicate(timeout=60), child.returncode) == ("converted\n", "", 0)
+
+
 def test_python_ends_cleanly_while_a_query_runs(python, tmp_path):
     child = python("""
 import itertools, earlyjoin, numpy, pandas
