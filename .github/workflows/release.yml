@@ -1,8 +1,7 @@
 # Builds a wheel and a binary for each target, tries both, and attaches them to a draft release.
 #
 # This workflow has never run. Only x86_64 Linux has been built and tested, and outside manylinux.
-# For Windows, the Rust code has only been type-checked, with the target x86_64-pc-windows-gnu.
-# Nothing has been compiled for macOS or for Arm.
+# The Rust code has also been type-checked for aarch64-apple-darwin and x86_64-pc-windows-gnu.
 name: release
 
 on:
