@@ -53,8 +53,9 @@ impl Launch {
             return Err(Error::Invalid(format!("there are {got} streams for {expected} inputs")));
         }
         let (schema, threads) = (Arc::clone(&self.output), self.threads);
+        let spawner = self.resources.spawner;
         let workers = |available| self.workers(threads.unwrap_or(available), operators);
-        spawn(&schema, workers, inputs, outputs)
+        spawn(&schema, workers, inputs, outputs, spawner)
     }
 
     fn workers<O: Operator + 'static>(

@@ -45,6 +45,13 @@ macro_rules! resource_settings {
             self.resources.errors = if detailed { ErrorStyle::Detailed } else { ErrorStyle::Plain };
             self
         }
+
+        /// Starts the workers of a stream through the host's own function, which may trace them.
+        #[doc(hidden)]
+        pub fn spawner(mut self, spawner: $crate::operator::Spawner) -> Self {
+            self.resources.spawner = spawner;
+            self
+        }
     };
 }
 

@@ -10,7 +10,7 @@ use arrow::array::RecordBatch;
 pub use axis::Span;
 pub(crate) use axis::{Axis, FAR};
 pub(crate) use clock::{Alignment, Clock, Disorder, END, Hold, START};
-pub(crate) use workspace::{Resources, Workspace};
+pub(crate) use workspace::{Resources, Spawner, Workspace};
 
 use crate::error::Result;
 use crate::side::Side;

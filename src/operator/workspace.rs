@@ -7,6 +7,7 @@
 
 use std::sync::Arc;
 
+use futures::future::BoxFuture;
 use parking_lot::Mutex;
 
 use crate::error::{Error, ErrorStyle, Problem, Result};
@@ -22,6 +23,9 @@ const LEAST_MORSEL: usize = 2 << 10;
 const LEAST_SHARED_MORSEL: usize = 256;
 const GREATEST_MORSEL: usize = 4 << 20;
 
+/// Starts a worker of a stream as a task. What it returns is kept for as long as the task is needed.
+pub type Spawner = fn(BoxFuture<'static, ()>) -> Box<dyn Send + Sync>;
+
 /// What an operator may use.
 #[derive(Clone)]
 pub(crate) struct Resources {
@@ -30,6 +34,7 @@ pub(crate) struct Resources {
     pub metrics: Metrics,
     pub limits: BatchLimits,
     pub errors: ErrorStyle,
+    pub spawner: Spawner,
 }
 
 impl Default for Resources {
@@ -40,6 +45,7 @@ impl Default for Resources {
             metrics: Metrics::default(),
             limits: BatchLimits { rows: 8192, bytes: 4 << 20 },
             errors: ErrorStyle::default(),
+            spawner: |worker| Box::new(tokio::spawn(worker)),
         }
     }
 }
@@ -77,7 +83,7 @@ pub(crate) struct Workspace {
 impl Workspace {
     /// Reserves workspace for up to `workers` workers.
     pub fn new(resources: Resources, workers: usize) -> Result<Arc<Self>> {
-        let Resources { pool, store, metrics, mut limits, errors } = resources;
+        let Resources { pool, store, metrics, mut limits, errors, .. } = resources;
         let budget = Budget::new(pool, metrics.clone());
         let limit = budget.limit();
         if limit < LEAST_BUDGET {

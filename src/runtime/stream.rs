@@ -24,7 +24,7 @@ use tokio::sync::Notify;
 use super::inputs::{Found, InputStream, Inputs};
 use super::worker::{Turn, Worker};
 use crate::error::{Error, Result};
-use crate::operator::Progress;
+use crate::operator::{Progress, Spawner};
 
 /// Inputs count as stalled after this long without a row. Shorter gaps are the ordinary waits of a
 /// scan, and work done in them would take the processor from that scan.
@@ -66,11 +66,14 @@ impl Execution {
 }
 
 /// Closes the execution when the last output is dropped. Only the outputs hold it.
-struct Owner(Arc<Execution>);
+struct Owner {
+    execution: Arc<Execution>,
+    _tasks: Vec<Box<dyn Send + Sync>>,
+}
 
 impl Drop for Owner {
     fn drop(&mut self) {
-        self.0.close();
+        self.execution.close();
     }
 }
 
@@ -80,6 +83,7 @@ pub(crate) fn spawn(
     make_workers: impl FnOnce(usize) -> Result<Vec<Worker>>,
     inputs: Vec<Vec<InputStream>>,
     outputs: usize,
+    spawner: Spawner,
 ) -> Result<Vec<JoinStream>> {
     let no_runtime =
         |_| Error::Invalid("a streaming join must start inside a Tokio runtime".into());
@@ -95,7 +99,7 @@ pub(crate) fn spawn(
         signal,
         failure: OnceLock::new(),
     });
-    for index in 0..shared.workers.len() {
+    let start = |index| {
         let mut task = WorkerLoop {
             shared: Arc::clone(&shared),
             index,
@@ -105,15 +109,16 @@ pub(crate) fn spawn(
             found_end: false,
             holds_back: false,
         };
-        runtime.spawn(async move {
+        spawner(Box::pin(async move {
             if let Err(error) = task.run().await {
                 task.shared.failure.get_or_init(|| error);
                 task.shared.close();
                 task.sender.close();
             }
-        });
-    }
-    let owner = Arc::new(Owner(shared));
+        }))
+    };
+    let _tasks = (0..shared.workers.len()).map(start).collect();
+    let owner = Arc::new(Owner { execution: shared, _tasks });
     let output = |_| JoinStream {
         schema: Arc::clone(schema),
         running: Some((Box::pin(receiver.clone()), Arc::clone(&owner))),
@@ -275,8 +280,9 @@ impl Stream for JoinStream {
             return Poll::Ready(Some(Ok(batch)));
         }
         let cut_short = || Error::Interrupted("its runtime shut down".into());
-        let failure = owner.0.failure.get().cloned();
-        let failure = failure.or_else(|| (owner.0.unfinished.load(SeqCst) > 0).then(cut_short));
+        let Execution { failure, unfinished, .. } = &*owner.execution;
+        let failure = failure.get().cloned();
+        let failure = failure.or_else(|| (unfinished.load(SeqCst) > 0).then(cut_short));
         self.running = None;
         Poll::Ready(failure.map(Err))
     }

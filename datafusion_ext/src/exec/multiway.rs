@@ -20,7 +20,7 @@ use super::pacing::paced;
 use super::pool::PoolShare;
 use super::run::residual;
 use super::spill::ManagedDisk;
-use super::stream::{core_input, core_output, execute_partitions, from_core};
+use super::stream::{core_input, core_output, execute_partitions, from_core, spawn_worker};
 use super::{EarlyJoinExec, JoinSpec};
 use crate::rule::without_exchange;
 use crate::scan::cast_is_lossless;
@@ -259,7 +259,8 @@ impl MultiJoinSpec {
             .batch_rows(context.session_config().batch_size())
             .threads(exec.partitions.min(cores))
             .memory_pool(PoolShare::register(context.memory_pool(), exec.partitions))
-            .spill_store(ManagedDisk::of(context));
+            .spawner(spawn_worker)
+.spill_store(ManagedDisk::of(context));
         // The keys of each input lie in `keyed` in the order in which `on` mentions them.
         let mut used = vec![0; keyed.len()];
         for keys in &self.on {

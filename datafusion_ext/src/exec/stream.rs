@@ -1,18 +1,17 @@
 //! Streams of batches from plans, and errors on their way into the core and out of it.
 
 use std::sync::Arc;
-use std::task::Poll;
 
 use datafusion::arrow::array::{ArrayRef, RecordBatch, RecordBatchOptions};
 use datafusion::arrow::datatypes::SchemaRef;
-use datafusion::common::runtime::trace_future;
+use datafusion::common::runtime::SpawnedTask;
 use datafusion::error::{DataFusionError, Result};
 use datafusion::execution::TaskContext;
 use datafusion::physical_plan::ExecutionPlanProperties;
 use earlyjoin::JoinStream;
+use futures::future::BoxFuture;
 use futures::stream::BoxStream;
-use futures::{FutureExt, StreamExt, TryStreamExt};
-use parking_lot::Mutex;
+use futures::{StreamExt, TryStreamExt};
 
 use crate::Plan;
 
@@ -32,26 +31,15 @@ pub(crate) fn execute_merged(plan: &Plan, context: &Arc<TaskContext>) -> Result<
     Ok(futures::stream::select_all(execute_partitions(plan, context)?).boxed())
 }
 
-/// An input in the form in which the core's tasks may poll it.
-///
-/// The core spawns those tasks itself. So that a host's `JoinSetTracer` still sees all the work
-/// below a join, the input is polled inside a future that the tracer has wrapped, just as if
-/// DataFusion had spawned a task for it.
-pub(crate) fn core_input(mut batches: BatchStream) -> BatchStream {
-    let next = Arc::new(Mutex::new(None));
-    let slot = Arc::clone(&next);
-    let mut reader = trace_future(async move {
-        while let Some(batch) = batches.next().await {
-            *slot.lock() = Some(batch);
-            // No wake-up is needed: the stream below returns the batch, and is then polled again.
-            futures::pending!();
-        }
-    });
-    let batches = futures::stream::poll_fn(move |context| match reader.poll_unpin(context) {
-        Poll::Ready(()) => Poll::Ready(None),
-        Poll::Pending => next.lock().take().map_or(Poll::Pending, |batch| Poll::Ready(Some(batch))),
-    });
-    batches.fuse().map_err(shared).boxed()
+/// Starts a worker of the core as DataFusion starts its own tasks, so that a host's `JoinSetTracer`
+/// sees it.
+pub(crate) fn spawn_worker(worker: BoxFuture<'static, ()>) -> Box<dyn Send + Sync> {
+    Box::new(SpawnedTask::spawn(worker))
+}
+
+/// An input whose errors keep their variants on their way through the core.
+pub(crate) fn core_input(batches: BatchStream) -> BatchStream {
+    batches.map_err(shared).boxed()
 }
 
 /// An output of the core, with DataFusion's errors.

@@ -22,7 +22,7 @@ use crate::exec::metrics::RunMetrics;
 use crate::exec::pool::PoolShare;
 use crate::exec::properties;
 use crate::exec::spill::ManagedDisk;
-use crate::exec::stream::{core_input, core_output, execute_merged, from_core};
+use crate::exec::stream::{core_input, core_output, execute_merged, from_core, spawn_worker};
 use crate::{Expr, Plan};
 
 /// An intersection or a difference.
@@ -123,7 +123,8 @@ impl ExecutionPlan for EarlySetExec {
             SetOperation::builder(self.operator, self.inputs[0].schema(), self.inputs[1].schema())
                 .batch_rows(context.session_config().batch_size())
                 .memory_pool(PoolShare::register(context.memory_pool(), 1))
-                .spill_store(ManagedDisk::of(&context))
+                .spawner(spawn_worker)
+.spill_store(ManagedDisk::of(&context))
                 .build()
                 .map_err(from_core)?;
         self.metrics.add(core.metrics());
