@@ -10,6 +10,7 @@ use arrow::array::{
 use arrow::buffer::NullBuffer;
 use arrow::error::ArrowError;
 
+use super::prefetch::read_ahead;
 use super::strings::{Packed, Packer};
 
 /// Some consecutive rows of a column.
@@ -38,7 +39,9 @@ fn concat_fixed<T: ArrowPrimitiveType>(parts: &[ColumnRange<'_>], rows: usize) -
         .iter()
         .map(|(column, range)| &column.as_primitive::<T>().values()[range.clone()])
         .collect();
-    let array = PrimitiveArray::<T>::new(slices.concat().into(), concat_nulls(parts, rows));
+    let mut values = Vec::with_capacity(rows);
+    read_ahead(&slices, |_, slice| values.extend_from_slice(slice));
+    let array = PrimitiveArray::<T>::new(values.into(), concat_nulls(parts, rows));
     Arc::new(array.with_data_type(parts[0].0.data_type().clone()))
 }
 
@@ -50,11 +53,10 @@ fn concat_varying(parts: &[ColumnRange<'_>], rows: usize) -> Result<ArrayRef, Ar
             parts.iter().map(|(c, range)| c.slice(range.start, range.len())).collect();
         return arrow::compute::concat(&slices.iter().map(AsRef::as_ref).collect::<Vec<_>>());
     };
-    let bytes = packed.iter().map(|(p, r)| (p.offsets[r.end] - p.offsets[r.start]) as usize).sum();
-    let mut packer = Packer::new(parts[0].0.data_type(), rows, bytes)?;
-    for (column, range) in packed {
-        packer.extend_range(column, range.clone());
-    }
+    let offsets: Vec<_> = packed.iter().map(|(p, at)| &p.offsets[at.start..=at.end]).collect();
+    let values = packed.iter().map(|(p, at)| &p.bytes[p.offsets[at.start] as usize..p.offsets[at.end] as usize]);
+    let values: Vec<_> = values.collect();
+    let packer = Packer::of_runs(parts[0].0.data_type(), &offsets, &values)?;
     Ok(packer.finish(concat_nulls(parts, rows)))
 }
 

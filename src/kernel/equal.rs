@@ -4,7 +4,7 @@ use arrow::array::{Array, AsArray};
 use arrow::datatypes::UInt64Type;
 
 use super::pairs::Pairs;
-use super::strings::{INLINE, views_of, with_strings};
+use super::strings::{INLINE, Packed, Tailed, views_of, with_strings};
 
 /// Keeps the pairs whose values in two canonical key columns are equal, or both null.
 pub fn retain_equal(left: &dyn Array, right: &dyn Array, pairs: &mut Pairs) {
@@ -14,6 +14,10 @@ pub fn retain_equal(left: &dyn Array, right: &dyn Array, pairs: &mut Pairs) {
             (short, other) if short as u32 <= INLINE => short == other,
             (long, other) => long as u64 == other as u64 && a.value(l) == b.value(r),
         });
+    }
+    if let Some((a, b)) = Packed::of(left).zip(Packed::of(right)) {
+        let same = |l, r| Tailed::of_packed(a, l).equals(Tailed::of_packed(b, r));
+        return retain(left, right, pairs, same);
     }
     with_strings!(
         left,

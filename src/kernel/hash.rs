@@ -22,7 +22,7 @@ pub fn hash_keys(norm_keys: &[u64], seed: u64, bits: u32, out: &mut [u32]) {
     }
 }
 
-/// Folds one more key column into running hashes.
+/// Folds one more key column into running hashes. Equal hashes stay equal only with equal words.
 #[multiversion(targets("x86_64+avx512f+avx512dq+avx512vl", "x86_64+avx2"))]
 pub fn fold_words(words: &[u64], hashes: &mut [u64]) {
     for (hash, &word) in hashes.iter_mut().zip(words) {

@@ -12,6 +12,8 @@ pub mod measure;
 pub mod narrow;
 pub mod pairs;
 pub mod partition;
+pub mod prefetch;
+pub mod scatter;
 pub mod segmented;
 pub mod select;
 pub mod sharded_table;

@@ -13,6 +13,7 @@ use arrow::error::ArrowError;
 use multiversion::multiversion;
 
 use super::hash::key_bounds;
+use super::prefetch::read_ahead;
 
 /// Some rows of a column, and its base if it is narrow.
 pub type Part<'a> = (&'a ArrayRef, Range<usize>, Option<i64>);
@@ -79,24 +80,22 @@ pub fn widen(
     Ok(make_array(data.build()?))
 }
 
-fn join<T: ArrowNativeType>(
-    parts: &[Part<'_>],
+fn join<'a, T: ArrowNativeType>(
+    parts: &[Part<'a>],
     rows: usize,
     add: impl Fn(&[u32], i64, &mut Vec<T>),
 ) -> Buffer {
     let mut values = Vec::with_capacity(rows);
-    for (column, range, base) in parts {
-        match *base {
-            Some(base) => {
-                add(
-                    &column.as_primitive::<UInt32Type>().values()[range.clone()],
-                    base,
-                    &mut values,
-                );
-            }
-            None => values.extend_from_slice(&column.to_data().buffer::<T>(0)[range.clone()]),
+    let offsets = |(column, range, base): &Part<'a>| match base {
+        Some(_) => &column.as_primitive::<UInt32Type>().values()[range.clone()],
+        None => &[],
+    };
+    read_ahead(&Vec::from_iter(parts.iter().map(offsets)), |part, offsets| match &parts[part] {
+        (.., Some(base)) => add(offsets, *base, &mut values),
+        (column, range, None) => {
+            values.extend_from_slice(&column.to_data().buffer::<T>(0)[range.clone()]);
         }
-    }
+    });
     Buffer::from_vec(values)
 }
 

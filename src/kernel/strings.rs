@@ -12,6 +12,8 @@ use arrow::buffer::{Buffer, NullBuffer, OffsetBuffer};
 use arrow::datatypes::DataType;
 use arrow::error::ArrowError;
 
+use super::prefetch::read_ahead;
+
 /// A string this short is held inside its view.
 pub const INLINE: u32 = 12;
 
@@ -84,6 +86,29 @@ impl<'a> Tailed<'a> {
             }
             _ => to.extend_from_slice(&self.bytes[..self.len]),
         }
+    }
+
+    /// Writes it at the start of `to`, and may overwrite the bytes after it.
+    #[inline]
+    pub fn write_to(self, to: &mut [u8]) {
+        match (self.bytes.first_chunk::<{ Tailed::SLACK }>(), to.first_chunk_mut()) {
+            (Some(chunk), Some(room)) if self.len <= Self::SLACK => *room = *chunk,
+            _ => to[..self.len].copy_from_slice(&self.bytes[..self.len]),
+        }
+    }
+
+    /// Whether both strings are the same. Short ones are compared without a call or a branch.
+    #[inline]
+    pub fn equals(self, other: Tailed<'_>) -> bool {
+        let chunk = |value: Tailed<'_>| value.bytes.first_chunk::<{ Tailed::SLACK }>().copied();
+        let (Some(a), Some(b), true) = (chunk(self), chunk(other), self.len <= Self::SLACK) else {
+            return self.bytes[..self.len] == other.bytes[..other.len];
+        };
+        let (a, b) = (a.as_chunks().0, b.as_chunks().0);
+        let same_bits =
+            |half: usize| (u128::from_le_bytes(a[half]) ^ u128::from_le_bytes(b[half])).trailing_zeros();
+        let same = same_bits(0) + (same_bits(0) / u128::BITS) * same_bits(1);
+        (self.len == other.len) & (same as usize >= 8 * self.len)
     }
 
     /// Its view, for a copy or the original at `offset` in buffer 0.
@@ -188,6 +213,13 @@ impl Packer {
         Ok(Self { text, offsets, bytes: Vec::with_capacity(bytes + Tailed::SLACK) })
     }
 
+    /// One whose caller has put the values in place, end to end from the start of `bytes`.
+    pub(super) fn filled(like: &DataType, offsets: Vec<i32>, bytes: Vec<u8>) -> Self {
+        debug_assert!(offsets[0] == 0 && offsets.is_sorted());
+        debug_assert_eq!(offsets.last(), Some(&(bytes.len() as i32)));
+        Self { text: matches!(like, DataType::Utf8 | DataType::Utf8View), offsets, bytes }
+    }
+
     #[inline]
     pub fn extend<'a>(&mut self, values: impl Iterator<Item = Tailed<'a>>) {
         let bytes = &mut self.bytes;
@@ -197,12 +229,20 @@ impl Packer {
         }));
     }
 
-    /// Appends consecutive values with one copy.
-    pub fn extend_range(&mut self, from: Packed<'_>, rows: std::ops::Range<usize>) {
-        let (start, end) = (from.offsets[rows.start], from.offsets[rows.end]);
-        let shift = self.bytes.len() as i32 - start;
-        self.offsets.extend(from.offsets[rows.start + 1..=rows.end].iter().map(|at| at + shift));
-        self.bytes.extend_from_slice(&from.bytes[start as usize..end as usize]);
+    /// One that holds runs of consecutive values. Each run has its `offsets`, and the `values`
+    /// between the first and the last of those.
+    pub fn of_runs(like: &DataType, offsets: &[&[i32]], values: &[&[u8]]) -> Result<Self, ArrowError> {
+        let rows = offsets.iter().map(|run| run.len() - 1).sum();
+        let mut packer = Self::new(like, rows, values.iter().map(|run| run.len()).sum())?;
+        let mut end = 0;
+        read_ahead(offsets, |_, run| {
+            let shift = end - run[0];
+            packer.offsets.extend(run[1..].iter().map(|at| at + shift));
+            end = run[run.len() - 1] + shift;
+        });
+        read_ahead(values, |_, run| packer.bytes.extend_from_slice(run));
+        assert_eq!(end as usize, packer.bytes.len());
+        Ok(packer)
     }
 
     pub fn finish(self, nulls: Option<NullBuffer>) -> ArrayRef {
@@ -228,13 +268,26 @@ mod tests {
 
     #[test]
     fn values_and_ranges_are_packed_end_to_end() {
-        let source = StringArray::from(vec!["skipped", "ab", "", "é"]).slice(1, 3);
-        let mut packer = Packer::new(&DataType::Utf8, 3, 3).unwrap();
+        let (offsets, values) = ([&[9, 9, 11][..], &[4]], ["é".as_bytes(), &[]]);
+        let mut packer = Packer::of_runs(&DataType::Utf8, &offsets, &values).unwrap();
         packer.extend([Tailed { bytes: &[b'x'; 40], len: 1 }].into_iter());
-        packer.extend_range(Packed::of(&source).unwrap(), 1..3);
         let packed = packer.finish(None);
         packed.to_data().validate_full().unwrap();
-        assert_eq!(packed.as_string(), &StringArray::from(vec!["x", "", "é"]));
+        assert_eq!(packed.as_string(), &StringArray::from(vec!["", "é", "x"]));
+    }
+
+    #[test]
+    fn strings_are_equal_whatever_follows_them() {
+        for (len, tail) in (0..40).flat_map(|len| [0, 1, 40].map(|tail| (len, tail))) {
+            let own = [vec![b'a'; len], vec![b'x'; tail]].concat();
+            let own = Tailed { bytes: &own, len };
+            for changed in 0..=len {
+                let mut bytes = vec![b'a'; 80];
+                bytes[changed] = b'b';
+                assert_eq!(own.equals(Tailed { bytes: &bytes, len }), changed == len);
+                assert!(!own.equals(Tailed { bytes: &bytes, len: len + 1 }));
+            }
+        }
     }
 
     #[test]

@@ -6,8 +6,9 @@
 //! | normalised key | key columns | sort bytes | extents | payload |
 //! ```
 //!
-//! The key columns are there only when the normalised key is a hash, to confirm its matches. The
-//! sort bytes and the extents are there only for the algorithms that [sort](Order).
+//! The key columns are there only when the normalised key is a hash, to confirm its matches. One
+//! of several may be *implied*: the last step of the hash loses nothing of a word, so that word is
+//! equal wherever the hash and the other keys are. The sort bytes and the extents are there only for the algorithms that [sort](Order).
 
 use std::sync::Arc;
 
@@ -39,6 +40,9 @@ pub struct Layout {
     forms: Vec<Form>,
     /// Whether equal normalised keys prove equal keys.
     exact: bool,
+    /// The numbers of the keys that have a column, in the order of those columns.
+    confirmed: Vec<usize>,
+    implied: Option<usize>,
     null_equals_null: bool,
     inputs: Both<InputLayout>,
     order: Order,
@@ -72,15 +76,21 @@ impl Layout {
             ordered: OrderedColumns::default(),
         });
         let swept = if spec.algorithm.sorts() { spec.conditions.clone() } else { Vec::new() };
-        let after_keys = if exact { 1 } else { 1 + forms.len() };
+        // A null hashes as some word does, so where nulls match no key is implied.
+        let bits = |key: usize| if let Form::Word(bits) = forms[key] { Some(bits) } else { None };
+        let implied = (0..forms.len()).max_by_key(|&key| bits(key));
+        let implied = implied.filter(|&key| !exact && !spec.null_equals_null && bits(key).is_some());
+        let confirmed = Vec::from_iter((0..forms.len()).filter(|&key| !exact && Some(key) != implied));
+        let after_keys = 1 + confirmed.len();
         let by_bytes = spec.is_sorted() && !(exact && norm_key_is_ordered(spec));
         let order = Order {
             bytes: by_bytes.then_some(after_keys),
             extents: after_keys + usize::from(by_bytes),
             dimensions: 0,
         };
+        let null_equals_null = spec.null_equals_null;
         let mut layout =
-            Self { forms, exact, null_equals_null: spec.null_equals_null, inputs, order, swept };
+            Self { forms, exact, confirmed, implied, null_equals_null, inputs, order, swept };
         let no_rows = |side| {
             Ok::<_, Error>(
                 layout
@@ -135,8 +145,11 @@ impl Layout {
         if let Some(key) = input.keys.iter().position(|&key| key == index) {
             let word = self.forms[key] == Form::Word(64)
                 && (data_type.is_integer() || matches!(data_type, DataType::Timestamp(..)));
-            if word || self.forms[key] == Form::Bytes {
-                return if self.exact { 0 } else { 1 + key };
+            let column = self.confirmed.iter().position(|&own| own == key).map(|at| 1 + at);
+            if let Some(column) = column.or(self.exact.then_some(0))
+                && (word || self.forms[key] == Form::Bytes)
+            {
+                return column;
             }
         }
         let known = input.payload.iter().position(|(kept, _)| *kept == index);
@@ -156,7 +169,7 @@ impl Layout {
     /// About how many bytes the first `rows` of `batch` take once admitted.
     pub fn admitted_bytes(&self, side: Side, batch: &RecordBatch, rows: usize) -> usize {
         let input = &self.inputs[side];
-        let keys = input.keys.iter().filter(|_| !self.exact);
+        let keys = self.confirmed.iter().map(|&key| &input.keys[key]);
         let kept = keys.chain(input.payload.iter().map(|(index, _)| index));
         let columns: Vec<_> = kept.map(|&index| batch.column(index).slice(0, rows)).collect();
         let copies = 1 + usize::from(self.order.bytes.is_some());
@@ -183,15 +196,15 @@ impl Layout {
             .fold(None, |valid, nulls| NullBuffer::union(valid.as_ref(), nulls))
             .filter(|valid| valid.null_count() > 0);
 
+        let hashed = self.confirmed.iter().chain(&self.implied);
+        let mut hashed: Vec<_> = hashed.map(|&key| Arc::clone(&keys[key])).collect();
         let norm_keys =
-            if self.exact { key::pack(&keys, &self.forms, rows) } else { key::hash(&keys, rows) };
+            if self.exact { key::pack(&keys, &self.forms, rows) } else { key::hash(&hashed, rows) };
         let mut columns: Vec<ArrayRef> = vec![Arc::new(UInt64Array::new(
             norm_keys,
             keys.first().and_then(|key| key.nulls()).filter(|_| self.exact).cloned(),
         ))];
-        if !self.exact {
-            columns.extend(keys);
-        }
+        columns.extend(hashed.drain(..self.confirmed.len()));
         if self.order.bytes.is_some() {
             let keys: Vec<_> = input.keys.iter().map(|&index| batch.column(index)).collect();
             columns.push(Arc::new(key::sort_bytes(&keys)?));
@@ -211,7 +224,7 @@ impl Layout {
 
     /// Drops the pairs whose normalised keys are equal although their keys are not.
     pub fn confirm_keys(&self, rows: Both<&Rows>, pairs: &mut Pairs) {
-        for key in (1..=self.forms.len()).filter(|_| !self.exact) {
+        for key in 1..=self.confirmed.len() {
             retain_equal(
                 &rows[Side::Left].columns()[key],
                 &rows[Side::Right].columns()[key],

@@ -29,26 +29,44 @@ struct Narrow {
 impl Packing {
     /// `rows` with those columns from number `first` on narrow whose values permit it.
     pub fn pack(rows: &Rows, first: usize) -> (Rows, Self) {
-        Self::of(rows, (first..rows.columns().len()).map(|index| (index, None)))
+        let (mut parts, packing) = Self::pack_all(std::slice::from_ref(rows), first);
+        (parts.swap_remove(0), packing)
+    }
+
+    /// The same for one or more `parts`, which are all packed alike.
+    pub fn pack_all(parts: &[Rows], first: usize) -> (Vec<Rows>, Self) {
+        Self::of(parts, (first..parts[0].columns().len()).map(|index| (index, None)))
     }
 
     /// `rows` packed in the same way, but for the columns whose values do not permit it.
     pub fn repeat(&self, rows: &Rows) -> (Rows, Self) {
-        Self::of(rows, self.columns.iter().map(|column| (column.index, Some(column.base))))
+        let candidates = self.columns.iter().map(|column| (column.index, Some(column.base)));
+        let (mut parts, packing) = Self::of(std::slice::from_ref(rows), candidates);
+        (parts.swap_remove(0), packing)
     }
 
     /// Tries the columns of `candidates`, each with its base if that is given.
-    fn of(rows: &Rows, candidates: impl Iterator<Item = (usize, Option<i64>)>) -> (Rows, Self) {
-        let (mut all, mut columns) = (rows.columns().to_vec(), Vec::new());
-        for (index, base) in candidates {
-            if let Some((offsets, base)) = narrow(&all[index], base) {
-                columns.push(Narrow { index, original: all[index].data_type().clone(), base });
-                all[index] = offsets;
+    fn of(
+        parts: &[Rows],
+        candidates: impl Iterator<Item = (usize, Option<i64>)>,
+    ) -> (Vec<Rows>, Self) {
+        let mut all: Vec<_> = parts.iter().map(|rows| rows.columns().to_vec()).collect();
+        let mut columns = Vec::new();
+        for (index, mut base) in candidates {
+            let narrowed = all.iter().map(|columns| {
+                let (offsets, own) = narrow(&columns[index], base)?;
+                base = Some(own);
+                Some(offsets)
+            });
+            if let Some((narrowed, base)) = narrowed.collect::<Option<Vec<_>>>().zip(base) {
+                columns.push(Narrow { index, original: all[0][index].data_type().clone(), base });
+                all.iter_mut().zip(narrowed).for_each(|(part, offsets)| part[index] = offsets);
             }
         }
         let widths = columns.iter().filter_map(|column| column.original.primitive_width());
         let saved_per_row = widths.map(|width| width - 4).sum();
-        (Rows::annotated(all, rows.annotations()), Self { columns: columns.into(), saved_per_row })
+        let packed = all.into_iter().map(|columns| Rows::annotated(columns, parts[0].annotations()));
+        (packed.collect(), Self { columns: columns.into(), saved_per_row })
     }
 
     /// How many more bytes a row takes once it is restored.

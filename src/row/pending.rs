@@ -35,15 +35,20 @@ impl Pending {
         Ok(())
     }
 
-    /// Everything gathered so far, if anything.
+    /// Everything gathered so far, in the parts that it came in.
+    pub fn take_parts(&mut self) -> Vec<Rows> {
+        std::mem::take(self).parts
+    }
+
+    /// The same end to end, if there is anything.
     pub fn take(&mut self) -> Result<Option<Rows>> {
-        let parts = std::mem::take(self).parts;
+        let parts = self.take_parts();
         (!parts.is_empty()).then(|| Rows::concat(&parts)).transpose()
     }
 
     /// The same as a sorted copy, in stored types.
     pub fn take_sorted(&mut self, order: Order) -> Result<Option<Rows>> {
-        let parts = std::mem::take(self).parts;
+        let parts = self.take_parts();
         (!parts.is_empty()).then(|| order.sort_parts(parts)).transpose()
     }
 }

@@ -19,7 +19,8 @@ use crate::error::Result;
 use crate::kernel::concat::concat_ranges;
 use crate::kernel::gather::gather;
 use crate::kernel::measure::{fixed_width, range_bytes};
-use crate::kernel::partition::partition;
+use crate::kernel::partition::Partitioning;
+use crate::kernel::scatter::scatter;
 
 /// What an array costs beside its values: its header, its buffers' headers and their padding.
 const COLUMN_OVERHEAD: usize = 256;
@@ -172,8 +173,16 @@ impl Rows {
 
     /// A copy grouped into `2^bits` partitions, and the row at which each starts.
     pub fn partition(&self, seed: u64, bits: u32) -> Result<(Self, Vec<u32>)> {
-        let partitioning = partition(self.norm_keys(), seed, bits);
-        Ok((self.gather(partitioning.order)?, partitioning.offsets))
+        Self::partition_all(std::slice::from_ref(self), seed, bits)
+    }
+
+    /// The same for one or more `parts` together. The copy is in stored types.
+    pub fn partition_all(parts: &[Rows], seed: u64, bits: u32) -> Result<(Self, Vec<u32>)> {
+        let split = Partitioning::new(&Vec::from_iter(parts.iter().map(Rows::norm_keys)), seed, bits);
+        let column =
+            |index: usize| scatter(&Vec::from_iter(parts.iter().map(|p| &p.columns[index])), &split);
+        let columns = (0..parts[0].columns.len()).map(column).collect::<Result<_, _>>()?;
+        Ok((Self::annotated(columns, parts[0].annotations), split.offsets))
     }
 
     /// One or more ranges of rows, end to end.

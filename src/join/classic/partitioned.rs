@@ -14,7 +14,7 @@ use parking_lot::Mutex;
 
 use crate::error::Result;
 use crate::join::shared::{BinaryJoin, JoinAlgorithm, JoinContext};
-use crate::kernel::partition::{partition, seed};
+use crate::kernel::partition::{Partitioning, seed};
 use crate::memory::Reservation;
 use crate::operator::{Progress, Workspace};
 use crate::output::Output;
@@ -139,10 +139,11 @@ impl JoinAlgorithm for PartitionOwner {
         // The seed is neither that of the buckets nor that of any later split.
         let mailboxes = &self.exchange.mailboxes;
         let bits = (8 * mailboxes.len()).ilog2();
-        let split = partition(rows.norm_keys(), seed(0).rotate_left(32), bits);
+        let split = Partitioning::new(&[rows.norm_keys()], seed(0).rotate_left(32), bits);
+        let order = split.order();
         let start = |owner: usize| split.offsets[(owner << bits) / mailboxes.len()] as usize;
         for (owner, mailbox) in mailboxes.iter().enumerate() {
-            let own = &split.order[start(owner)..start(owner + 1)];
+            let own = &order[start(owner)..start(owner + 1)];
             if !own.is_empty() {
                 let rows = rows.gather(own.to_vec())?;
                 self.exchange.bytes.fetch_add(rows.bytes(), SeqCst);

@@ -118,7 +118,7 @@ impl RoundPolicy {
     /// input has ended, and each round indexes it again.
     pub fn wave_is_due(&self, open: Side, waiting: u64) -> bool {
         let (read, ended) = (self.arrived[open], self.arrived[open.other()]);
-        let wave = if self.spilled { 4 * ended } else { ended / 3 };
+        let wave = if self.spilled { 4 * ended } else { ended * knob("W", 33) / 100 };
         let near_end =
             self.sizes().is_some_and(|sizes| (read..read + wave / 4).contains(&sizes[open]));
         waiting >= wave && !near_end
@@ -131,3 +131,4 @@ impl RoundPolicy {
         left.is_none_or(|left| left >= self.arrived[ended] / 4)
     }
 }
+pub fn knob(n: &str, d: u64) -> u64 { std::env::var(n).map_or(d, |v| v.parse().unwrap()) }

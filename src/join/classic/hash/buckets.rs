@@ -12,7 +12,7 @@ use super::bucket_half::BucketHalf;
 use crate::error::Result;
 use crate::join::classic::stamps::Clock;
 use crate::join::shared::{JoinAlgorithm, JoinContext, Operand, Probe, Task};
-use crate::kernel::partition::{partition, seed};
+use crate::kernel::partition::{Partitioning, seed};
 use crate::operator::Progress;
 use crate::output::Output;
 use crate::row::{Annotation, Rows};
@@ -262,11 +262,12 @@ impl<P: BucketPolicy> JoinAlgorithm for BucketJoin<P> {
     fn push(&mut self, side: Side, rows: Rows) -> Result<()> {
         self.buckets.arrived[side] += rows.len() as u64;
         // This uses a seed of its own, because a bucket may be split again at the end.
-        let split = partition(rows.norm_keys(), !seed(0), self.buckets.all.len().ilog2());
+        let split = Partitioning::new(&[rows.norm_keys()], !seed(0), self.buckets.all.len().ilog2());
+        let order = split.order();
         for (index, range) in
             split.offsets.windows(2).enumerate().filter(|(_, range)| range[0] < range[1])
         {
-            let rows = rows.gather(split.order[range[0] as usize..range[1] as usize].to_vec())?;
+            let rows = rows.gather(order[range[0] as usize..range[1] as usize].to_vec())?;
             self.arrivals.push_back(BucketArrival { index, side, rows, probe: None });
         }
         Ok(())

@@ -25,16 +25,18 @@ pub(super) struct Chunk {
 }
 
 impl Chunk {
-    pub fn new(context: &JoinContext, side: Side, rows: &Rows, bits: u32) -> Result<Self> {
-        let norm_keys = key_bounds(rows.norm_keys());
-        let pack = |rows: &Rows| Packing::pack(rows, 1);
+    /// A copy of one or more `parts`.
+    pub fn new(context: &JoinContext, side: Side, parts: &[Rows], bits: u32) -> Result<Self> {
+        let bounds = parts.iter().map(|rows| key_bounds(rows.norm_keys()));
+        let norm_keys =
+            bounds.fold((i64::MAX, i64::MIN), |all, one| (all.0.min(one.0), all.1.max(one.1)));
         // Packed rows are quicker to move, but row ids are given in their final order.
         let ((rows, packing), offsets) = if context.plan.join_type.tracks(side) {
-            let (rows, offsets) = rows.partition(seed(0), bits)?;
-            (pack(&context.assign_row_ids(side, rows)?), offsets)
+            let (rows, offsets) = Rows::partition_all(parts, seed(0), bits)?;
+            (Packing::pack(&context.assign_row_ids(side, rows)?, 1), offsets)
         } else {
-            let (rows, packing) = pack(rows);
-            let (rows, offsets) = rows.partition(seed(0), bits)?;
+            let (parts, packing) = Packing::pack_all(parts, 1);
+            let (rows, offsets) = Rows::partition_all(&parts, seed(0), bits)?;
             ((rows, packing), offsets)
         };
         let bytes = Self::bytes_of(&rows, &offsets);

@@ -79,7 +79,7 @@ use crate::side::{Both, Side};
 /// How many steps a round takes before the worker accepts input again. Decoding input pushes the
 /// round's table out of the cache.
 const STEPS_PER_LOOK: u64 = 48;
-/// The most rows in a chunk: its partitioning should stay in the second-level cache.
+/// The most rows in a chunk: its places should stay in the second-level cache.
 const CHUNK_ROWS: usize = 96 << 10;
 /// The fewest rows in a deferred batch, unless they fill a morsel.
 const DEFERRED_ROWS: usize = 4 << 10;
@@ -184,37 +184,45 @@ impl ProgressiveHash {
     /// Makes the pending rows of `side` visible to all workers, or has them probe the built table.
     /// Unless `all` must go, a few resident rows wait for more, so that their chunks are not tiny.
     fn publish(&mut self, side: Side, all: bool) -> Result<()> {
-        let Some(rows) = self.pending[side].take()? else { return Ok(()) };
+        let mut parts = self.pending[side].take_parts();
+        if parts.is_empty() {
+            return Ok(());
+        }
         if self.scheduler.lock().defers(side) {
-            let batch = DeferredBatch::new(&self.context, &rows)?;
+            parts = vec![Rows::concat(&parts)?];
+            let batch = DeferredBatch::new(&self.context, &parts[0])?;
             if self.scheduler.lock().defer(side, batch) {
                 return Ok(());
             }
         }
-        self.store(side, rows, all)
+        self.store(side, &parts, all)
     }
 
-    fn store(&mut self, side: Side, rows: Rows, all: bool) -> Result<()> {
-        let chunk = |rows: &Rows| {
-            (!rows.is_empty()).then(|| Chunk::new(&self.context, side, rows, self.bits)).transpose()
-        };
+    /// Stores one or more `parts`, none of them empty.
+    fn store(&mut self, side: Side, parts: &[Rows], all: bool) -> Result<()> {
+        let chunk_of = |parts: &[Rows]| Chunk::new(&self.context, side, parts, self.bits);
+        let chunk =
+            |rows: &Rows| (!rows.is_empty()).then(|| chunk_of(std::slice::from_ref(rows))).transpose();
         loop {
             let scheduler = self.scheduler.lock();
             let (only_probes, departed) = (scheduler.only_probes(), scheduler.departed());
             drop(scheduler);
             if only_probes {
-                self.probes.push_back(Probe::new(rows, 0));
+                self.probes.push_back(Probe::new(Rows::concat(parts)?, 0));
                 return Ok(());
             }
-            let (stored, mut staying) = match departed.as_ref().map(|values| values.sort_out(&rows))
-            {
-                Some(SortedOut { staying, gone }) => {
-                    (chunk(&rows.gather(gone)?)?, Some(rows.gather(staying)?))
+            let (stored, resident, waiting) = match &departed {
+                Some(values) => {
+                    let rows = Rows::concat(parts)?;
+                    let SortedOut { staying, gone } = values.sort_out(&rows);
+                    let (stored, staying) = (chunk(&rows.gather(gone)?)?, rows.gather(staying)?);
+                    match !all && 3 * staying.bytes() < rows.bytes() {
+                        true => (stored, None, Some(staying)),
+                        false => (stored, chunk(&staying)?, None),
+                    }
                 }
-                None => (chunk(&rows)?, None),
+                None => (Some(chunk_of(parts)?), None, None),
             };
-            let waiting = staying.take_if(|few| !all && 3 * few.bytes() < rows.bytes());
-            let resident = staying.as_ref().map_or(Ok(None), chunk)?;
             if self.scheduler.lock().publish(side, departed.as_ref(), stored, resident) {
                 let waiting = waiting.filter(|rows| !rows.is_empty());
                 return waiting.map_or(Ok(()), |rows| self.pending[side].push(rows));
@@ -302,7 +310,7 @@ impl ProgressiveHash {
                 let parts: Vec<_> = batches.iter().map(|one| one.batch.rows.clone()).collect();
                 // Their reservations go first, so that the chunk can have them.
                 drop(batches);
-                self.store(side, Rows::concat(&parts)?, true)?;
+                self.store(side, &parts, true)?;
                 self.scheduler.lock().finish_storing(parts.len());
             }
             Assignment::Insert(insertion) => {
