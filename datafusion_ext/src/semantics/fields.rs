@@ -3,7 +3,7 @@
 use datafusion::arrow::datatypes::DataType;
 use datafusion::common::config::ConfigOptions;
 use datafusion::common::tree_node::{Transformed, TransformedResult, TreeNode};
-use datafusion::common::{Column, DFSchema};
+use datafusion::common::{Column, DFSchema, JoinSide};
 use datafusion::datasource::file_format::parquet::ParquetFormat;
 use datafusion::datasource::listing::ListingTable;
 use datafusion::datasource::source_as_provider;
@@ -16,7 +16,7 @@ use datafusion::optimizer::extract_leaf_expressions::{
 use datafusion::optimizer::{AnalyzerRule, ApplyOrder, OptimizerConfig, OptimizerRule};
 
 use super::is_stock;
-use super::plans::{any_expr, any_node, case, replace, rewrite_exprs, rewrite_up};
+use super::plans::{any_expr, any_node, case, rewrite_exprs, rewrite_up};
 
 #[derive(Debug)]
 pub(super) struct NullStructFields;
@@ -121,7 +121,9 @@ impl OptimizerRule for TryFieldPushdown {
             return Ok(Transformed::no(plan));
         }
         let with_schemas = |plan: LogicalPlan| {
-            plan.transform_up_with_subqueries(|node| node.recompute_schema().map(Transformed::yes))
+            plan.transform_up_with_subqueries(|node| {
+                qualify_conditions(node)?.data.recompute_schema().map(Transformed::yes)
+            })
         };
         let pushed = push_down(plan.clone()).and_then(|pushed| with_schemas(pushed.data));
         if is_stock(&config.options()) {
@@ -142,9 +144,31 @@ fn misses_a_column(node: &LogicalPlan) -> bool {
     !inputs.is_empty() && any_expr(node, |part| part.try_as_col().is_some_and(|c| !is_there(c)))
 }
 
-/// DataFusion computes fields below a join, and names them in its keys without their table. Its
-/// physical planner then fails on a key that is more than the field. It also fails on two keys that
-/// differ only by a cast within them, because it gives those one name.
+/// Gives each bare column of `expr` its table in `inputs`, if it has one there.
+fn qualify(expr: Expr, inputs: &DFSchema) -> Result<Transformed<Expr>> {
+    expr.transform_up(|part| {
+        let bare = part.try_as_col().filter(|column| column.relation.is_none());
+        let found = bare.and_then(|bare| inputs.qualified_field_from_column(bare).ok());
+        Ok(match found.filter(|(table, _)| table.is_some()) {
+            Some(field) => Transformed::yes(Expr::Column(Column::from(field))),
+            None => Transformed::no(part),
+        })
+    })
+}
+
+/// DataFusion computes fields below a join, and names them in conditions without their table. Its
+/// other rules then take the two spellings for two columns.
+fn qualify_conditions(node: LogicalPlan) -> Result<Transformed<LogicalPlan>> {
+    if !matches!(node, LogicalPlan::Filter(_) | LogicalPlan::Join(_)) {
+        return Ok(Transformed::no(node));
+    }
+    let inputs = merge_schema(&node.inputs());
+    node.map_expressions(|expr| qualify(expr, &inputs))
+}
+
+/// DataFusion's physical planner makes a column of each computed key. It fails if that key has a bare
+/// column, or the name of another key: one that differs only by a cast within it, or the same constant
+/// on the other side.
 #[derive(Debug)]
 pub(super) struct QualifyKeys;
 
@@ -168,32 +192,31 @@ impl OptimizerRule for QualifyKeys {
         {
             let keys = join.on.iter_mut();
             for (key, side) in keys.flat_map(|(a, b)| [(a, &join.left), (b, &join.right)]) {
-                *key = replace(std::mem::take(key), |part| {
-                    let bare = part.try_as_col().filter(|column| column.relation.is_none());
-                    let found =
-                        bare.and_then(|bare| side.schema().qualified_field_from_column(bare).ok());
-                    let qualified = found.filter(|(table, _)| table.is_some());
-                    changed |= qualified.is_some();
-                    Ok(qualified.map(|field| Expr::Column(Column::from(field))))
-                })?;
+                let qualified = qualify(std::mem::take(key), side.schema())?;
+                (*key, changed) = (qualified.data, changed | qualified.transformed);
             }
-            let (left, right) = join.on.iter_mut().map(|(a, b)| (a, b)).unzip();
-            changed |= name_apart(left, config) | name_apart(right, config);
+            let keys =
+                join.on.iter_mut().flat_map(|(a, b)| [(JoinSide::Left, a), (JoinSide::Right, b)]);
+            changed |= name_apart(keys, config);
         }
         Ok(Transformed::new_transformed(plan, changed))
     }
 }
 
 /// Gives a new name to each computed key that has the name of another, and says whether one did.
-fn name_apart(keys: Vec<&mut Expr>, config: &dyn OptimizerConfig) -> bool {
-    let (mut named, mut changed) = (Vec::<(String, Expr)>::new(), false);
-    for key in keys.into_iter().filter(|key| !matches!(key, Expr::Column(_) | Expr::Cast(_))) {
+fn name_apart<'a>(
+    keys: impl Iterator<Item = (JoinSide, &'a mut Expr)>,
+    config: &dyn OptimizerConfig,
+) -> bool {
+    let (mut named, mut changed) = (Vec::<(String, JoinSide, Expr)>::new(), false);
+    for (side, key) in keys.filter(|(_, key)| !matches!(key, Expr::Column(_) | Expr::Cast(_))) {
         let name = key.schema_name().to_string();
-        if named.iter().any(|(taken, other)| *taken == name && other != key) {
+        if named.iter().any(|(taken, own, other)| *taken == name && (*own != side || other != key))
+        {
             *key = std::mem::take(key).alias(config.alias_generator().next("__key"));
             changed = true;
         } else {
-            named.push((name, key.clone()));
+            named.push((name, side, key.clone()));
         }
     }
     changed

@@ -85,3 +85,32 @@ async fn a_limit_over_a_sorted_file_keeps_its_rows_below_a_join() {
     )
     .await;
 }
+
+#[tokio::test]
+async fn a_field_in_a_condition_is_one_column_however_it_is_spelled() {
+    let h =
+        "h(id, k, home) = (1, 1, {zip: 1}), (2, 1, {zip: NULL}), (3, NULL, NULL), (4, 5, {zip: 4})";
+    check(
+        &with_tables(&[h]).await,
+        &[
+            "SELECT m.id FROM h a RIGHT JOIN h m ON a.k = m.k AND a.id >= CAST(NULL AS BIGINT) \
+             WHERE a.home['zip'] IS NULL => 1 2 3 4",
+            "SELECT a.id, c.id, z.id FROM h a LEFT JOIN (h b RIGHT JOIN h c ON b.k = c.k) \
+             ON a.k = b.k OR a.id = c.k + 9 JOIN h z ON c.id = z.k AND b.home['zip'] < z.k + 1 \
+             WHERE b.k - c.k <> 1 => 1,1,1 1,1,2 2,1,1 2,1,2",
+        ],
+    )
+    .await;
+}
+
+#[tokio::test]
+async fn a_key_may_become_the_same_constant_on_both_sides() {
+    check(
+        &with_tables(&[]).await,
+        &["SELECT z.value, a.value, s.v FROM range(2) z LEFT JOIN range(2) a ON z.value = a.value \
+           LEFT JOIN (SELECT d.value AS v FROM range(2) c LEFT JOIN range(2) d ON c.value = d.value \
+           WHERE d.value < 3) s ON (a.value IS NULL) = (s.v IS NULL) AND s.v = z.value \
+           WHERE a.value < 3 => 0,0,0 1,1,1"],
+    )
+    .await;
+}
