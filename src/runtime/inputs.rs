@@ -147,12 +147,14 @@ impl Inputs {
                 let waker = Waker::from(Arc::clone(&slot.readiness));
                 match stream.poll_next_unpin(&mut Context::from_waker(&waker)) {
                     Poll::Ready(Some(event)) => {
-                        let event = event?;
+                        // A stream that fails is dropped without ending. If another worker saw its
+                        // end, rows whose matches were lost would come out as unmatched.
+                        let event = event.inspect_err(|_| *guard = None)?;
                         slot.readiness.ready.store(true, SeqCst);
                         let has_rows =
                             matches!(&event, Event::Batch(batch) if batch.num_rows() > 0);
                         self.arrivals.fetch_add(u64::from(has_rows), SeqCst);
-                        deliver(input, partition, event)?;
+                        deliver(input, partition, event).inspect_err(|_| *guard = None)?;
                         return Ok(Found::Event);
                     }
                     Poll::Ready(None) => {

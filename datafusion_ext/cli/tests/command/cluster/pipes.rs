@@ -63,7 +63,7 @@ fn late_rows_and_broken_pipes_end_as_they_do_in_one_process() {
                 (rows, report["late_rows"].as_u64())
             });
             // Every row of `s` has a match, so a failure must not bring any out.
-            assert!(output.status.success() || on.is_empty() || output.stdout.is_empty());
+            assert!(output.status.success() || output.stdout.is_empty());
             (output.status.code(), String::from_utf8(output.stderr).unwrap(), report)
         });
         assert_eq!(there, here);
