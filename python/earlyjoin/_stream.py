@@ -47,7 +47,8 @@ class Stream:
         sender, receiver = _native.channel()
         # The thread must not hold this object, or a receiver that nobody took would keep it waiting.
         work = (_send, self._name, self._source, self._schema, sender)
-        threading.Thread(target=contextvars.copy_context().run, args=work, name="earlyjoin source", daemon=True).start()
+        run = contextvars.copy_context().run
+        _exit.start(threading.Thread(target=run, args=work, name="earlyjoin source", daemon=True))
         return receiver
 
 
