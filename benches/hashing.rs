@@ -9,6 +9,8 @@
 mod hash;
 #[path = "../src/kernel/partition.rs"]
 mod partition;
+#[path = "../src/kernel/prefetch.rs"]
+mod prefetch;
 #[path = "../src/kernel/select.rs"]
 mod select;
 #[path = "../src/kernel/table/mod.rs"]
@@ -46,18 +48,31 @@ fn kernels(criterion: &mut Criterion) {
         })
     });
 
+    // A join keeps what it has partitioned, so the places that it writes to are not in the cache.
+    let mut kept = vec![Vec::new(); 512];
+    let mut turns = (0..kept.len()).cycle();
     group.bench_function("partition/ours", |b| {
-        b.iter(|| partition::partition(black_box(&keys), 7, 8))
+        b.iter(|| {
+            let split = partition::Partitioning::new(&[black_box(&keys)], 7, 8);
+            let columns = [&keys, &probes].map(|column| split.scatter([column.iter().copied()]));
+            kept[turns.next().unwrap()] = Vec::from(columns);
+        })
     });
     group.bench_function("partition/plain", |b| {
         b.iter(|| {
-            // A quarter more than the mean is enough that hardly any list has to grow.
-            let mut parts: Vec<_> =
-                (0..256).map(|_| Vec::with_capacity(ROWS / 256 * 5 / 4)).collect();
-            for (&key, row) in black_box(&keys).iter().zip(0_u32..) {
-                parts[home(key) as usize].push(row);
-            }
-            parts
+            let homes: Vec<_> = black_box(&keys).iter().map(|&key| home(key) as u8).collect();
+            let mut starts = [0_u32; 257];
+            homes.iter().for_each(|&home| starts[usize::from(home) + 1] += 1);
+            (1..starts.len()).for_each(|p| starts[p] += starts[p - 1]);
+            let scatter = |column: &Vec<u64>| {
+                let (mut cursors, mut scattered) = (starts, vec![0; ROWS]);
+                for (&value, &home) in column.iter().zip(&homes) {
+                    scattered[cursors[usize::from(home)] as usize] = value;
+                    cursors[usize::from(home)] += 1;
+                }
+                scattered
+            };
+            kept[turns.next().unwrap()] = Vec::from([&keys, &probes].map(scatter));
         });
     });
 

@@ -71,4 +71,5 @@ pub use spill::{SpillFile, SpillStore};
 pub mod internals {
     pub use crate::join::progressive::pipelined::{Buffered, JoinTable, PipelinedJoin, Prober};
     pub use crate::row::{KeyFilter, KeyFilterBuilder};
+    pub use crate::spec::Total;
 }

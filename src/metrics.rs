@@ -26,6 +26,7 @@ struct Counters {
     first_row: OnceLock<Duration>,
     rows: [AtomicU64; 3],
     busy_nanos: AtomicU64,
+    locked_nanos: AtomicU64,
     peak_memory: AtomicU64,
     written: AtomicU64,
     read: AtomicU64,
@@ -46,6 +47,12 @@ impl Metrics {
     /// The time spent joining, summed over threads. Producing the inputs does not count.
     pub fn busy_time(&self) -> Duration {
         Duration::from_nanos(self.0.busy_nanos.load(Relaxed))
+    }
+
+    /// The part of that time in which a worker of a progressive join kept the others from its scheduler.
+    #[doc(hidden)]
+    pub fn locked_time(&self) -> Duration {
+        Duration::from_nanos(self.0.locked_nanos.load(Relaxed))
     }
 
     /// The most memory that the join has had reserved at once.
@@ -83,6 +90,10 @@ impl Metrics {
 
     pub(crate) fn note_busy(&self, time: Duration) {
         self.0.busy_nanos.fetch_add(time.as_nanos() as u64, Relaxed);
+    }
+
+    pub(crate) fn note_locked(&self, time: Duration) {
+        self.0.locked_nanos.fetch_add(time.as_nanos() as u64, Relaxed);
     }
 
     pub(crate) fn note_memory(&self, bytes: usize) {

@@ -9,6 +9,7 @@ use datafusion::physical_optimizer::ensure_requirements::EnsureRequirements;
 use datafusion::physical_optimizer::filter_pushdown::FilterPushdown;
 
 use crate::aggregate::FitMemoryLimit;
+use crate::aggregate::fused::FuseAggregates;
 use crate::key_filter::PlaceKeyFilters;
 use crate::options::EarlyJoinOptions;
 use crate::rule::{
@@ -62,6 +63,7 @@ impl SessionStateBuilderExt for SessionStateBuilder {
                 }
                 rules.push(Arc::new(KeepRowsMoving));
                 rules.push(Arc::new(PlaceKeyFilters));
+                rules.push(Arc::new(FuseAggregates));
                 if let PoolSize::Bytes(limit) = pool {
                     rules.push(Arc::new(FitMemoryLimit { limit }));
                 }

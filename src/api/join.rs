@@ -133,6 +133,20 @@ impl JoinBuilder {
         self
     }
 
+    /// Says that the reader needs all rows before it can go on. That affects only speed.
+    #[doc(hidden)]
+    pub fn without_early_rows(mut self) -> Self {
+        self.spec.wants_early_rows = false;
+        self
+    }
+
+    /// Returns rows of partial `totals` over the result, in place of its rows.
+    #[doc(hidden)]
+    pub fn totals(mut self, totals: Vec<crate::spec::Total>) -> Self {
+        self.spec.totals = totals;
+        self
+    }
+
     fn check(self) -> Result<Join> {
         let Self { mut spec, algorithm, resources, threads, timing } = self;
         if let Some(timed) = timing.check(&spec)? {

@@ -54,7 +54,9 @@ fn concat_varying(parts: &[ColumnRange<'_>], rows: usize) -> Result<ArrayRef, Ar
         return arrow::compute::concat(&slices.iter().map(AsRef::as_ref).collect::<Vec<_>>());
     };
     let offsets: Vec<_> = packed.iter().map(|(p, at)| &p.offsets[at.start..=at.end]).collect();
-    let values = packed.iter().map(|(p, at)| &p.bytes[p.offsets[at.start] as usize..p.offsets[at.end] as usize]);
+    let values = packed
+        .iter()
+        .map(|(p, at)| &p.bytes[p.offsets[at.start] as usize..p.offsets[at.end] as usize]);
     let values: Vec<_> = values.collect();
     let packer = Packer::of_runs(parts[0].0.data_type(), &offsets, &values)?;
     Ok(packer.finish(concat_nulls(parts, rows)))

@@ -16,8 +16,13 @@ pub fn retain_equal(left: &dyn Array, right: &dyn Array, pairs: &mut Pairs) {
         });
     }
     if let Some((a, b)) = Packed::of(left).zip(Packed::of(right)) {
-        let same = |l, r| Tailed::of_packed(a, l).equals(Tailed::of_packed(b, r));
-        return retain(left, right, pairs, same);
+        return retain(
+            left,
+            right,
+            pairs,
+            #[inline(always)]
+            |l, r| Tailed::of_packed(a, l).equals(Tailed::of_packed(b, r)),
+        );
     }
     with_strings!(
         left,

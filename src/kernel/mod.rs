@@ -1,6 +1,7 @@
 //! Pure, vectorised building blocks. Each matches on a column's type once a batch, outside its
 //! loop.
 
+pub mod coded;
 pub mod concat;
 pub mod equal;
 pub mod gather;
@@ -23,4 +24,5 @@ pub mod stored;
 pub mod strings;
 pub mod sweep;
 pub mod table;
+pub mod totals;
 pub mod union;

@@ -59,7 +59,7 @@ impl Partitioning {
 
     /// Row numbers, partition by partition.
     pub fn order(&self) -> Vec<u32> {
-        self.scatter([0..self.places.len() as u32])
+        self.scatter(std::iter::once(0..self.places.len() as u32))
     }
 
     /// The values of all rows, which `batches` give in turn, at their places.

@@ -1,5 +1,6 @@
 //! Copies a column that lies in several arrays into one, grouped by partition.
 
+use std::ops::Range;
 use std::sync::Arc;
 
 use arrow::array::{
@@ -54,38 +55,27 @@ fn scatter_nulls(parts: &[&ArrayRef], split: &Partitioning) -> Option<NullBuffer
     Some(BooleanBuffer::new(valid.into(), 0, split.places().len()).into())
 }
 
-/// Calls `visit` with the partition and the value of each row, in order.
-#[inline(always)]
-fn each_string(parts: &[&ArrayRef], mut homes: &[u32], mut visit: impl FnMut(usize, Tailed<'_>)) {
-    for part in parts {
-        let own = homes.split_off(..part.len()).expect("each row has a partition");
-        let rows = own.iter().map(|&home| home as usize).enumerate();
-        match Packed::of(part) {
-            Some(packed) => rows.for_each(|(row, home)| visit(home, Tailed::of_packed(packed, row))),
-            None => {
-                let views = views_of(part).expect("all parts hold strings");
-                rows.for_each(|(row, home)| visit(home, Tailed::of_view(&views, row)));
-            }
-        }
-    }
+/// The parts of a column of strings, each with its rows among all.
+fn with_rows<'a>(parts: &[&'a ArrayRef]) -> impl Iterator<Item = (&'a ArrayRef, Range<usize>)> {
+    parts.iter().scan(0, |end, &part| {
+        *end += part.len();
+        Some((part, *end - part.len()..*end))
+    })
 }
 
 fn scatter_strings(parts: &[&ArrayRef], split: &Partitioning) -> Result<ArrayRef, ArrowError> {
-    let (mut homes, mut sizes) = (split.homes(), vec![0; split.offsets.len() - 1]);
-    for part in parts {
-        let own = homes.split_off(..part.len()).expect("each row has a partition");
+    let views = |part: &ArrayRef| views_of(part).expect("all parts hold strings");
+    let mut sizes = vec![0; split.offsets.len() - 1];
+    for (part, rows) in with_rows(parts) {
+        let homes = split.homes()[rows].iter();
         let add = |(&home, len): (&u32, usize)| sizes[home as usize] += len;
         match Packed::of(part) {
             Some(Packed { offsets, .. }) => {
-                own.iter().zip(offsets.windows(2).map(|at| (at[1] - at[0]) as usize)).for_each(add);
+                homes.zip(offsets.windows(2).map(|at| (at[1] - at[0]) as usize)).for_each(add);
             }
-            None => {
-                let views = views_of(part).expect("all parts hold strings");
-                own.iter().zip(views.views().iter().map(|&view| view as u32 as usize)).for_each(add);
-            }
+            None => homes.zip(views(part).views().iter().map(|&v| v as u32 as usize)).for_each(add),
         }
     }
-    // The bytes of each partition that are still to be written.
     let (mut total, mut rooms) = (0, Vec::with_capacity(sizes.len()));
     for size in sizes {
         rooms.push(total..total + size);
@@ -93,17 +83,43 @@ fn scatter_strings(parts: &[&ArrayRef], split: &Partitioning) -> Result<ArrayRef
     }
     let end = i32::try_from(total).map_err(|_| ArrowError::OffsetOverflowError(total))?;
 
-    let (mut bytes, mut offsets) = (vec![0; total], vec![end; split.places().len() + 1]);
-    let mut places = split.places().iter();
-    each_string(parts, split.homes(), |home, value| {
-        let room = &mut rooms[home];
-        let to = &mut bytes[room.clone()];
-        prefetch(to.as_ptr().wrapping_add(2 * LINE));
-        value.write_to(to);
-        offsets[places.next().map_or(0, |&place| place as usize)] = room.start as i32;
-        room.start += value.len;
-    });
-    Ok(Packer::filled(parts[0].data_type(), offsets, bytes).finish(scatter_nulls(parts, split)))
+    let (bytes, offsets) = (vec![0; total], vec![end; split.places().len() + 1]);
+    let mut column = Strings { rooms, offsets, bytes };
+    for (part, rows) in with_rows(parts) {
+        let (homes, places) = (&split.homes()[rows.clone()], &split.places()[rows]);
+        match Packed::of(part) {
+            Some(packed) => column.write(homes, places, |row| Tailed::of_packed(packed, row)),
+            None => {
+                let views = views(part);
+                column.write(homes, places, |row| Tailed::of_view(&views, row));
+            }
+        }
+    }
+    let packer = Packer::filled(parts[0].data_type(), column.offsets, column.bytes);
+    Ok(packer.finish(scatter_nulls(parts, split)))
+}
+
+/// A column of strings that is being filled in all its partitions at once.
+struct Strings {
+    /// The bytes of each partition that are still to be written.
+    rooms: Vec<Range<usize>>,
+    offsets: Vec<i32>,
+    bytes: Vec<u8>,
+}
+
+impl Strings {
+    fn write<'a>(&mut self, homes: &[u32], places: &[u32], value: impl Fn(usize) -> Tailed<'a>) {
+        let (rooms, offsets, bytes) =
+            (&mut self.rooms[..], &mut self.offsets[..], &mut self.bytes[..]);
+        for (row, (&home, &place)) in homes.iter().zip(places).enumerate() {
+            let (room, value) = (&mut rooms[home as usize], value(row));
+            let to = &mut bytes[room.clone()];
+            prefetch(to.as_ptr().wrapping_add(2 * LINE));
+            value.write_to(to);
+            offsets[place as usize] = room.start as i32;
+            room.start += value.len;
+        }
+    }
 }
 
 #[cfg(test)]
@@ -125,7 +141,8 @@ mod tests {
         ];
         for (column, bits) in columns.iter().flat_map(|column| [0, 3, 10].map(|b| (column, b))) {
             let split = Partitioning::new(&[&Vec::from_iter(0..500)], 1, bits);
-            let mut parts = [0..3, 3..3, 3..200, 200..500].map(|at| column.slice(at.start, at.len()));
+            let mut parts =
+                [0..3, 3..3, 3..200, 200..500].map(|at| column.slice(at.start, at.len()));
             if column.data_type() == &DataType::Utf8 {
                 parts[2] = cast(&parts[2], &DataType::Utf8View).unwrap();
             }

@@ -2,27 +2,29 @@
 //!
 //! Arrow's `interleave` examines every array in every call, which costs more than the copying when
 //! there are thousands. Here that is done once. The values are mostly not in the cache, so each loop
-//! makes one load for a row, and none depends on another.
+//! makes one load for a row, and asks for it ahead of time.
 
-use std::hint::black_box;
+use std::borrow::Cow;
 use std::sync::Arc;
 
 use arrow::array::{
     Array, ArrayRef, ArrowPrimitiveType, AsArray, BinaryArray, BinaryViewArray, BooleanArray,
     ByteView, PrimitiveArray, StringViewArray, downcast_primitive,
 };
-use arrow::buffer::{BooleanBuffer, Buffer, NullBuffer};
+use arrow::buffer::{BooleanBuffer, Buffer, NullBuffer, ScalarBuffer};
 use arrow::compute::cast;
-use arrow::datatypes::DataType;
+use arrow::datatypes::{ArrowNativeType, DataType};
 use arrow::error::ArrowError;
 
+use super::coded::take_apart;
+use super::prefetch::{LINE, prefetch};
 use super::strings::{INLINE, Packed, Packer, Tailed, views_of};
 
 /// The number of an array, and a row of it.
 pub type Place = (u32, u32);
 
-/// So many strings are fetched into the first-level cache before any of them is copied.
-const PREFETCH: usize = 128;
+/// A value is asked for while the one so many places before it is copied.
+const AHEAD: usize = 32;
 
 /// Copies the values at some places, unless they take more than so many bytes.
 type Copier = Box<dyn Fn(&[Place], Option<NullBuffer>, usize) -> Option<ArrayRef> + Send + Sync>;
@@ -35,23 +37,26 @@ pub struct Segmented {
 }
 
 impl Segmented {
-    /// For one or more `arrays` of one type, if that is primitive, Boolean or strings.
-    pub fn new(arrays: &[&ArrayRef]) -> Result<Option<Self>, ArrowError> {
+    /// For one or more `columns` of one type, if that is primitive, Boolean or strings. Any of them
+    /// may be [coded](super::coded).
+    pub fn new(columns: &[&ArrayRef]) -> Result<Option<Self>, ArrowError> {
+        let (arrays, codes): (Vec<_>, Vec<_>) = columns.iter().map(|c| take_apart(c)).unzip();
+        let (arrays, codes) = (&arrays[..], Codes::new(codes));
         macro_rules! fixed {
             ($type:ty) => {
-                fixed::<$type>(arrays)
+                fixed::<$type>(arrays, codes)
             };
         }
         let data_type = arrays[0].data_type();
         let copy = downcast_primitive! {
             data_type => (fixed),
             DataType::Boolean => flags(arrays),
-            DataType::Utf8View | DataType::BinaryView => views(arrays),
+            DataType::Utf8View | DataType::BinaryView => views(arrays, codes),
             DataType::Utf8 | DataType::Binary => packed(arrays)?,
             _ => return Ok(None),
         };
-        let has_nulls = arrays.iter().any(|array| array.null_count() > 0);
-        let nulls = arrays.iter().filter(|_| has_nulls).map(|array| array.nulls().cloned());
+        let has_nulls = columns.iter().any(|array| array.null_count() > 0);
+        let nulls = columns.iter().filter(|_| has_nulls).map(|array| array.nulls().cloned());
         Ok(Some(Self { nulls: nulls.collect(), copy }))
     }
 
@@ -67,12 +72,53 @@ impl Segmented {
     }
 }
 
-fn fixed<T: ArrowPrimitiveType>(arrays: &[&ArrayRef]) -> Copier {
+/// The codes of each array that has them. It is empty if none has.
+struct Codes(Vec<Option<ScalarBuffer<u8>>>);
+
+impl Codes {
+    fn new(codes: Vec<Option<ScalarBuffer<u8>>>) -> Self {
+        Self(if codes.iter().any(Option::is_some) { codes } else { Vec::new() })
+    }
+
+    /// Where the values of the rows at `places` are.
+    fn follow<'a>(&self, places: &'a [Place]) -> Cow<'a, [Place]> {
+        if self.0.is_empty() {
+            return places.into();
+        }
+        let follow = |(array, row): Place| match &self.0[array as usize] {
+            Some(codes) => (array, codes[row as usize].into()),
+            None => (array, row),
+        };
+        let address = |(array, row): Place| {
+            let codes = self.0[array as usize].as_deref().unwrap_or_default();
+            codes.as_ptr().wrapping_add(row as usize)
+        };
+        ahead(places, address).map(follow).collect()
+    }
+}
+
+/// `items` in order. The memory at the `address` of each has been asked for a while before.
+#[inline(always)]
+fn ahead<I: Copy, T>(items: &[I], address: impl Fn(I) -> *const T) -> impl Iterator<Item = I> {
+    items.iter().enumerate().map(move |(number, &item)| {
+        if let Some(&later) = items.get(number + AHEAD) {
+            prefetch(address(later));
+        }
+        item
+    })
+}
+
+/// The values at `places`.
+fn pick<T: ArrowNativeType>(arrays: &[ScalarBuffer<T>], places: &[Place]) -> Vec<T> {
+    let address = |(array, row): Place| arrays[array as usize].as_ptr().wrapping_add(row as usize);
+    ahead(places, address).map(|(array, row)| arrays[array as usize][row as usize]).collect()
+}
+
+fn fixed<T: ArrowPrimitiveType>(arrays: &[&ArrayRef], codes: Codes) -> Copier {
     let values: Vec<_> = arrays.iter().map(|a| a.as_primitive::<T>().values().clone()).collect();
     let data_type = arrays[0].data_type().clone();
     Box::new(move |places, nulls, _| {
-        let picked = places.iter().map(|&(array, row)| values[array as usize][row as usize]);
-        let picked = PrimitiveArray::<T>::new(picked.collect::<Vec<_>>().into(), nulls);
+        let picked = PrimitiveArray::<T>::new(pick(&values, &codes.follow(places)).into(), nulls);
         Some(Arc::new(picked.with_data_type(data_type.clone())))
     })
 }
@@ -90,30 +136,30 @@ fn packed(arrays: &[&ArrayRef]) -> Result<Copier, ArrowError> {
     let parts: Vec<BinaryArray> = arrays.iter().map(as_bytes).collect::<Result<_, ArrowError>>()?;
     let data_type = arrays[0].data_type().clone();
     Ok(Box::new(move |places, nulls, most_bytes| {
-        let value = |&(array, row): &Place| {
+        let address = |(array, row): Place| {
+            parts[array as usize].value_offsets().as_ptr().wrapping_add(row as usize)
+        };
+        let value = |(array, row): Place| {
             let part = &parts[array as usize];
             let packed = Packed { offsets: part.value_offsets(), bytes: part.value_data() };
             Tailed::of_packed(packed, row as usize)
         };
-        let values: Vec<_> = places.iter().map(value).collect();
+        let values: Vec<_> = ahead(places, address).map(value).collect();
         let bytes = total_bytes(&values, most_bytes)?;
         let mut packer = Packer::new(&data_type, values.len(), bytes).ok()?;
-        for values in values.chunks(PREFETCH) {
-            prefetch(values);
-            packer.extend(values.iter().copied());
-        }
+        packer.extend(read_ahead(&values));
         Some(packer.finish(nulls))
     }))
 }
 
-fn views(arrays: &[&ArrayRef]) -> Copier {
+fn views(arrays: &[&ArrayRef], codes: Codes) -> Copier {
     let parts: Vec<_> = arrays.iter().filter_map(|array| views_of(array)).collect();
     let all_views: Vec<_> = parts.iter().map(|part| part.views().clone()).collect();
     let is_text = arrays[0].data_type() == &DataType::Utf8View;
     assert!(arrays.iter().all(|array| array.data_type() == arrays[0].data_type()));
     Box::new(move |places, nulls, most_bytes| {
-        let view = |&(array, row): &Place| all_views[array as usize][row as usize];
-        let mut views: Vec<u128> = places.iter().map(view).collect();
+        let places = &*codes.follow(places);
+        let mut views = pick(&all_views, places);
         if let Some(nulls) = &nulls {
             assert_eq!(nulls.len(), views.len());
             (!nulls.inner()).set_indices().for_each(|i| views[i] = 0);
@@ -127,14 +173,11 @@ fn views(arrays: &[&ArrayRef]) -> Copier {
         };
         let values: Vec<_> = long.map(value).collect();
         let mut bytes = Vec::with_capacity(total_bytes(&values, most_bytes)? + Tailed::SLACK);
-        let mut long = views.iter_mut().filter(|view| is_long(**view));
-        for values in values.chunks(PREFETCH) {
-            prefetch(values);
-            for (value, view) in values.iter().zip(&mut long) {
-                // The low half of a view is the length and a prefix, and the high half the place.
-                *view = u128::from(*view as u64) | (bytes.len() as u128) << 96;
-                value.append_to(&mut bytes);
-            }
+        let long = views.iter_mut().filter(|view| is_long(**view));
+        for (value, view) in read_ahead(&values).zip(long) {
+            // The low half of a view is the length and a prefix, and the high half the place.
+            *view = u128::from(*view as u64) | (bytes.len() as u128) << 96;
+            value.append_to(&mut bytes);
         }
         let buffers = Vec::from_iter((!bytes.is_empty()).then(|| Buffer::from_vec(bytes)));
         // SAFETY: each view is empty, or is a valid one of an array of the same type. A long one now
@@ -152,11 +195,12 @@ fn total_bytes(values: &[Tailed<'_>], most: usize) -> Option<usize> {
     Some(values.iter().map(|value| value.len).sum()).filter(|&bytes| bytes <= most)
 }
 
-fn prefetch(values: &[Tailed<'_>]) {
-    let ends = |Tailed { bytes, len }: Tailed<'_>| {
-        bytes.first().unwrap_or(&0) | bytes.get(len).unwrap_or(&0)
-    };
-    black_box(values.iter().fold(0, |any, &value| any | ends(value)));
+/// `values` in order. The first two lines of each have been asked for a while before.
+fn read_ahead<'a>(values: &[Tailed<'a>]) -> impl Iterator<Item = Tailed<'a>> {
+    ahead(values, |Tailed { bytes, len }| {
+        prefetch(bytes.as_ptr());
+        bytes.as_ptr().wrapping_add(len.clamp(Tailed::SLACK, LINE))
+    })
 }
 
 #[cfg(test)]

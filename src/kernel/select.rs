@@ -1,7 +1,7 @@
 //! Keeps the pairs of two lists whose first value is above a floor, without branches.
 //!
 //! It is the step of a batched probe that drops the rows whose chains have ended. With AVX2 it moves
-//! eight pairs at once, through a table of shuffles. `cargo bench --bench kernels` times both forms.
+//! eight pairs at once, through a table of shuffles. `cargo bench --bench hashing` times both forms.
 
 /// The pairs of one block.
 pub const BLOCK: usize = 1024;

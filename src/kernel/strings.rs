@@ -59,7 +59,7 @@ impl<'a> Tailed<'a> {
     /// The spare capacity that appending needs.
     pub const SLACK: usize = 32;
 
-    #[inline]
+    #[inline(always)]
     pub fn of_view(views: &'a BinaryViewArray, row: usize) -> Self {
         let ByteView { length, buffer_index, offset, .. } = views.views()[row].into();
         let bytes = match length <= INLINE {
@@ -89,7 +89,7 @@ impl<'a> Tailed<'a> {
     }
 
     /// Writes it at the start of `to`, and may overwrite the bytes after it.
-    #[inline]
+    #[inline(always)]
     pub fn write_to(self, to: &mut [u8]) {
         match (self.bytes.first_chunk::<{ Tailed::SLACK }>(), to.first_chunk_mut()) {
             (Some(chunk), Some(room)) if self.len <= Self::SLACK => *room = *chunk,
@@ -98,17 +98,19 @@ impl<'a> Tailed<'a> {
     }
 
     /// Whether both strings are the same. Short ones are compared without a call or a branch.
-    #[inline]
+    #[inline(always)]
     pub fn equals(self, other: Tailed<'_>) -> bool {
-        let chunk = |value: Tailed<'_>| value.bytes.first_chunk::<{ Tailed::SLACK }>().copied();
-        let (Some(a), Some(b), true) = (chunk(self), chunk(other), self.len <= Self::SLACK) else {
+        // The mask for a length starts that far before the middle.
+        static MASKS: [[u8; Tailed::SLACK]; 2] = [[u8::MAX; Tailed::SLACK], [0; Tailed::SLACK]];
+        let chunks = [self.bytes, other.bytes].map(<[u8]>::first_chunk::<{ Tailed::SLACK }>);
+        let ([Some(a), Some(b)], Some(start)) = (chunks, Self::SLACK.checked_sub(self.len)) else {
             return self.bytes[..self.len] == other.bytes[..other.len];
         };
-        let (a, b) = (a.as_chunks().0, b.as_chunks().0);
-        let same_bits =
-            |half: usize| (u128::from_le_bytes(a[half]) ^ u128::from_le_bytes(b[half])).trailing_zeros();
-        let same = same_bits(0) + (same_bits(0) / u128::BITS) * same_bits(1);
-        (self.len == other.len) & (same as usize >= 8 * self.len)
+        let mask = &MASKS.as_flattened()[start..][..Self::SLACK];
+        let word = |bytes: &[u8], at: usize| u64::from_ne_bytes(bytes.as_chunks().0[at]);
+        let differences =
+            (0..Self::SLACK / 8).map(|at| (word(a, at) ^ word(b, at)) & word(mask, at));
+        differences.fold((self.len ^ other.len) as u64, |any, bits| any | bits) == 0
     }
 
     /// Its view, for a copy or the original at `offset` in buffer 0.
@@ -231,7 +233,11 @@ impl Packer {
 
     /// One that holds runs of consecutive values. Each run has its `offsets`, and the `values`
     /// between the first and the last of those.
-    pub fn of_runs(like: &DataType, offsets: &[&[i32]], values: &[&[u8]]) -> Result<Self, ArrowError> {
+    pub fn of_runs(
+        like: &DataType,
+        offsets: &[&[i32]],
+        values: &[&[u8]],
+    ) -> Result<Self, ArrowError> {
         let rows = offsets.iter().map(|run| run.len() - 1).sum();
         let mut packer = Self::new(like, rows, values.iter().map(|run| run.len()).sum())?;
         let mut end = 0;

@@ -54,5 +54,10 @@ pub(crate) trait Operator: Send {
 
     fn has_batch(&self) -> bool;
 
+    /// How many rows of the result the next batch stands for, if it holds only their totals.
+    fn totalled_rows(&self) -> Option<usize> {
+        None
+    }
+
     fn next_batch(&mut self) -> Result<Option<RecordBatch>>;
 }

@@ -11,6 +11,7 @@
 mod marks;
 mod plan;
 mod projection;
+mod totals;
 
 use std::collections::VecDeque;
 use std::sync::Arc;
@@ -199,6 +200,15 @@ impl Output {
     }
 
     pub fn next_batch(&mut self) -> Result<Option<RecordBatch>> {
-        self.plan.projection.next_batch(&mut self.ready, &self.plan.schema, self.limits)
+        let JoinPlan { projection, totals, schema, .. } = &*self.plan;
+        let Some(totals) = totals else {
+            return projection.next_batch(&mut self.ready, schema, self.limits);
+        };
+        self.ready.pop_front().map(|selection| totals.of(&selection, projection)).transpose()
+    }
+
+    /// How many rows of the join the next batch stands for, if it holds their totals.
+    pub fn totalled_rows(&self) -> Option<usize> {
+        self.plan.totals.as_ref().and(self.ready.front()).map(Selection::len)
     }
 }

@@ -6,7 +6,8 @@ use arrow::array::new_empty_array;
 use arrow::datatypes::{DataType, SchemaRef};
 
 use super::projection::Projection;
-use crate::error::Result;
+use super::totals::Totals;
+use crate::error::{Error, Result};
 use crate::row::Layout;
 use crate::side::Side;
 use crate::spec::{JoinSpec, JoinType, Residual, Source};
@@ -17,6 +18,7 @@ pub(crate) struct JoinPlan {
     pub layout: Layout,
     pub schema: SchemaRef,
     pub(super) projection: Projection,
+    pub(super) totals: Option<Totals>,
     /// The exact tests of the conditions, and then the residual filter.
     pub(super) filters: Vec<(Residual, Projection)>,
 }
@@ -43,6 +45,12 @@ impl JoinPlan {
         let mut layout = Layout::new(spec)?;
         let (schema, sources) = spec.output()?;
         let projection = projection_of(spec, &mut layout, &sources)?;
+        if !spec.totals.is_empty() && sources.contains(&Source::Mark) {
+            return Err(Error::Invalid("a join computes no totals over a mark".into()));
+        }
+        let totals = (!spec.totals.is_empty()).then(|| Totals::new(&spec.totals, &schema));
+        let totals = totals.transpose()?;
+        let schema = totals.as_ref().map_or(schema, |totals| Arc::clone(&totals.schema));
         let mut filters = Vec::new();
         for test in tests.into_iter().chain(spec.residual.clone()) {
             let sources: Vec<_> = test
@@ -52,7 +60,7 @@ impl JoinPlan {
                 .collect();
             filters.push((test, projection_of(spec, &mut layout, &sources)?));
         }
-        Ok(Self { join_type: spec.join_type, layout, schema, projection, filters })
+        Ok(Self { join_type: spec.join_type, layout, schema, projection, totals, filters })
     }
 
     /// Whether two rows match exactly when their normalised keys are equal.

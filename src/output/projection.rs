@@ -6,7 +6,7 @@ use std::ops::Range;
 use std::sync::Arc;
 
 use arrow::array::{
-    Array, ArrayRef, BooleanArray, BooleanBufferBuilder, RecordBatch, RecordBatchOptions,
+    Array, ArrayRef, AsArray, BooleanArray, BooleanBufferBuilder, RecordBatch, RecordBatchOptions,
     UInt32Array,
 };
 use arrow::buffer::{BooleanBuffer, ScalarBuffer};
@@ -34,6 +34,11 @@ impl BatchLimits {
     /// output batches are no reason to gather few.
     pub fn candidates(self, bytes: usize) -> usize {
         self.rows.max(1024).min(self.bytes / (16 + bytes)).max(1)
+    }
+
+    /// The most bytes of a dictionary that batches share with an input, or with each other.
+    pub fn dictionary_bytes(self) -> usize {
+        self.bytes / 16
     }
 }
 
@@ -66,6 +71,10 @@ impl Selection {
         Self { matched, ..Self::new(sides.0.into()) }
     }
 
+    pub fn len(&self) -> usize {
+        self.rest.len()
+    }
+
     pub fn is_empty(&self) -> bool {
         self.rest.is_empty()
     }
@@ -86,6 +95,18 @@ impl Projection {
         orders: Vec<Option<Arc<DictionaryOrder>>>,
     ) -> Self {
         Self { columns, orders }
+    }
+
+    /// Column `index` as it is stored, the type that it is to have, and its rows in `selection`.
+    /// There is none if its input takes no part.
+    pub fn stored<'a>(
+        &'a self,
+        index: usize,
+        selection: &'a Selection,
+    ) -> Option<(&'a ArrayRef, &'a DataType, &'a [u32])> {
+        let (Source::Input(side, position), data_type) = &self.columns[index] else { return None };
+        let (rows, chosen) = selection.inputs[*side].as_ref()?;
+        Some((&rows.columns()[*position], data_type, &chosen[selection.rest.clone()]))
     }
 
     /// Which rows of `selection` pass `residual`, whose columns these are.
@@ -153,7 +174,10 @@ impl Projection {
         let varying = varying.filter_map(|(source, _)| {
             let Source::Input(side, index) = *source else { return None };
             let (rows, chosen) = selection.inputs[side].as_ref()?;
-            Some((&rows.columns()[index], &chosen[selection.rest.start..][..len]))
+            // A dictionary that is still there is shared, and only its keys are copied.
+            let column =
+                Some(&rows.columns()[index]).filter(|c| c.as_any_dictionary_opt().is_none());
+            Some((column?, &chosen[selection.rest.start..][..len]))
         });
         // Nearly always all rows fit, and one sum shows that.
         let strings = varying.clone().map(|(column, chosen)| string_bytes(column, chosen));

@@ -12,7 +12,7 @@
 
 use std::sync::Arc;
 
-use arrow::array::{ArrayRef, RecordBatch, UInt64Array};
+use arrow::array::{ArrayRef, AsArray, RecordBatch, UInt64Array};
 use arrow::buffer::NullBuffer;
 use arrow::datatypes::{DataType, SchemaRef};
 
@@ -79,8 +79,10 @@ impl Layout {
         // A null hashes as some word does, so where nulls match no key is implied.
         let bits = |key: usize| if let Form::Word(bits) = forms[key] { Some(bits) } else { None };
         let implied = (0..forms.len()).max_by_key(|&key| bits(key));
-        let implied = implied.filter(|&key| !exact && !spec.null_equals_null && bits(key).is_some());
-        let confirmed = Vec::from_iter((0..forms.len()).filter(|&key| !exact && Some(key) != implied));
+        let implied =
+            implied.filter(|&key| !exact && !spec.null_equals_null && bits(key).is_some());
+        let confirmed =
+            Vec::from_iter((0..forms.len()).filter(|&key| !exact && Some(key) != implied));
         let after_keys = 1 + confirmed.len();
         let by_bytes = spec.is_sorted() && !(exact && norm_key_is_ordered(spec));
         let order = Order {
@@ -179,6 +181,17 @@ impl Layout {
     /// The rows of `batch`, and which of them have a key that can match. Top-level views are not
     /// copied yet, since rows that only probe never need to be.
     pub fn admit(&self, side: Side, batch: &RecordBatch) -> Result<(Rows, Option<NullBuffer>)> {
+        self.admit_sharing(side, batch, 0)
+    }
+
+    /// The same for rows that will never be stored. A dictionary of less than `most_bytes` stays as
+    /// it is, and the output shares it.
+    pub fn admit_sharing(
+        &self,
+        side: Side,
+        batch: &RecordBatch,
+        most_bytes: usize,
+    ) -> Result<(Rows, Option<NullBuffer>)> {
         let (input, rows) = (&self.inputs[side], batch.num_rows());
         input.ordered.observe(batch)?;
         let keys = input.keys.iter().zip(&self.forms);
@@ -214,12 +227,29 @@ impl Layout {
         }
         for (index, stored) in &input.payload {
             let column = batch.column(*index);
-            columns.push(match views_of(column) {
-                Some(_) => Arc::clone(column),
-                None => convert(column, stored)?,
+            let is_shared = column.data_type() == input.schema.field(*index).data_type()
+                && is_small_dictionary(column, most_bytes);
+            columns.push(match is_shared || views_of(column).is_some() {
+                true => Arc::clone(column),
+                false => convert(column, stored)?,
             });
         }
         Ok((Rows::new(columns), valid))
+    }
+
+    /// Gives `rows` their dictionaries back, where those take less than `most_bytes`. The output then
+    /// copies only their keys.
+    pub fn restore_dictionaries(&self, side: Side, rows: &Rows, most_bytes: usize) -> Rows {
+        let (input, mut columns) = (&self.inputs[side], rows.columns().to_vec());
+        for (column, (index, _)) in columns[self.payload_start()..].iter_mut().zip(&input.payload) {
+            if let original @ DataType::Dictionary(..) = input.schema.field(*index).data_type()
+                && let Ok(encoded) = convert(column, original)
+                && is_small_dictionary(&encoded, most_bytes)
+            {
+                *column = encoded;
+            }
+        }
+        Rows::annotated(columns, rows.annotations())
     }
 
     /// Drops the pairs whose normalised keys are equal although their keys are not.
@@ -232,6 +262,11 @@ impl Layout {
             );
         }
     }
+}
+
+fn is_small_dictionary(column: &ArrayRef, most_bytes: usize) -> bool {
+    let values = column.as_any_dictionary_opt().map(|dictionary| dictionary.values());
+    values.is_some_and(|values| values.get_buffer_memory_size() < most_bytes)
 }
 
 /// Whether the key is one signed value, whose normalised key orders as it does.

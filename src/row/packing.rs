@@ -65,7 +65,8 @@ impl Packing {
         }
         let widths = columns.iter().filter_map(|column| column.original.primitive_width());
         let saved_per_row = widths.map(|width| width - 4).sum();
-        let packed = all.into_iter().map(|columns| Rows::annotated(columns, parts[0].annotations()));
+        let packed =
+            all.into_iter().map(|columns| Rows::annotated(columns, parts[0].annotations()));
         (packed.collect(), Self { columns: columns.into(), saved_per_row })
     }
 

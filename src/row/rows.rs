@@ -16,6 +16,7 @@ use arrow::datatypes::UInt64Type;
 
 use super::annotation::{Annotation, Annotations};
 use crate::error::Result;
+use crate::kernel::coded::decode;
 use crate::kernel::concat::concat_ranges;
 use crate::kernel::gather::gather;
 use crate::kernel::measure::{fixed_width, range_bytes};
@@ -132,9 +133,12 @@ impl Rows {
 
     /// The memory that these rows take when they share no buffer with others.
     pub fn bytes(&self) -> usize {
-        self.range_bytes(0..self.len)
-            + self.len / 8 * self.nullable_columns()
-            + COLUMN_OVERHEAD * self.columns.len()
+        self.range_bytes(0..self.len) + self.len / 8 * self.nullable_columns() + self.overhead()
+    }
+
+    /// The memory that the columns take beside their buffers.
+    pub fn overhead(&self) -> usize {
+        COLUMN_OVERHEAD * self.columns.len()
     }
 
     fn nullable_columns(&self) -> usize {
@@ -171,6 +175,12 @@ impl Rows {
         self.gather((0..self.len as u32).collect())
     }
 
+    /// These rows with the columns that are [coded](crate::kernel::coded) as they were before.
+    pub fn decoded(&self) -> Result<Self> {
+        let columns = self.columns.iter().map(decode).collect::<Result<_, _>>()?;
+        Ok(Self::annotated(columns, self.annotations))
+    }
+
     /// A copy grouped into `2^bits` partitions, and the row at which each starts.
     pub fn partition(&self, seed: u64, bits: u32) -> Result<(Self, Vec<u32>)> {
         Self::partition_all(std::slice::from_ref(self), seed, bits)
@@ -178,9 +188,11 @@ impl Rows {
 
     /// The same for one or more `parts` together. The copy is in stored types.
     pub fn partition_all(parts: &[Rows], seed: u64, bits: u32) -> Result<(Self, Vec<u32>)> {
-        let split = Partitioning::new(&Vec::from_iter(parts.iter().map(Rows::norm_keys)), seed, bits);
-        let column =
-            |index: usize| scatter(&Vec::from_iter(parts.iter().map(|p| &p.columns[index])), &split);
+        let split =
+            Partitioning::new(&Vec::from_iter(parts.iter().map(Rows::norm_keys)), seed, bits);
+        let column = |index: usize| {
+            scatter(&Vec::from_iter(parts.iter().map(|p| &p.columns[index])), &split)
+        };
         let columns = (0..parts[0].columns.len()).map(column).collect::<Result<_, _>>()?;
         Ok((Self::annotated(columns, parts[0].annotations), split.offsets))
     }

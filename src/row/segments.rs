@@ -8,6 +8,7 @@ use std::sync::Arc;
 
 use arrow::array::{ArrayRef, UInt64Array};
 use arrow::compute::interleave;
+use arrow::error::ArrowError;
 
 use super::rows::Rows;
 use crate::error::Result;
@@ -28,8 +29,12 @@ pub(crate) struct Segments {
 }
 
 impl Segments {
-    /// One or more `parts` with the same types, none of them empty, which take about `bytes`.
-    pub fn new(parts: Vec<Rows>, bytes: usize) -> Result<Self> {
+    /// One or more `parts` with the same types, none of them empty, which take about `bytes`. Their
+    /// columns may be [coded](crate::kernel::coded).
+    pub fn new(mut parts: Vec<Rows>, bytes: usize) -> Result<Self> {
+        if let [only] = &mut parts[..] {
+            *only = only.decoded()?;
+        }
         let (mut starts, mut directory, mut end) = (vec![0], Vec::new(), 0);
         for (number, part) in parts.iter().enumerate() {
             end += part.len();
@@ -52,7 +57,7 @@ impl Segments {
         (self.parts.len() > 1).then_some(self.row_bytes)
     }
 
-    /// At least one row from number `first` on, and at most `most`.
+    /// At least one row from number `first` on, and at most `most`. Their columns may be coded.
     pub fn slice(&self, first: usize, most: usize) -> Rows {
         let (part, row) = self.locate(first as u32);
         let (part, row) = (&self.parts[part as usize], row as usize);
@@ -94,9 +99,9 @@ impl Segments {
         numbers.sort_unstable();
         numbers.dedup();
         found.iter_mut().for_each(|row| *row = numbers.partition_point(|n| n < row) as u32);
-        let places = numbers.iter().map(|&row| self.locate(row));
-        let places: Vec<_> = places.map(|(part, row)| (part as usize, row as usize)).collect();
-        Ok((Cow::Owned(Rows::interleave(&self.parts, &places)?), Some(numbers)))
+        let too_large = || ArrowError::OffsetOverflowError(self.row_bytes * numbers.len());
+        let rows = self.copy(&numbers, None, usize::MAX)?.ok_or_else(too_large)?;
+        Ok((Cow::Owned(rows), Some(numbers)))
     }
 
     /// The rows at `numbers`, unless one of their columns would exceed `most_bytes`.

@@ -154,8 +154,9 @@ impl Worker {
                 }));
             }
         }
+        let totalled = self.operator.totalled_rows();
         Ok(self.operator.next_batch()?.map_or(Turn::NoOutput(Progress::Busy), |batch| {
-            self.workspace.metrics.note_rows(self.phase(), batch.num_rows());
+            self.workspace.metrics.note_rows(self.phase(), totalled.unwrap_or(batch.num_rows()));
             Turn::Output(batch)
         }))
     }

@@ -7,6 +7,7 @@ mod join_type;
 mod multi;
 mod pmsj;
 mod residual;
+mod total;
 
 use std::sync::Arc;
 
@@ -21,6 +22,7 @@ pub use join_type::JoinType;
 pub(crate) use multi::MultiJoinSpec;
 pub use pmsj::PmsjOptions;
 pub use residual::Residual;
+pub use total::Total;
 
 use crate::condition::Condition;
 use crate::error::{Error, Result};
@@ -38,7 +40,11 @@ pub(crate) struct JoinSpec {
     pub null_equals_null: bool,
     pub residual: Option<Residual>,
     pub projection: Option<Vec<usize>>,
+    /// If there are any, the join returns them in place of its rows.
+    pub totals: Vec<Total>,
     pub expected_rows: Both<Option<u64>>,
+    /// Whether anyone gains from rows that come out before the last.
+    pub wants_early_rows: bool,
 }
 
 /// Where an output column comes from.
@@ -62,7 +68,9 @@ impl JoinSpec {
             null_equals_null: false,
             residual: None,
             projection: None,
+            totals: Vec::new(),
             expected_rows: Both::default(),
+            wants_early_rows: true,
         }
     }
 

@@ -2,10 +2,13 @@
 
 use std::sync::Arc;
 
-use earlyjoin::arrow::array::{BooleanArray, RecordBatch};
+use earlyjoin::arrow::array::{
+    ArrayRef, AsArray, BooleanArray, DictionaryArray, Int8Array, Int64Array, RecordBatch,
+    StringArray,
+};
 use earlyjoin::arrow::compute::filter_record_batch;
 use earlyjoin::internals::{KeyFilterBuilder, Prober};
-use earlyjoin::{Algorithm, JoinType, Side};
+use earlyjoin::{Algorithm, Join, JoinType, Side};
 use rand::rngs::StdRng;
 use rand::{Rng, SeedableRng};
 
@@ -102,4 +105,36 @@ fn key_filters_keep_every_match() {
         scenario.assert_complete(&run(&scenario, Side::Left, &right).unwrap());
     }
     assert!(removed > 50_000, "the filters removed only {removed} rows");
+}
+
+#[test]
+fn small_dictionaries_pass_through_encoded() {
+    let batch = |names: [&str; 3]| {
+        let codes = Int8Array::from_iter((0..900).map(|n| (n % 4 < 3).then_some((n % 4) as i8)));
+        let names = DictionaryArray::new(codes, Arc::new(StringArray::from(names.to_vec())));
+        let keys: ArrayRef = Arc::new(Int64Array::from_iter_values(0..900));
+        RecordBatch::try_from_iter([("k", keys), ("name", Arc::new(names))]).unwrap()
+    };
+    let (built, probing) = (batch(["a", "b", "c"]), batch(["x", "y", "z"]));
+    let join = Join::builder(built.schema(), probing.schema()).on(0, 0).batch_rows(100);
+    let join = join.build_pipelined().unwrap();
+    let buffered = [join.buffer(Side::Left, built.slice(0, 500)).unwrap()];
+    let table = join.build(Side::Left, &buffered, usize::MAX).unwrap().unwrap();
+    let (mut prober, mut output) = (Prober::new(Arc::new(table)), Vec::new());
+    prober.push(&probing).unwrap();
+    while !prober.is_idle() {
+        output.extend(prober.step().unwrap());
+    }
+
+    let values =
+        |batch: &RecordBatch, index| batch.column(index).as_any_dictionary().values().to_data();
+    assert_eq!(output.len(), 5);
+    for (number, batch) in output.iter().enumerate() {
+        assert!(values(batch, 1).ptr_eq(&values(&output[0], 1)));
+        assert!(values(batch, 3).ptr_eq(&values(&probing, 1)));
+        for (input, columns) in [(&built, [0, 1]), (&probing, [2, 3])] {
+            let expected = input.slice(100 * number, 100);
+            assert!(lines(&batch.project(&columns).unwrap()).eq(lines(&expected)));
+        }
+    }
 }

@@ -5,6 +5,7 @@
 //! and the same speed while the groups fit. It spills by hashing, which needs no such memory.
 
 mod fit_batches;
+pub(crate) mod fused;
 mod partitions;
 mod run;
 mod table;

@@ -25,6 +25,7 @@ use std::collections::HashSet;
 use std::fmt;
 use std::sync::Arc;
 
+use datafusion::arrow::datatypes::{Field, Schema};
 use datafusion::common::config::ConfigOptions;
 use datafusion::common::tree_node::TreeNodeRecursion;
 use datafusion::common::{Statistics, internal_err};
@@ -44,6 +45,7 @@ use datafusion::physical_plan::statistics::{ChildStats, StatisticsArgs};
 use datafusion::physical_plan::{
     DisplayAs, DisplayFormatType, ExecutionPlan, PlanProperties, apply_expression_roots,
 };
+use earlyjoin::internals::Total;
 use earlyjoin::{Algorithm, Side};
 
 use self::launch::Launcher;
@@ -163,6 +165,24 @@ impl EarlyJoinExec {
         self.with_join(shape)
     }
 
+    /// A node that returns partial `totals` over the rows of this one, if its join can compute them.
+    /// It is in no plan, and shares the counters.
+    pub(crate) fn totalling(&self, totals: Vec<Total>) -> Option<Self> {
+        let is_plain = |join: &&JoinSpec| {
+            !(join.by_alternatives || join.null_aware || join.output_sides().contains(&None))
+        };
+        let join = self.binary().filter(is_plain).filter(|_| !self.uses_index())?;
+        let field = |total: &Total| Some(Field::new("", total.data_type(&self.schema())?, true));
+        let fields: Vec<_> = totals.iter().map(field).collect::<Option<_>>()?;
+        let facts = EquivalenceProperties::new(Arc::new(Schema::new(fields)));
+        let properties =
+            properties::of_node(facts, self.partitions, EmissionType::Final, &join.inputs);
+        (!totals.is_empty()).then(|| Self {
+            properties: Arc::new(properties),
+            ..self.with_join(JoinShape::Binary(JoinSpec { totals, ..join.clone() }))
+        })
+    }
+
     /// Lets filters from above through to one input, for columns that come straight from it.
     fn filters_for(
         &self,
@@ -175,7 +195,7 @@ impl EarlyJoinExec {
         // DataFusion finds a filter's columns by name, so a repeated name must not pass.
         let passes = |&(index, origin): &(usize, Option<Side>)| {
             let name = schema.field(index).name();
-            let once = |schema: &datafusion::arrow::datatypes::Schema| {
+            let once = |schema: &Schema| {
                 schema.fields().iter().filter(|field| field.name() == name).count() == 1
             };
             origin == Some(side)

@@ -260,7 +260,7 @@ impl MultiJoinSpec {
             .threads(exec.partitions.min(cores))
             .memory_pool(PoolShare::register(context.memory_pool(), exec.partitions))
             .spawner(spawn_worker)
-.spill_store(ManagedDisk::of(context));
+            .spill_store(ManagedDisk::of(context));
         // The keys of each input lie in `keyed` in the order in which `on` mentions them.
         let mut used = vec![0; keyed.len()];
         for keys in &self.on {

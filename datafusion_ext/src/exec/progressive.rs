@@ -47,6 +47,11 @@ impl Run {
                 builder = builder.expected_rows(input.side, rows);
             }
         }
+        let reads_in_turn =
+            self.join.wait == Wait::ToTheEnd && algorithm == Algorithm::ProgressiveHash;
+        if reads_in_turn {
+            builder = builder.without_early_rows();
+        }
         let core = builder.build().map_err(from_core)?;
         self.count_in(core.metrics());
 
@@ -62,7 +67,7 @@ impl Run {
             self.publishing_keys(input, rows, smaller, &pool, &keys)
         });
         let (mut left, mut right) = (left?, right?);
-        if self.join.wait == Wait::ToTheEnd && algorithm == Algorithm::ProgressiveHash {
+        if reads_in_turn {
             // Nothing waits for early rows, so reading the larger input early would only store it.
             match first {
                 Side::Left => (left, right) = one_after_the_other(left, right),

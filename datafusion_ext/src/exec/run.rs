@@ -21,7 +21,7 @@ use super::metrics::RunMetrics;
 use super::not_in::NullInList;
 use super::pool::PoolShare;
 use super::spill::ManagedDisk;
-use super::stream::{BatchStream, from_core, make_batch, to_core, spawn_worker};
+use super::stream::{BatchStream, from_core, make_batch, spawn_worker, to_core};
 use super::{EarlyJoinExec, JoinSpec, Wait, adaptive};
 use crate::options::EarlyJoinOptions;
 use crate::{Expr, lookup};
@@ -153,9 +153,10 @@ pub(crate) fn core_builder(
         .join_type(core_join_type(join.join_type))
         .null_equals_null(join.null_equality == NullEquality::NullEqualsNull)
         .projection(join.output_columns().into_iter().map(position))
+        .totals(join.totals.clone())
         .batch_rows(context.session_config().batch_size())
         .spawner(spawn_worker)
-.spill_store(ManagedDisk::of(context));
+        .spill_store(ManagedDisk::of(context));
     for (&left, &right) in keyed[0].keys.iter().zip(&keyed[1].keys) {
         builder = builder.on(left, right);
     }

@@ -15,6 +15,7 @@ use datafusion::physical_plan::joins::{
 };
 use datafusion::physical_plan::{ExecutionPlan, ExecutionPlanProperties};
 use earlyjoin::condition::Extent;
+use earlyjoin::internals::Total;
 use earlyjoin::{Algorithm, Side};
 
 use super::join_filter::unhashed_keys;
@@ -43,6 +44,8 @@ pub struct JoinSpec {
     pub(crate) expected_rows: [Option<u64>; 2],
     /// The keys that filter its inputs.
     pub(crate) key_sources: Vec<KeySource>,
+    /// What it returns in place of its rows, if an aggregate is fused into it.
+    pub(crate) totals: Vec<Total>,
 }
 
 /// How long a join leaves one input unread, in the hope that the other ends while it is small.
@@ -137,6 +140,7 @@ impl JoinSpec {
             wait: Wait::Never,
             expected_rows: [None; 2],
             key_sources: Vec::new(),
+            totals: Vec::new(),
         }
     }
 

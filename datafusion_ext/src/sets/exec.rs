@@ -124,7 +124,7 @@ impl ExecutionPlan for EarlySetExec {
                 .batch_rows(context.session_config().batch_size())
                 .memory_pool(PoolShare::register(context.memory_pool(), 1))
                 .spawner(spawn_worker)
-.spill_store(ManagedDisk::of(&context))
+                .spill_store(ManagedDisk::of(&context))
                 .build()
                 .map_err(from_core)?;
         self.metrics.add(core.metrics());

@@ -157,3 +157,49 @@ async fn a_sort_takes_slices_of_a_batch_that_is_larger_than_the_limit() {
     let sql = "SELECT * FROM wide ORDER BY value % 7, value";
     answer(&context, sql).await.assert_like(&answer(&oracle, sql).await, sql);
 }
+
+#[tokio::test(flavor = "multi_thread")]
+async fn an_aggregate_without_groups_is_fused_into_its_join() {
+    // The sums of `n` and `u` wrap around, and `x` has both zeros and both NaNs.
+    let of = |t: &str| {
+        "count(#.text), sum(#.n), sum(#.u), sum(#.lo), sum(#.price), avg(#.hi), avg(#.price), \
+         min(#.id), max(#.day), min(#.at), min(#.x), max(#.x), max(#.small)"
+            .replace('#', t)
+    };
+    let (left, both) = (of("a"), format!("{}, {}", of("a"), of("b")));
+    let tight: Arc<dyn MemoryPool> = Arc::new(GreedyMemoryPool::new(400 << 10));
+    let oracle = oracle().await;
+    let contexts = [
+        ours(1, "auto").await,
+        ours(3, "progressive-sweep").await,
+        ours(2, "xjoin").await,
+        limited(&tight, 2).await,
+    ];
+    for (totals, from) in [
+        (&both, "a JOIN b ON a.id = b.lo"),
+        (&both, "a JOIN b ON a.id = b.lo AND a.n < b.n"),
+        (&both, "a LEFT JOIN b ON a.text = b.text AND a.id = b.id + 1"),
+        (&both, "a FULL JOIN b ON a.id = b.lo"),
+        (&both, "a JOIN b ON a.id = b.id + 1000"),
+        (&left, "a LEFT SEMI JOIN b ON a.id = b.lo"),
+        (&left, "a LEFT ANTI JOIN b ON a.id = b.lo"),
+    ] {
+        let sql = format!("SELECT count(*), {totals} FROM {from}");
+        let expected = answer(&oracle, &sql).await;
+        let rows: usize = expected.rows[0].split('|').next().unwrap().parse().unwrap();
+        for context in &contexts {
+            let got = answer(context, &sql).await;
+            got.assert_like(&expected, &sql);
+            assert!(got.explain().contains("FusedAggregateExec"), "{}", got.explain());
+            assert_eq!(got.metric("EarlyJoinExec", "output_rows"), rows, "{sql}");
+        }
+    }
+    for other in
+        ["sum(a.n % 7)", "count(DISTINCT a.g)", "max(a.text)", "sum(a.g) FILTER (WHERE a.x > 0)"]
+    {
+        let sql = format!("SELECT count(*), {other} FROM a JOIN b ON a.id = b.lo");
+        let got = answer(&contexts[0], &sql).await;
+        got.assert_like(&answer(&oracle, &sql).await, &sql);
+        assert!(!got.explain().contains("Fused"), "{sql}");
+    }
+}

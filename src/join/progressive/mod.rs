@@ -3,6 +3,7 @@
 pub(crate) mod asof;
 pub(crate) mod disjunction;
 pub(super) mod hash;
+mod lock;
 pub(crate) mod pipelined;
 mod round_policy;
 pub(super) mod sweep;

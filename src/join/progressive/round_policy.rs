@@ -10,6 +10,8 @@ use crate::spec::JoinType;
 const EARLY_SHARE: f64 = 0.125;
 /// Up to this many stored rows, rounds are cheap enough to run at every doubling.
 const CHEAP_ROWS: u64 = 1 << 21;
+/// The bytes of a key and one more word.
+const NARROW_BYTES: u64 = 16;
 
 /// What is known of the inputs.
 pub(crate) struct RoundPolicy {
@@ -115,10 +117,15 @@ impl RoundPolicy {
     }
 
     /// Whether enough rows of the `open` input are `waiting` to pay for another round. The other
-    /// input has ended, and each round indexes it again.
-    pub fn wave_is_due(&self, open: Side, waiting: u64) -> bool {
+    /// input has ended, and each round indexes it again. Rows of few `row_bytes` are cheap to keep
+    /// waiting, if the input is known to have an end.
+    pub fn wave_is_due(&self, open: Side, waiting: u64, row_bytes: u64) -> bool {
         let (read, ended) = (self.arrived[open], self.arrived[open.other()]);
-        let wave = if self.spilled { 4 * ended } else { ended * knob("W", 33) / 100 };
+        let wave = match self.sizes() {
+            _ if self.spilled => 4 * ended,
+            Some(_) => ended * NARROW_BYTES / row_bytes.clamp(NARROW_BYTES, 3 * NARROW_BYTES),
+            None => ended / 3,
+        };
         let near_end =
             self.sizes().is_some_and(|sizes| (read..read + wave / 4).contains(&sizes[open]));
         waiting >= wave && !near_end
@@ -131,4 +138,3 @@ impl RoundPolicy {
         left.is_none_or(|left| left >= self.arrived[ended] / 4)
     }
 }
-pub fn knob(n: &str, d: u64) -> u64 { std::env::var(n).map_or(d, |v| v.parse().unwrap()) }

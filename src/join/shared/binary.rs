@@ -73,6 +73,10 @@ impl Operator for BinaryJoin {
         self.output.has_batch()
     }
 
+    fn totalled_rows(&self) -> Option<usize> {
+        self.output.totalled_rows()
+    }
+
     fn next_batch(&mut self) -> Result<Option<RecordBatch>> {
         self.output.next_batch()
     }

@@ -17,6 +17,7 @@ pub(crate) struct JoinContext {
     pub plan: Arc<JoinPlan>,
     pub disk: Disk,
     pub expected_rows: Both<Option<u64>>,
+    pub wants_early_rows: bool,
     pub pmsj: PmsjOptions,
     marks: Arc<Both<Marks>>,
 }
@@ -36,6 +37,7 @@ impl JoinContext {
             plan: Arc::new(JoinPlan::new(spec)?),
             disk: workspace.new_disk(),
             expected_rows: spec.expected_rows,
+            wants_early_rows: spec.wants_early_rows,
             pmsj: spec.pmsj.clone(),
             marks: Arc::new(Both::from_fn(|_| Marks::new(workspace.budget.reservation()))),
         }))

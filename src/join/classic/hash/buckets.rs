@@ -262,7 +262,8 @@ impl<P: BucketPolicy> JoinAlgorithm for BucketJoin<P> {
     fn push(&mut self, side: Side, rows: Rows) -> Result<()> {
         self.buckets.arrived[side] += rows.len() as u64;
         // This uses a seed of its own, because a bucket may be split again at the end.
-        let split = Partitioning::new(&[rows.norm_keys()], !seed(0), self.buckets.all.len().ilog2());
+        let split =
+            Partitioning::new(&[rows.norm_keys()], !seed(0), self.buckets.all.len().ilog2());
         let order = split.order();
         for (index, range) in
             split.offsets.windows(2).enumerate().filter(|(_, range)| range[0] < range[1])

@@ -12,6 +12,7 @@ use super::chunk::Chunk;
 use super::deferred::DeferredBatch;
 use crate::error::Result;
 use crate::join::shared::{Index, JoinContext};
+use crate::kernel::coded::take_apart;
 use crate::kernel::stored::convert;
 use crate::kernel::table::{SharedTable, Table};
 use crate::memory::{Reservation, ReservedBatch};
@@ -101,7 +102,8 @@ pub(super) struct Insertion {
 /// The columns that any of `batches` has as views, with that type.
 pub(super) fn view_columns(batches: &[DeferredBatch]) -> Vec<(usize, DataType)> {
     let view = |index: usize| {
-        let mut types = batches.iter().map(|one| one.batch.rows.columns()[index].data_type());
+        let columns = batches.iter().map(|one| &one.batch.rows.columns()[index]);
+        let mut types = columns.map(|column| take_apart(column).0.data_type());
         Some((
             index,
             types.find(|t| matches!(t, DataType::Utf8View | DataType::BinaryView))?.clone(),
@@ -183,13 +185,15 @@ impl Insertion {
         let rows = match self.part {
             Part::Old(chunk) => chunk.load()?,
             Part::New(rows) if shape.is_contiguous && !rows.has_fixed_width() => {
-                context.assign_row_ids(*side, rows.compact()?)?
+                context.assign_row_ids(*side, rows.decoded()?.compact()?)?
             }
             Part::New(rows) => context.assign_row_ids(*side, rows)?,
         };
         let mut columns = rows.columns().to_vec();
         for (index, data_type) in views {
-            columns[*index] = convert(&columns[*index], data_type)?;
+            if take_apart(&columns[*index]).0.data_type() != data_type {
+                columns[*index] = convert(&columns[*index], data_type)?;
+            }
         }
         let table = table.get_or_init(|| SharedTable::new(shape.rows, shape.dense));
         table.insert(self.first_row, rows.norm_keys());

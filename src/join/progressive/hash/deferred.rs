@@ -1,7 +1,7 @@
 //! Batches that are kept as they arrived, because their input is likely to become one table.
 //!
-//! Grouping their rows by partition would be a wasted copy. They are in no round, and have met no
-//! row. If the guess proves wrong, or a stall wants their matches, they become chunks after all.
+//! Grouping their rows by partition would be a wasted copy; only a column with few values is
+//! [coded](crate::kernel::coded). They are in no round, and have met no row. If the guess proves wrong, or a stall wants their matches, they become chunks after all.
 
 use std::sync::Arc;
 
@@ -9,6 +9,7 @@ use arrow::array::{ArrayRef, UInt32Array};
 
 use crate::error::Result;
 use crate::join::shared::JoinContext;
+use crate::kernel::coded::encode;
 use crate::kernel::gather::gather;
 use crate::kernel::hash::key_bounds;
 use crate::kernel::strings::views_of;
@@ -19,6 +20,7 @@ use crate::side::Side;
 /// A batch with its reservation.
 pub(super) struct DeferredBatch {
     pub batch: Arc<ReservedBatch>,
+    /// What its rows take once they are decoded.
     pub bytes: usize,
     /// No normalised key is outside this range.
     pub norm_keys: (i64, i64),
@@ -27,15 +29,18 @@ pub(super) struct DeferredBatch {
 impl DeferredBatch {
     /// There is none if the budget has no room.
     pub fn new(context: &JoinContext, rows: &Rows) -> Result<Option<Self>> {
-        // Views of long strings would keep the source's pages alive, and take much more than a copy.
-        let all = UInt32Array::from_iter_values(0..rows.len() as u32);
-        let own = |column: &ArrayRef| match views_of(column) {
-            Some(views) if !views.data_buffers().is_empty() => gather(column, &all),
-            _ => Ok(Arc::clone(column)),
-        };
-        let rows = Rows::new(rows.columns().iter().map(own).collect::<Result<_, _>>()?);
         let (bytes, norm_keys) = (rows.bytes(), key_bounds(rows.norm_keys()));
-        let held = bytes.max(rows.pinned_bytes());
+        let all = UInt32Array::from_iter_values(0..rows.len() as u32);
+        let own = |(index, column): (usize, &ArrayRef)| {
+            match ((index > 0).then(|| encode(column)).flatten(), views_of(column)) {
+                (Some(coded), _) => Ok(coded),
+                // Views of long strings would keep the source's pages alive, and take more than a copy.
+                (_, Some(views)) if !views.data_buffers().is_empty() => gather(column, &all),
+                _ => Ok(Arc::clone(column)),
+            }
+        };
+        let rows = Rows::new(rows.columns().iter().enumerate().map(own).collect::<Result<_, _>>()?);
+        let held = rows.pinned_bytes() + rows.overhead();
         let batch = ReservedBatch::new(rows);
         Ok(batch.try_reserve(&context.budget, held).then_some(Self { batch, bytes, norm_keys }))
     }

@@ -59,8 +59,6 @@ mod values;
 use std::collections::VecDeque;
 use std::sync::Arc;
 
-use parking_lot::Mutex;
-
 use self::build::BuiltTable;
 use self::chunk::Chunk;
 use self::deferred::DeferredBatch;
@@ -69,6 +67,7 @@ use self::resident::Eviction;
 use self::scheduler::{Assignment, HashScheduler, Round};
 use self::store::RoundRows;
 use self::values::SortedOut;
+use super::lock::TimedLock;
 use crate::error::Result;
 use crate::join::shared::{BlockJoin, JoinAlgorithm, JoinContext, Probe, Task as _};
 use crate::operator::Progress;
@@ -87,7 +86,7 @@ const DEFERRED_ROWS: usize = 4 << 10;
 pub(crate) fn start(context: &Arc<JoinContext>) -> Vec<Box<dyn JoinAlgorithm>> {
     let scheduler = HashScheduler::new(context);
     let bits = scheduler.bits;
-    let scheduler = Arc::new(Mutex::new(scheduler));
+    let scheduler = Arc::new(TimedLock::new(scheduler, &context.metrics));
     let worker = |_| {
         Box::new(ProgressiveHash {
             context: Arc::clone(context),
@@ -114,7 +113,7 @@ enum Activity {
 
 struct ProgressiveHash {
     context: Arc<JoinContext>,
-    scheduler: Arc<Mutex<HashScheduler>>,
+    scheduler: Arc<TimedLock<HashScheduler>>,
     bits: u32,
     pending: Both<Pending>,
     /// Inputs that have ended, but not yet been reported to the scheduler.
@@ -201,8 +200,9 @@ impl ProgressiveHash {
     /// Stores one or more `parts`, none of them empty.
     fn store(&mut self, side: Side, parts: &[Rows], all: bool) -> Result<()> {
         let chunk_of = |parts: &[Rows]| Chunk::new(&self.context, side, parts, self.bits);
-        let chunk =
-            |rows: &Rows| (!rows.is_empty()).then(|| chunk_of(std::slice::from_ref(rows))).transpose();
+        let chunk = |rows: &Rows| {
+            (!rows.is_empty()).then(|| chunk_of(std::slice::from_ref(rows))).transpose()
+        };
         loop {
             let scheduler = self.scheduler.lock();
             let (only_probes, departed) = (scheduler.only_probes(), scheduler.departed());
@@ -230,6 +230,15 @@ impl ProgressiveHash {
         }
     }
 
+    /// Tells the scheduler of finished work, and frees the buffers which that has made needless.
+    fn tell(&self, news: impl FnOnce(&mut HashScheduler)) {
+        let mut scheduler = self.scheduler.lock();
+        news(&mut scheduler);
+        let released = scheduler.take_released();
+        drop(scheduler);
+        drop(released);
+    }
+
     fn input_status(&self) -> Progress {
         self.scheduler.lock().wanted().map_or(Progress::Busy, Progress::AcceptsInput)
     }
@@ -245,7 +254,7 @@ impl ProgressiveHash {
                 join.step(out)?;
                 if join.is_done() {
                     drop(join);
-                    self.scheduler.lock().finish_round(round);
+                    self.tell(|scheduler| scheduler.finish_round(round));
                 } else {
                     self.task = Some(Activity::Round(round, join));
                 }
@@ -256,7 +265,7 @@ impl ProgressiveHash {
             Activity::Flush(mut flush) => {
                 flush.step(&self.context)?;
                 match flush.is_done() {
-                    true => self.scheduler.lock().finish_flush(flush),
+                    true => self.tell(|scheduler| scheduler.finish_flush(flush)),
                     false => self.task = Some(Activity::Flush(flush)),
                 }
                 Ok(Progress::Busy)
@@ -295,8 +304,9 @@ impl ProgressiveHash {
             self.publish(Side::Right, true)?;
             return Ok(Progress::Busy);
         }
-        let job = scheduler.next_assignment(stalled);
+        let (job, released) = (scheduler.next_assignment(stalled), scheduler.take_released());
         drop(scheduler);
+        drop(released);
         match job {
             Assignment::Wait(progress) => return Ok(progress),
             Assignment::Round(round, rows) => {
@@ -307,7 +317,8 @@ impl ProgressiveHash {
             Assignment::Flush(flush) => self.task = Some(Activity::Flush(flush)),
             Assignment::Evict(eviction) => self.task = Some(Activity::Evict(eviction)),
             Assignment::Store(side, batches) => {
-                let parts: Vec<_> = batches.iter().map(|one| one.batch.rows.clone()).collect();
+                let parts = batches.iter().map(|one| one.batch.rows.decoded());
+                let parts: Vec<_> = parts.collect::<Result<_>>()?;
                 // Their reservations go first, so that the chunk can have them.
                 drop(batches);
                 self.store(side, &parts, true)?;
@@ -325,7 +336,7 @@ impl ProgressiveHash {
                 let probe = Probe::new(chunk.load()?, built.old_rows);
                 self.task = Some(Activity::Backlog(chunk, probe, built));
             }
-            Assignment::EmitUnmatched(side, rows) => out.emit_unmatched(side, &rows),
+            Assignment::EmitUnmatched(side, rows) => out.emit_unmatched(side, &rows.decoded()?),
         }
         Ok(Progress::Busy)
     }

@@ -10,6 +10,7 @@ use std::sync::Arc;
 use super::chunk::Chunk;
 use super::flush::Written;
 use crate::join::shared::{JoinContext, Operand};
+use crate::row::Rows;
 use crate::spill::{Block, BlockList, BlockRef};
 
 #[derive(Clone, Default)]
@@ -67,6 +68,8 @@ pub(super) struct ChunkLog {
     pub norm_keys: (i64, i64),
     pub memory_bytes: usize,
     pub spilled: bool,
+    /// The buffers of released chunks, for a worker to free once it has left the scheduler's lock.
+    pub released: Vec<Rows>,
 }
 
 impl ChunkLog {
@@ -82,6 +85,7 @@ impl ChunkLog {
             norm_keys: (i64::MAX, i64::MIN),
             memory_bytes: 0,
             spilled: false,
+            released: Vec::new(),
         }
     }
 
@@ -182,6 +186,7 @@ impl ChunkLog {
         for chunk in self.chunks.drain(..end.saturating_sub(self.first)) {
             self.memory_bytes -= chunk.bytes;
             self.shared = None;
+            self.released.push(chunk.batch.rows.clone());
             for (partition, rows) in self.partitions.iter_mut().zip(chunk.counts()) {
                 partition.departed += rows;
             }

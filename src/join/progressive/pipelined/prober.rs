@@ -60,7 +60,8 @@ impl Prober {
         let began = Instant::now();
         let (table, probing) = (&*self.table, self.table.side.other());
         check_batch(InputName::Side(probing), &table.probe_schema, batch)?;
-        let (rows, valid) = table.plan.layout.admit(probing, batch)?;
+        let shared = table.limits.dictionary_bytes();
+        let (rows, valid) = table.plan.layout.admit_sharing(probing, batch, shared)?;
         let mut links = table.index.lookup(rows.norm_keys());
         if let Some(valid) = valid {
             (!valid.inner()).set_indices().for_each(|row| links[row] = 0);
@@ -96,9 +97,9 @@ impl Prober {
                 }
             }
         }
-        let batch = self.output.next_batch()?;
+        let (totalled, batch) = (self.output.totalled_rows(), self.output.next_batch()?);
         if let Some(batch) = &batch {
-            self.table.metrics.note_rows(self.phase, batch.num_rows());
+            self.table.metrics.note_rows(self.phase, totalled.unwrap_or(batch.num_rows()));
         }
         self.table.metrics.note_busy(began.elapsed());
         Ok(batch)

@@ -22,6 +22,8 @@ const GREATEST_TABLE: usize = 1 << 30;
 /// An output batch that points into the table's strings is charged for all of them by whoever
 /// keeps it. So they stay views only while they are this small a part of the budget.
 const SHARED_STRINGS: usize = 128;
+/// A larger table may well have more rows than the result, so its dictionaries are made in the output.
+const ENCODED_ROWS: usize = 256 << 10;
 
 /// One input of a join, complete and indexed. Any number of threads can probe it.
 pub struct JoinTable {
@@ -86,6 +88,10 @@ impl PipelinedJoin {
         drop(parts);
         if shared_string_bytes(&rows) > self.budget.limit() / SHARED_STRINGS {
             rows = rows.compact()?;
+        }
+
+        if count <= ENCODED_ROWS {
+            rows = layout.restore_dictionaries(side, &rows, self.limits.dictionary_bytes());
         }
 
         let choose = if self.is_merge { Addressing::choose_for_merge } else { Addressing::choose };

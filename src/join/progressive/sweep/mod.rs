@@ -11,9 +11,8 @@ mod scheduler;
 
 use std::sync::Arc;
 
-use parking_lot::Mutex;
-
 use self::scheduler::{Share, SweepScheduler, Ticket};
+use super::lock::TimedLock;
 use crate::error::Result;
 use crate::join::shared::sorted::Merge;
 use crate::join::shared::{JoinAlgorithm, JoinContext, Task};
@@ -29,7 +28,7 @@ const CHUNK_ROWS: u64 = 64 << 10;
 const STEPS_PER_LOOK: u64 = 32;
 
 pub(crate) fn start(context: &Arc<JoinContext>) -> Vec<Box<dyn JoinAlgorithm>> {
-    let scheduler = Arc::new(Mutex::new(SweepScheduler::new(context)));
+    let scheduler = Arc::new(TimedLock::new(SweepScheduler::new(context), &context.metrics));
     let worker = |_| {
         let (context, scheduler) = (Arc::clone(context), Arc::clone(&scheduler));
         Box::new(ProgressiveSweep {
@@ -45,7 +44,7 @@ pub(crate) fn start(context: &Arc<JoinContext>) -> Vec<Box<dyn JoinAlgorithm>> {
 
 struct ProgressiveSweep {
     context: Arc<JoinContext>,
-    scheduler: Arc<Mutex<SweepScheduler>>,
+    scheduler: Arc<TimedLock<SweepScheduler>>,
     pending: Both<Pending>,
     /// The share that it works on is the last. One before it has been put aside for a flush.
     merges: Vec<(Ticket, Box<Merge>)>,

@@ -20,6 +20,8 @@ use crate::spill::{BlockRef, Run, take_smallest};
 const CHEAP_ROWS: u64 = 128 << 10;
 /// Runs in memory are merged when an input has more than this many, as many stalls would cause.
 const MOST_RUNS: usize = 512;
+/// For each worker, the rows of a wave that overlaps few runs. The runs at its edges are read again.
+const LOCAL_WAVE_ROWS: u64 = 256 << 10;
 
 pub(super) enum Share {
     Merge(Box<Merge>),
@@ -227,11 +229,24 @@ impl SweepScheduler {
             && self.round_policy.round_is_due(self.joined, self.rows)
     }
 
-    /// Each wave of the `open` input merges all runs of the ended one again.
+    /// Each wave of the `open` input merges again all runs of the ended one that it overlaps. Where
+    /// rows arrive in the order of their extents those are few, so waves can be small.
     fn wave_is_due(&self, open: Side) -> bool {
         let (waiting, ended) = (self.rows[open] - self.joined[open], self.rows[open.other()]);
-        (ended <= CHEAP_ROWS / 8 || waiting >= 2 * ended)
-            && self.round_policy.wave_is_due(open, waiting)
+        let is_local = || {
+            let RunsByAge { old, new } = &self.sets[open.other()];
+            let wave = &self.sets[open].new.memory;
+            let runs = [old, new].into_iter().flat_map(|set| set.disk.iter().chain(&set.memory));
+            let mut overlapped = runs.filter(|run| wave.iter().any(|own| own.may_overlap(run)));
+            let add =
+                |rows: u64, run: &Run| Some(rows + run.rows()).filter(|&rows| rows <= 2 * waiting);
+            overlapped.try_fold(0, add).is_some_and(|rows| rows <= ended / 4)
+        };
+        // The runs are compared under the lock, so only while the wave is small.
+        let least = LOCAL_WAVE_ROWS * self.context.workers as u64;
+        ((least..2 * least).contains(&waiting) && self.sets[open].new.disk.is_empty() && is_local())
+            || (ended <= CHEAP_ROWS / 8 || waiting >= 2 * ended)
+                && self.round_policy.wave_is_due(open, waiting, u64::MAX)
     }
 
     fn bytes_in_memory(&self) -> usize {

@@ -10,6 +10,7 @@ use super::{Assignment, HashScheduler, Mode};
 use crate::join::progressive::hash::build::{BuiltTable, TableBuild, TableShape, view_columns};
 use crate::join::progressive::hash::chunk::Chunk;
 use crate::join::progressive::hash::policy::{self, InputSize};
+use crate::kernel::coded::take_apart;
 use crate::operator::Progress;
 use crate::row::Rows;
 use crate::side::{Both, Side};
@@ -79,7 +80,8 @@ impl HashScheduler {
             true => 2 * (shape.bytes + row_ids),
             false => {
                 let lacks_views = |rows: &Rows, (index, views): &(usize, _)| {
-                    usize::from(rows.columns()[*index].data_type() != views) * rows.len()
+                    usize::from(take_apart(&rows.columns()[*index]).0.data_type() != views)
+                        * rows.len()
                 };
                 let parts = batches.iter().map(|one| &one.batch.rows);
                 let (parts, views) =

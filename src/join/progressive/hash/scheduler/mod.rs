@@ -219,6 +219,11 @@ impl HashScheduler {
         self.note_ends();
     }
 
+    /// The buffers that the stores have let go of. Freeing them takes long, and needs no lock.
+    pub fn take_released(&mut self) -> Both<Vec<Rows>> {
+        Both::from_fn(|side| std::mem::take(&mut self.stores[side].released))
+    }
+
     /// Asks again for the memory that chunks were refused.
     pub fn retry_reservations(&mut self) {
         if !matches!(self.mode, Mode::Flushing(_)) {

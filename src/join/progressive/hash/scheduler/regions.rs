@@ -95,9 +95,10 @@ impl HashScheduler {
     fn growth_makes_due(&self, region: &Region) -> bool {
         let now = Both::from_fn(|side| self.stores[side].rows);
         match Side::BOTH.into_iter().find(|&side| self.is_last_round(side)) {
-            Some(open) if region.rows[open] > 0 => {
+            Some(open) if region.rows[open] > 0 || !self.context.wants_early_rows => {
                 let finished = if region.finished[open] { region.rows[open] } else { 0 };
-                self.round_policy.wave_is_due(open, now[open] - finished)
+                let row_bytes = self.stores[open].bytes / now[open].max(1);
+                self.round_policy.wave_is_due(open, now[open] - finished, row_bytes)
             }
             _ => self.round_policy.round_is_due(region.rows, now),
         }
