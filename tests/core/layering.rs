@@ -28,7 +28,7 @@ const LAYERS: &[&str] = &[
 /// Every other child of such a module is an algorithm or a family, which no sibling may import.
 const FAMILIES: &[(&str, &[&str])] = &[
     ("join", &["shared"]),
-    ("join::progressive", &["round_policy"]),
+    ("join::progressive", &["lock", "round_policy"]),
     ("join::classic", &["stamps"]),
     ("join::classic::hash", &["buckets", "bucket_half", "cells", "history"]),
     ("join::classic::sort", &["load"]),

@@ -19,6 +19,7 @@ use datafusion::physical_expr::aggregate::AggregateFunctionExpr;
 use datafusion::physical_expr::expressions::{CastExpr, Column, Literal};
 use datafusion::physical_optimizer::PhysicalOptimizerRule;
 use datafusion::physical_plan::aggregates::{AggregateExec, AggregateMode};
+use datafusion::physical_plan::coop::{CooperativeExec, make_cooperative};
 use datafusion::physical_plan::execution_plan::replace_children_if_necessary;
 use datafusion::physical_plan::metrics::{BaselineMetrics, ExecutionPlanMetricsSet, MetricsSet};
 use datafusion::physical_plan::projection::ProjectionExec;
@@ -71,8 +72,9 @@ impl FusedAggregateExec {
                 && aggregate.filter_expr().iter().all(Option::is_none)
         })?;
         let projection = stock.input().downcast_ref::<ProjectionExec>();
+        let below = projection.map_or(stock.input(), |projection| projection.input());
         let join: &EarlyJoinExec =
-            projection.map_or(stock.input(), |p| p.input()).downcast_ref()?;
+            below.downcast_ref().map_or(below, CooperativeExec::input).downcast_ref()?;
         let totals = stock.aggr_expr().iter().map(|function| totals_for(function, projection));
         let join = join.totalling(totals.collect::<Option<Vec<_>>>()?.concat())?;
         Some(Arc::new(Self { stock: Arc::new(stock.clone()), join, metrics: Default::default() }))
@@ -199,7 +201,8 @@ impl ExecutionPlan for FusedAggregateExec {
         partition: usize,
         context: Arc<TaskContext>,
     ) -> Result<SendableRecordBatchStream> {
-        let (aggregate, totals) = (Arc::clone(&self.stock), self.join.execute(partition, context)?);
+        let aggregate = Arc::clone(&self.stock);
+        let totals = make_cooperative(self.join.execute(partition, context)?);
         let metrics = BaselineMetrics::new(&self.metrics, partition);
         let row =
             async move { combine(&aggregate, totals).await.inspect(|_| metrics.record_output(1)) };
