@@ -49,7 +49,7 @@ fn kernels(criterion: &mut Criterion) {
     });
 
     // A join keeps what it has partitioned, so the places that it writes to are not in the cache.
-    let mut kept = vec![Vec::new(); 512];
+    let mut kept = vec![vec![keys.clone(); 2]; 256];
     let mut turns = (0..kept.len()).cycle();
     group.bench_function("partition/ours", |b| {
         b.iter(|| {
