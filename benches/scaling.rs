@@ -69,7 +69,10 @@ fn simulate(join: JoinBuilder, inputs: &Inputs, cores: usize) -> Times {
         let parts = batches.chunks(batches.len().div_ceil(cores)).map(<[_]>::to_vec);
         parts.map(|part| stream::iter(part).map(Ok::<_, earlyjoin::Error>))
     });
-    let join = join.threads(cores).spawner(|worker| Box::new(SPAWNED.lock().push(worker)));
+    let join = join.threads(cores).spawner(|worker| {
+        SPAWNED.lock().push(worker);
+        Box::new(())
+    });
     let join = join.build().unwrap();
     let (metrics, outputs) = (join.metrics(), join.stream_partitions(left, right, cores).unwrap());
     let readers = outputs.into_iter().map(|rows| rows.for_each(async |batch| drop(batch.unwrap())));
