@@ -34,7 +34,7 @@ impl Encoder<'_> {
             }
             Routing::Overlapping(ranges) => {
                 proto::Routing::Overlapping(Box::new(proto::Overlapping {
-                    join: self.binary_join(ranges.join.clone())?,
+                    join: self.binary_join((*ranges.join).clone())?,
                     is_right: ranges.side == Side::Right,
                     borders: ranges.borders.0.clone(),
                     is_low_end: ranges.reach == Reach::LowEnd,
@@ -84,7 +84,7 @@ impl Decoder<'_> {
                 Routing::KeysInTurn(KeysInTurn(each.collect::<Result<_>>()?))
             }
             proto::Routing::Overlapping(sent) => Routing::Overlapping(Overlapping {
-                join: self.binary_join(&sent.join)?,
+                join: Box::new(self.binary_join(&sent.join)?),
                 side: if sent.is_right { Side::Right } else { Side::Left },
                 borders: Borders(sent.borders),
                 reach: match sent.is_low_end {

@@ -58,7 +58,7 @@ impl Reach {
 #[derive(Clone)]
 pub(crate) struct Overlapping {
     /// A join without inputs, for its range conditions.
-    pub join: JoinSpec,
+    pub join: Box<JoinSpec>,
     pub side: Side,
     pub borders: Borders,
     pub reach: Reach,

@@ -101,7 +101,7 @@ impl Splitter<'_> {
                     })
                 }
                 None => Routing::Overlapping(Overlapping {
-                    join,
+                    join: Box::new(join),
                     side,
                     borders,
                     reach: reaches[side as usize],

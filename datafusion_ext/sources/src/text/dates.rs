@@ -190,7 +190,7 @@ fn days(year: u32, month: u32, day: u32) -> Option<i32> {
     const BEFORE: i32 = 865_565;
     let &(length, since_march) = MONTHS.get((month as usize).wrapping_sub(1))?;
     let is_leap = || year.is_multiple_of(if year.is_multiple_of(100) { 400 } else { 4 });
-    if !(1..=length).contains(&day) && !(month == 2 && day == 29 && is_leap()) {
+    if !((1..=length).contains(&day) || (month == 2 && day == 29 && is_leap())) {
         return None;
     }
     // Years that start in March end with their leap days.
