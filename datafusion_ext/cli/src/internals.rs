@@ -12,6 +12,7 @@ use earlyjoin_sources::internals::renamed;
 use crate::args::{Format, NamedLocation, Tables};
 pub use crate::failure::Failure;
 use crate::failure::Outcome;
+pub use crate::pages::{host_takes_free_pages, use_small_pages_for_heap};
 pub use crate::report::Report;
 use crate::write::{Destination, Encoding, RowWriter, Screen};
 pub use crate::write::{cells, sql_name};

@@ -8,6 +8,7 @@ mod estimate;
 mod failure;
 #[doc(hidden)]
 pub mod internals;
+mod pages;
 mod plot;
 mod progress;
 mod query;

@@ -11,7 +11,7 @@ use url::Url;
 use crate::args::{Resources, Tables};
 use crate::failure::Outcome;
 use crate::progress::FirstPassBar;
-use crate::{cleanup, cluster};
+use crate::{cleanup, cluster, pages};
 
 /// What opening the tables has shown.
 pub struct Inputs {
@@ -33,9 +33,9 @@ pub fn start_on(
     workers: &[Url],
     access: &cluster::Access,
 ) -> Outcome<Session> {
+    choose_pages(resources);
     let mut builder = Session::builder().algorithm(algorithm).partitions(resources.partitions());
     if let Some(bytes) = resources.memory_limit {
-        use_small_pages();
         builder = builder.memory_limit(bytes);
     }
     if let Some(folder) = &resources.spill_dir {
@@ -49,7 +49,7 @@ pub fn start_on(
 /// As [`start`], for statements one after another.
 pub async fn connect(resources: &Resources, algorithm: Choice) -> Outcome<Connection> {
     let connection = Connection::default();
-    resources.memory_limit.inspect(|_| use_small_pages());
+    choose_pages(resources);
     for (name, value) in [
         ("algorithm", Some(algorithm.to_string())),
         ("spill_dir", resources.spill_dir.as_ref().map(|folder| folder.display().to_string())),
@@ -85,13 +85,10 @@ pub async fn register(
     })
 }
 
-/// Huge pages speed up a join that keeps growing. Under a limit memory is reused, so they gain
-/// nothing, and the unused parts of the allocator's pages add about 50 MiB to the process.
-fn use_small_pages() {
-    #[cfg(target_os = "linux")]
-    // SAFETY: this call takes no pointer, and only changes how the kernel backs our memory.
-    unsafe {
-        let (on, unused): (libc::c_ulong, libc::c_ulong) = (1, 0);
-        libc::prctl(libc::PR_SET_THP_DISABLE, on, unused, unused, unused);
+/// Under a limit memory is reused, so huge pages gain nothing, and their unused parts add about
+/// 50 MiB to the process.
+fn choose_pages(resources: &Resources) {
+    if resources.memory_limit.is_some() || pages::host_takes_free_pages() {
+        pages::use_small_pages();
     }
 }
