@@ -52,7 +52,7 @@ def writers(folder: Path) -> None:
                 pairs.append(f"{name}={folder / name}.parquet")
             seconds: dict[str, list[float]] = {engine: [] for engine in ENGINES}
             counts = set()
-            for engine in ENGINES * RUNS:
+            for engine in sorted(ENGINES * RUNS):
                 result = measure(engine, 0, query.sql, pairs)
                 if isinstance(result, str):
                     sys.exit(f"{engine} fails on {workload}: {result}")
@@ -78,7 +78,7 @@ def csv(folder: Path) -> None:
         "duckdb": f"import duckdb; batches = {connect}.sql({sql!r}).to_arrow_reader(8192)",
     }
     seconds: dict[str, list[float]] = {engine: [] for engine in programs}
-    for engine in [*programs] * RUNS:
+    for engine in sorted([*programs] * RUNS):
         code, start = f"{programs[engine]}; print(sum(map(len, batches)))", time.perf_counter()
         rows = int(subprocess.check_output([sys.executable, "-c", code], cwd=folder).split()[-1])
         seconds[engine].append(time.perf_counter() - start)

@@ -50,14 +50,16 @@ def main() -> None:
         if "-frames" in workload:
             pairs = [pair.replace("=", f"={FRAME}", 1) for pair in pairs]
         runs: dict[str, list[Figures]] = {e: [] for e in options.engines.split(",") if e not in query.absent}
-        for _ in range(options.runs):
-            for engine in list(runs):
+        # An engine's runs follow one another. Memory that a process has just freed can be the cheapest
+        # to fault in, so taking turns would favour whichever engine comes after the hungriest.
+        for engine in list(runs):
+            for _ in range(options.runs):
                 result = measure(engine, mebibytes, query.spellings.get(engine, query.sql), pairs)
                 if isinstance(result, str):
                     print(f"| {workload} | {engine} | fails: {result[:70]} |")
                     del runs[engine]
-                else:
-                    runs[engine].append(result)
+                    break
+                runs[engine].append(result)
         for engine, done in runs.items():
             first, early, total, peak = map(median, zip(*((r.first, r.one_percent, r.total, r.peak_mib) for r in done)))
             print(f"| {workload} | {engine} | {first:.3f} | {early:.3f} | {total:.3f} | {peak:.0f} |", flush=True)
