@@ -113,6 +113,12 @@ fn text_is_answered_as_it_comes_and_a_later_row_must_keep_to_the_types() {
             "{\"k\":52,\"y\":1}\n",
             ["'y'", "line 3", "first rows"],
         ),
+        (
+            "{\"k\":50,\"x\":1.5}\n",
+            "{\"k\":51,\"x\":1000000000000000.5}\n",
+            "{\"k\":52,\"x\":9007199254740993}\n",
+            ["'9007199254740993'", "line 3", "--type x=text"],
+        ),
     ] {
         let sql = "SELECT r.k, x FROM r JOIN s ON r.k = s.k";
         let mut child =

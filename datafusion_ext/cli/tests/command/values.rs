@@ -31,6 +31,19 @@ fn nothing_is_null_except_among_words() {
 }
 
 #[test]
+fn a_long_float_of_json_is_read_also_beside_nulls_and_from_a_pipe() {
+    let rows = |values: &[&str]| values.iter().map(|x| format!("{{\"x\":{x}}}\n")).collect();
+    let numbers = ["1e-00001", "1000000000000000.0", "1700000000000001", "12345678901234567.5"];
+    let (clean, with_null): (String, String) = (rows(&numbers), rows(&["\"NA\""]));
+    let sql = "SELECT CAST(x AS BIGINT) AS x FROM r WHERE x > 0 ORDER BY 1";
+    let expected = "x\n0\n1000000000000000\n1700000000000001\n12345678901234568\n";
+    assert_eq!(csv("r.jsonl", &clean, "", sql), expected);
+    assert_eq!(csv("r.jsonl", &clean, "--null -", sql), expected);
+    assert_eq!(csv("r.jsonl", &(with_null + &clean), "", sql), expected);
+    assert_eq!(success(Folder::new(1).pipe(clean.as_bytes(), "--format csv", sql)), expected);
+}
+
+#[test]
 fn a_typographic_minus_is_a_minus() {
     let text = "n,x\n\u{2212}4,\u{2212}0.5\n1,2.0\n";
     assert_eq!(csv("r.csv", text, "", "SELECT sum(n) AS n, sum(x) AS x FROM r"), "n,x\n-3,1.5\n");

@@ -76,6 +76,8 @@ pub(crate) struct Column {
     pub data_type: DataType,
     /// Whether the user gave the type. Then `007` is a number.
     pub(super) is_declared: bool,
+    /// Whether its numbers are JSON's, which are floats also with more than 15 digits.
+    pub(super) is_json: bool,
     pub(super) mark: Mark,
     pub(super) order: Option<Order>,
     pub note: Option<Note>,
@@ -128,6 +130,7 @@ impl Column {
             name: name.into(),
             data_type: DataType::Utf8,
             is_declared: false,
+            is_json: false,
             mark: Mark::Point,
             order: None,
             note: None,

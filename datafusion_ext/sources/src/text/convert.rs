@@ -18,6 +18,7 @@ use super::cell::{Cell, Plain, WINDOW};
 use super::census::{Rules, boolean, is_usual_null};
 use super::column::{Column, Mark};
 use super::dates::Moment;
+use super::json;
 use super::numbers::{MINUS, Numbers, grouping, is_non_finite};
 
 /// The array, or the index of the first cell that is not of its type.
@@ -152,7 +153,8 @@ impl Column {
                     plain.float().or_else(|| cell.text().parse().ok())
                 };
                 primitives::<Float64Type>(cells, rules, shortcut, &|text| {
-                    self.number(text)?.parse().ok()
+                    let in_json = || (self.is_json && json::is_float(text)).then(|| text.into());
+                    self.number(text).or_else(in_json)?.parse().ok()
                 })
             }
             DataType::Boolean => {

@@ -19,6 +19,7 @@ use super::cell::Cell;
 use super::census::{Rules, excerpt};
 use super::column::Column;
 use super::input::{Chunk, Splitter, in_parallel};
+use super::numbers::is_too_long;
 use super::{BATCH_ROWS, Context, Surveyed, TextFiles, batch, flatten};
 use crate::error::{Error, Result};
 use crate::sequential::{Batches, Projection};
@@ -27,6 +28,12 @@ use crate::sequential::{Batches, Projection};
 pub(super) fn is_json(start: &[u8]) -> bool {
     let start = start.trim_ascii_start();
     start.strip_prefix(b"[").unwrap_or(start).trim_ascii_start().starts_with(b"{")
+}
+
+/// Whether `text` is a number of JSON, and no integer that a float would round.
+pub(super) fn is_float(text: &str) -> bool {
+    !is_too_long(text)
+        && text.parse().is_ok_and(|number| shape::fits(&Value::Number(number), &DataType::Float64))
 }
 
 /// Whether `start` holds a whole row.

@@ -203,7 +203,7 @@ fn column(
         note if native == DataType::Utf8 && column.data_type == DataType::Utf8 => note,
         _ => None,
     };
-    Ok((Column { data_type: native, ..column }, via_text))
+    Ok((Column { data_type: native, is_json: true, ..column }, via_text))
 }
 
 pub(super) async fn survey(
