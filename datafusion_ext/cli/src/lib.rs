@@ -106,6 +106,7 @@ fn run(command: &mut Command) -> Outcome {
 }
 
 fn block_on(resources: &Resources, work: impl Future<Output = Outcome>) -> Outcome {
+    pages::choose(resources);
     let signals = cleanup::watch_signals().map_err(no_threads)?;
     let runtime = tokio::runtime::Builder::new_multi_thread()
         .worker_threads(resources.partitions().min(cores()))

@@ -3,6 +3,16 @@
 
 use std::ops::Range;
 
+use crate::args::Resources;
+
+/// Chooses for the command. Under a limit memory is reused, so huge pages gain nothing, and their
+/// unused parts add about 50 MiB to the process.
+pub fn choose(resources: &Resources) {
+    if resources.memory_limit.is_some() || host_takes_free_pages() {
+        use_small_pages();
+    }
+}
+
 /// Whether this is a virtual machine that hands its free memory back to its host.
 ///
 /// It hands back whole huge pages, so each one that we touch has to be faulted in by the host as
@@ -18,7 +28,7 @@ fn reports_huge_pages(order: &str) -> bool {
 }
 
 /// Gives small pages to the whole process, which must be ours.
-pub fn use_small_pages() {
+fn use_small_pages() {
     #[cfg(target_os = "linux")]
     // SAFETY: this call takes no pointer, and only changes how the kernel backs our memory.
     unsafe {

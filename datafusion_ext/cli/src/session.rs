@@ -11,7 +11,7 @@ use url::Url;
 use crate::args::{Resources, Tables};
 use crate::failure::Outcome;
 use crate::progress::FirstPassBar;
-use crate::{cleanup, cluster, pages};
+use crate::{cleanup, cluster};
 
 /// What opening the tables has shown.
 pub struct Inputs {
@@ -33,7 +33,6 @@ pub fn start_on(
     workers: &[Url],
     access: &cluster::Access,
 ) -> Outcome<Session> {
-    choose_pages(resources);
     let mut builder = Session::builder().algorithm(algorithm).partitions(resources.partitions());
     if let Some(bytes) = resources.memory_limit {
         builder = builder.memory_limit(bytes);
@@ -49,7 +48,6 @@ pub fn start_on(
 /// As [`start`], for statements one after another.
 pub async fn connect(resources: &Resources, algorithm: Choice) -> Outcome<Connection> {
     let connection = Connection::default();
-    choose_pages(resources);
     for (name, value) in [
         ("algorithm", Some(algorithm.to_string())),
         ("spill_dir", resources.spill_dir.as_ref().map(|folder| folder.display().to_string())),
@@ -83,12 +81,4 @@ pub async fn register(
         first_pass: opened.iter().map(|table| table.first_pass).max().unwrap_or_default(),
         files: opened.into_iter().flat_map(|table| table.local_files).collect(),
     })
-}
-
-/// Under a limit memory is reused, so huge pages gain nothing, and their unused parts add about
-/// 50 MiB to the process.
-fn choose_pages(resources: &Resources) {
-    if resources.memory_limit.is_some() || pages::host_takes_free_pages() {
-        pages::use_small_pages();
-    }
 }
