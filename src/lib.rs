@@ -70,6 +70,7 @@ pub use spill::{SpillFile, SpillStore};
 #[doc(hidden)]
 pub mod internals {
     pub use crate::join::progressive::pipelined::{Buffered, JoinTable, PipelinedJoin, Prober};
+    pub use crate::kernel::compact::{compact, compact_batch};
     pub use crate::row::{KeyFilter, KeyFilterBuilder};
     pub use crate::spec::Total;
 }

@@ -68,6 +68,7 @@ class Reference:
 
     def restart(self) -> None:
         self.database = duckdb.connect(config={"threads": 1})
+        self.database.execute("SET TimeZone = 'UTC'")
         for name, rows in self.contents.items():
             self.database.from_arrow(rows).create(name)
 

@@ -1,27 +1,19 @@
 """Seeded random queries, each in the standard's SQL and in DuckDB's where the two differ."""
 
-import random
-import re
 from dataclasses import dataclass, field
 
-from tables import SMALL
+from choices import COMPARISONS, either, spell
+from derived import DerivedTables
 
 NUMBERS = ["id", "k", "k", "g"]
 OTHERS = ["t", "x", "price", "day", "stamp", "home"]
-COMPARISONS = ["<", "<=", ">", ">=", "<>", "="]
 OUTER = ["LEFT", "LEFT", "RIGHT", "FULL"]
 
 
-def either(ours: str, duckdb: str) -> str:
-    """Text that differs between the dialects."""
-    return f"\x01{ours}\x02{duckdb}\x03"
-
-
-def spell(text: str, dialect: int) -> str:
-    innermost = re.compile("\x01([^\x01-\x03]*)\x02([^\x01-\x03]*)\x03")
-    while "\x01" in text:
-        text = innermost.sub(lambda match: match[dialect], text)
-    return text
+def rows_compared(a: str, b: str, op: str, x: str, y: str) -> str:
+    """The standard's definition of `(a, b) op (x, y)`."""
+    ordered = f"({a} {op[0]} {x} OR ({a} = {x} AND {b} {op} {y}))"
+    return {"=": f"({a} = {x} AND {b} = {y})", "<>": f"({a} <> {x} OR {b} <> {y})"}.get(op, ordered)
 
 
 @dataclass
@@ -53,33 +45,20 @@ def wide(name: str) -> Scope:
     return narrow(name) + Scope(whole=[name])
 
 
-class Writer:
+class Writer(DerivedTables):
     def __init__(self, seed: int) -> None:
-        self.rng = random.Random(seed)
+        super().__init__(seed)
         self.aliases = 0
         # How many more subqueries the query may have.
         self.budget = self.rng.choice([0, 0, 1, 1, 1, 2, 2, 3])
-        self.constructs: set[str] = set()
-
-    def pick(self, *choices: str) -> str:
-        return self.rng.choice(choices)
-
-    def form(self, kind: str, **weights: float) -> str:
-        """Picks one form of a construct, and notes that the query has it."""
-        [name] = self.rng.choices(list(weights), list(weights.values()))
-        self.constructs.add(f"{kind}: {name}")
-        return name
-
-    def chance(self, share: float) -> bool:
-        return self.rng.random() < share
+        # The definitions of `cte0`, `cte1` and so on.
+        self.ctes: list[str] = []
+        self.likes_ctes = self.chance(0.15)
 
     def alias(self) -> str:
         # DataFusion orders tables by name in places, so the names are in no order.
         self.aliases += 1
         return f"{self.pick('a', 'm', 'z')}{self.aliases}"
-
-    def table(self) -> str:
-        return self.rng.choices(list(SMALL), [rows + 1 for rows in SMALL.values()])[0]
 
     def column(self, scope: Scope) -> str:
         return self.pick(*scope.numbers)
@@ -108,8 +87,12 @@ class Writer:
         table = self.table()
         form = self.form(
             "source", table=22, limit=2, grouped=2, union=1, swapped=1, distinct=1, constant=1,
-            sets=1, window=1, total=0.5, joined=1,
+            sets=1, window=1, total=0.5, joined=1, derived=4, cte=50 if self.likes_ctes else 0,
         )  # fmt: skip
+        if form == "derived":
+            return f"({self.derived()}) {name}", narrow(name)
+        if form == "cte":
+            return f"{self.cte()} {name}", narrow(name)
         if form == "table":
             return f"{table} {name}", wide(name)
         if form == "limit":
@@ -133,6 +116,19 @@ class Writer:
             f"{self.table()} r ON l.g = r.g GROUP BY l.id, r.k, l.g",
         }[form]
         return f"({query}) {name}", narrow(name)
+
+    def cte(self) -> str:
+        """The name of a CTE, which mostly has been read before."""
+        if self.ctes and self.chance(0.75):
+            return f"cte{self.rng.randrange(len(self.ctes))}"
+        self.likes_ctes = bool(self.ctes)
+        source, _ = self.source("x")
+        if self.chance(0.3):
+            source += f" LEFT JOIN {self.source('y')[0]} ON x.k = y.id AND x.g = y.g"
+        self.likes_ctes = True
+        hint = self.form("cte", plain=3, MATERIALIZED=1, NOT=1).replace("plain", "").replace("NOT", "NOT MATERIALIZED")
+        self.ctes.append(f"cte{len(self.ctes)} AS {hint} (SELECT x.id, x.k, x.g, x.t FROM {source})")
+        return f"cte{len(self.ctes) - 1}"
 
     def typed(self, old: Scope, new: Scope) -> str:
         """A condition between columns of different or awkward types."""
@@ -160,10 +156,7 @@ class Writer:
         if form == "types" and old.whole and new.whole:
             return self.typed(old, new)
         if form == "rows":
-            spelled = {"=": f"({a} = {b} AND {c} = {d})", "<>": f"({a} <> {b} OR {c} <> {d})"}.get(
-                op, f"({a} {op[0]} {b} OR ({a} = {b} AND {c} {op} {d}))"
-            )
-            return either(f"({a}, {c}) {op} ({b}, {d})", spelled)
+            return either(f"({a}, {c}) {op} ({b}, {d})", rows_compared(a, c, op, b, d))
         return {
             "keys": f"{a} = {b} AND {c} = {d}",
             "residual": f"{a} = {b} AND {c} {op} {d}",
@@ -298,10 +291,15 @@ class Writer:
             return f"{operand} {negation}IN ({self.subquery(scope, 1)})"
         # DuckDB gets the standard's definition: the greatest of false, unknown and true.
         b, rows, name = self.number(scope), self.subquery(scope, 2), self.alias()
-        equal = f"({a} = {name}.c0 AND {b} = {name}.c1)"
-        rank = f"max(CASE WHEN {equal} THEN 2 WHEN {equal} IS NULL THEN 1 ELSE 0 END)"
+        op, quantifier = self.pick(*COMPARISONS), self.form("row", IN=2, ANY=1, ALL=1)
+        holds = rows_compared(a, b, "=" if quantifier == "IN" else op, f"{name}.c0", f"{name}.c1")
+        written = f"{negation}IN" if quantifier == "IN" else f"{op} {quantifier}"
+        if quantifier != "IN":
+            negation = "NOT " if quantifier == "ALL" else ""
+            holds = f"({negation}{holds})"
+        rank = f"max(CASE WHEN {holds} THEN 2 WHEN {holds} IS NULL THEN 1 ELSE 0 END)"
         defined = f"(SELECT CASE {rank} WHEN 2 THEN true WHEN 1 THEN NULL ELSE false END FROM ({rows}) {name})"
-        return either(f"({a}, {b}) {negation}IN ({rows})", f"({negation}{defined})")
+        return either(f"({a}, {b}) {written} ({rows})", f"({negation}{defined})")
 
     def predicate(self, scope: Scope) -> str:
         test = self.test(scope)
@@ -454,4 +452,5 @@ class Writer:
             "limited": f" ORDER BY {order} LIMIT {self.rng.randint(1, 12)} OFFSET {self.rng.randrange(3)}",
         }[self.form("order", unordered=3, ordered=1, limited=1)]
         text = f"SELECT {'DISTINCT ' if result == 'distinct' else ''}{items} FROM {source}{end}"
+        text = f"WITH {', '.join(self.ctes)} {text}" if self.ctes else text
         return Query(spell(text, 1), spell(text, 2), bool(end), self.constructs)

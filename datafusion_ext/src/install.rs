@@ -12,11 +12,12 @@ use crate::aggregate::FitMemoryLimit;
 use crate::aggregate::fused::FuseAggregates;
 use crate::key_filter::PlaceKeyFilters;
 use crate::options::EarlyJoinOptions;
+use crate::planner::EarlyJoinPlanner;
 use crate::rule::{
     EarlyJoinRule, GuardedPushdown, KeepRowsMoving, MaskProperties, PoolSize, ReplaceJoins,
 };
-use crate::sets::{FindSetOperations, SetPlanner};
-use crate::share::ShareSubplans;
+use crate::sets::FindSetOperations;
+use crate::share::{ShareSubplans, Sharing};
 
 /// Adds early joins to a session.
 pub trait SessionStateBuilderExt: sealed::Sealed {
@@ -41,10 +42,13 @@ impl SessionStateBuilderExt for SessionStateBuilder {
             Some(runtime) => runtime.memory_pool.memory_limit().into(),
             None => PoolSize::Unknown,
         };
-        self = with_set_operations(self);
+        let planner = Arc::new(EarlyJoinPlanner);
+        let sharing = Sharing(Arc::downgrade(&planner));
+        self = with_planner(self, planner);
         let replace = ReplaceJoins { pool };
         let rules = &mut self.physical_optimizers().get_or_insert_default().rules;
         if rules.iter().any(|rule| rule.name() == replace.name()) {
+            crate::semantics::renew(&mut self, &sharing);
             return self;
         }
         let requirements = EnsureRequirements::new();
@@ -70,7 +74,7 @@ impl SessionStateBuilderExt for SessionStateBuilder {
             }
             None => rules.push(Arc::new(EarlyJoinRule::new())),
         }
-        crate::semantics::install(&mut self);
+        crate::semantics::install(&mut self, &sharing);
         crate::disjunction::install(&mut self);
         crate::time::install(&mut self);
         self
@@ -78,13 +82,15 @@ impl SessionStateBuilderExt for SessionStateBuilder {
 }
 
 /// Installs our query planner unless the session has its own, and the rule that goes with it.
-fn with_set_operations(mut builder: SessionStateBuilder) -> SessionStateBuilder {
-    let planner = Arc::new(SetPlanner);
+fn with_planner(
+    mut builder: SessionStateBuilder,
+    planner: Arc<EarlyJoinPlanner>,
+) -> SessionStateBuilder {
     let rule = FindSetOperations { planner: Arc::downgrade(&planner) };
     // A builder that was made from a session holds that session's planner and rules. DataFusion's
     // default planner has a private type, so planners are told apart by name.
     let current = builder.query_planner().as_ref().map(|planner| format!("{planner:?}"));
-    if matches!(current.as_deref(), None | Some("DefaultQueryPlanner" | "SetPlanner")) {
+    if matches!(current.as_deref(), None | Some("DefaultQueryPlanner" | "EarlyJoinPlanner")) {
         builder = builder.with_query_planner(planner);
     }
     if let Some(analyzer) = builder.analyzer() {

@@ -27,6 +27,7 @@ mod lookup;
 mod options;
 mod order;
 mod pass_through;
+mod planner;
 mod portable;
 mod range;
 mod rule;
@@ -51,6 +52,8 @@ pub use time::EventTimeTable;
 /// change it.
 #[doc(hidden)]
 pub mod internals {
+    pub use earlyjoin_decode::PageLimit;
+
     pub use crate::disjunction::internals::*;
     pub use crate::exec::pool::TABLE_CONSUMER;
     pub use crate::exec::{
@@ -59,8 +62,9 @@ pub mod internals {
     pub use crate::pass_through::{PassThrough, PassThroughExec};
     pub use crate::portable::*;
     pub use crate::rule::PropertyMask;
-    pub use crate::semantics::plan_statement;
+    pub use crate::semantics::{aggregate_functions, plan_statement, scalar_functions};
     pub use crate::sets::EarlySetExec;
+    pub use crate::share::{SharedExec, WithExec};
     pub use crate::time::internals::*;
 
     /// The names of the rules whose plan nodes work only within one process.

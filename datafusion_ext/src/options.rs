@@ -63,6 +63,9 @@ pub struct EarlyJoinOptions {
     /// Whether the keys of a join filter the scans below it, and local Parquet files below a join
     /// are decoded only as far as their rows pass.
     pub filter_scans: bool,
+    /// Whether a part of a query that is read several times is computed once where that only saves
+    /// work. One whose runs could differ always is.
+    pub share_subplans: bool,
     /// See [`earlyjoin::PmsjOptions::skip_top_nodes`].
     pub pmsj_skip_top_nodes: bool,
     /// See [`earlyjoin::PmsjOptions::replacement_selection`].
@@ -75,6 +78,7 @@ impl Default for EarlyJoinOptions {
             algorithm: Choice::Auto,
             small_input_rows: 0,
             filter_scans: true,
+            share_subplans: true,
             pmsj_skip_top_nodes: false,
             pmsj_replacement_selection: false,
         }
@@ -116,6 +120,7 @@ impl ExtensionOptions for EarlyJoinOptions {
             "algorithm" => self.algorithm = value.parse()?,
             "small_input_rows" => self.small_input_rows = parse(key, value, "a number of rows")?,
             "filter_scans" => self.filter_scans = parse(key, value, "true or false")?,
+            "share_subplans" => self.share_subplans = parse(key, value, "true or false")?,
             "pmsj_skip_top_nodes" => self.pmsj_skip_top_nodes = parse(key, value, "true or false")?,
             "pmsj_replacement_selection" => {
                 self.pmsj_replacement_selection = parse(key, value, "true or false")?
@@ -146,6 +151,11 @@ impl ExtensionOptions for EarlyJoinOptions {
                 "filter_scans",
                 self.filter_scans.to_string(),
                 "the keys of a join filter the scans below it",
+            ),
+            entry(
+                "share_subplans",
+                self.share_subplans.to_string(),
+                "a CTE or an aggregate that a query reads several times is computed once",
             ),
             entry(
                 "pmsj_skip_top_nodes",

@@ -39,6 +39,11 @@ pub trait PassThrough: fmt::Debug + Send + Sync + 'static {
         true
     }
 
+    /// Whether the node vouches for the exact statistics of its input.
+    fn keeps_exact_statistics(&self) -> bool {
+        true
+    }
+
     /// A filter that reads a column with one of these names is not pushed below the node.
     fn unfilterable_names(&self, _input: &Plan) -> HashSet<String> {
         HashSet::new()
@@ -155,7 +160,10 @@ impl<T: PassThrough> ExecutionPlan for PassThroughExec<T> {
         inputs: &[Arc<Statistics>],
         _: &StatisticsArgs,
     ) -> Result<Arc<Statistics>> {
-        Ok(Arc::clone(&inputs[0]))
+        Ok(match self.purpose.keeps_exact_statistics() {
+            true => Arc::clone(&inputs[0]),
+            false => Arc::new(Statistics::clone(&inputs[0]).to_inexact()),
+        })
     }
 
     fn gather_filters_for_pushdown(

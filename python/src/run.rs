@@ -13,6 +13,7 @@ use datafusion::execution::SendableRecordBatchStream;
 use datafusion::physical_plan::display::DisplayableExecutionPlan;
 use datafusion::physical_plan::{ExecutionPlan, execute_stream_partitioned};
 use earlyjoin_cli::internals::Report;
+use earlyjoin_datafusion::earlyjoin::internals::compact_batch;
 use earlyjoin_sources::internals::Prepared;
 use futures::stream::FuturesUnordered;
 use futures::{FutureExt, StreamExt};
@@ -140,7 +141,7 @@ impl Output {
         while let Some(batch) = batches.next().await {
             let (_, columns, rows) = batch?.into_parts();
             if rows > 0 {
-                let batch = with_columns(&self.schema, columns, rows)?;
+                let batch = compact_batch(with_columns(&self.schema, columns, rows)?)?;
                 let Ok(room) = self.sender.reserve().await else { break };
                 self.record.lock().report.note_rows(rows);
                 room.send(batch);

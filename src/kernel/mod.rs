@@ -2,6 +2,7 @@
 //! loop.
 
 pub mod coded;
+pub mod compact;
 pub mod concat;
 pub mod equal;
 pub mod gather;

@@ -21,8 +21,8 @@ use arrow::compute::filter_record_batch;
 use arrow::util::display::array_value_to_string;
 use parking_lot::Mutex;
 
-use super::Workspace;
 use super::axis::{Axis, FAR};
+use super::{Pace, Workspace};
 use crate::error::{Error, Problem, Result};
 use crate::metrics::Metrics;
 use crate::side::{Both, Side};
@@ -54,6 +54,8 @@ pub(crate) struct Clock {
     alignment: Alignment,
     /// The rows by which the partitions of an input may always be ahead.
     allowance: usize,
+    /// There is none without an event time, where no row expires anyway.
+    pub pace: Option<Arc<Pace>>,
     metrics: Metrics,
     state: Mutex<State>,
 }
@@ -127,7 +129,9 @@ impl Clock {
         workspace: &Workspace,
     ) -> Arc<Self> {
         let state = State { partitions: Both::from_fn(|_| vec![UNREAD]), holds: Both::default() };
+        let has_event_time = disorder.iter().any(Option::is_some);
         Arc::new(Self {
+            pace: has_event_time.then(|| Pace::new(workspace.budget.limit())),
             disorder,
             alignment,
             allowance: (workspace.budget.limit() / 1024).clamp(256, 1 << 16),

@@ -2,6 +2,7 @@
 
 mod axis;
 mod clock;
+mod pace;
 mod workspace;
 
 use std::sync::Arc;
@@ -10,6 +11,7 @@ use arrow::array::RecordBatch;
 pub use axis::Span;
 pub(crate) use axis::{Axis, FAR};
 pub(crate) use clock::{Alignment, Clock, Disorder, END, Hold, START};
+pub(crate) use pace::{InHand, Pace};
 pub(crate) use workspace::{Resources, Spawner, Workspace};
 
 use crate::error::Result;

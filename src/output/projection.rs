@@ -15,6 +15,7 @@ use arrow::datatypes::{DataType, SchemaRef};
 use arrow::error::ArrowError;
 
 use crate::error::Result;
+use crate::kernel::compact::compact_batch;
 use crate::kernel::gather::{gather, gather_views};
 use crate::kernel::measure::{add_bytes, fixed_width, string_bytes};
 use crate::kernel::stored::{convert, nulls, retype};
@@ -137,7 +138,8 @@ impl Projection {
             ready.pop_front();
         }
         let options = RecordBatchOptions::new().with_row_count(Some(len));
-        Ok(Some(RecordBatch::try_new_with_options(Arc::clone(schema), columns, &options)?))
+        let batch = RecordBatch::try_new_with_options(Arc::clone(schema), columns, &options)?;
+        Ok(Some(compact_batch(batch)?))
     }
 
     /// Builds columns for the next rows of `selection`, which is not empty, and says how many rows

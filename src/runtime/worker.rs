@@ -12,7 +12,7 @@ use super::inputs::Event;
 use crate::error::{Error, Problem, Result};
 use crate::memory::{Reservation, size_text};
 use crate::metrics::Phase;
-use crate::operator::{Clock, Hold, Operator, Progress, Workspace};
+use crate::operator::{Clock, Hold, InHand, Operator, Pace, Progress, Workspace};
 use crate::row::check_batch;
 use crate::side::Side;
 
@@ -41,6 +41,8 @@ pub(crate) struct Worker {
     schemas: Vec<SchemaRef>,
     operator: Box<dyn Operator>,
     pub clock: Option<Arc<Clock>>,
+    /// It has this from when it takes a batch or a task until it accepts input again.
+    in_hand: Option<InHand>,
     /// What has not been fed to the operator yet, each with the number of its input.
     inbox: VecDeque<(usize, Delivery)>,
     /// The input that the operator prefers, while it accepts any.
@@ -62,6 +64,7 @@ impl Worker {
             schemas: schemas.to_vec(),
             clock: operator.clock(),
             operator: Box::new(operator),
+            in_hand: None,
             inbox: VecDeque::new(),
             wanted: None,
             ended: vec![false; schemas.len()],
@@ -96,6 +99,10 @@ impl Worker {
             return Err(Error::Invalid(format!("a batch arrived after {name} had ended")));
         }
         self.workspace.errors.apply(check_batch(name, &self.schemas[input], &batch))?;
+        if let Some(pace) = self.pace() {
+            pace.note_read(self.operator.admitted_bytes(input, &batch, batch.num_rows()));
+        }
+        self.begin_work();
         let (batch, hold) = match &self.clock {
             Some(clock) => {
                 let admitted = clock.admit(Side::BOTH[input], partition, batch);
@@ -117,9 +124,21 @@ impl Worker {
         }
     }
 
+    fn pace(&self) -> Option<&Arc<Pace>> {
+        self.clock.as_ref()?.pace.as_ref()
+    }
+
+    fn begin_work(&mut self) {
+        if self.in_hand.is_none() {
+            self.in_hand = self.pace().map(Pace::begin);
+        }
+    }
+
     /// The input to read, if a batch would be taken at once.
     pub fn wants(&self) -> Option<usize> {
-        let preferred = self.wanted.filter(|_| self.inbox.is_empty())?;
+        let may_read =
+            self.inbox.is_empty() && self.pace().is_none_or(|pace| pace.allows_reading());
+        let preferred = self.wanted.filter(|_| may_read)?;
         (preferred..self.ended.len()).chain(0..preferred).find(|&input| !self.ended[input])
     }
 
@@ -132,6 +151,7 @@ impl Worker {
 
     fn take_turn(&mut self) -> Result<Turn> {
         if !self.operator.has_batch() {
+            self.begin_work();
             if self.wanted.take().is_some()
                 && let Some((input, delivery)) = self.inbox.pop_front()
             {
@@ -143,6 +163,9 @@ impl Worker {
             let progress = self.operator.step(self.stalled && self.inbox.is_empty())?;
             if let Progress::AcceptsInput(input) | Progress::NeedsInput(input) = progress {
                 self.wanted = Some(input);
+            }
+            if progress != Progress::Busy && self.inbox.is_empty() {
+                self.in_hand = None;
             }
             if !self.operator.has_batch() {
                 return Ok(Turn::NoOutput(match progress {

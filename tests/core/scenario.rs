@@ -3,7 +3,7 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use earlyjoin::arrow::array::{ArrayRef, AsArray, BooleanArray, Int32Array, RecordBatch};
+use earlyjoin::arrow::array::{Array, ArrayRef, AsArray, BooleanArray, Int32Array, RecordBatch};
 use earlyjoin::arrow::datatypes::{DataType, Field, Int32Type, Schema, SchemaRef};
 use earlyjoin::arrow::util::display::{ArrayFormatter, FormatOptions};
 use earlyjoin::{
@@ -196,9 +196,29 @@ pub fn cells(batch: &RecordBatch) -> Vec<Vec<String>> {
     rows
 }
 
-/// The rows of a batch of output, which must be valid Arrow.
+/// About the bytes that the values of `column` need: their text, and a slot for each.
+fn value_bytes(array: &ArrayRef) -> usize {
+    let formatter = ArrayFormatter::try_new(array, &FormatOptions::new()).unwrap();
+    let text = |row| formatter.value(row).to_string();
+    // Each comma may stand for one more slot within a list, a map or a struct.
+    let bytes = |text: String| text.len() + 40 * (1 + text.matches([',', '[', '{']).count());
+    (0..array.len()).map(text).map(bytes).sum()
+}
+
+/// Fails if a column holds much more memory than its values need.
+fn assert_compact(batch: &RecordBatch) {
+    for (column, field) in batch.columns().iter().zip(batch.schema_ref().fields()) {
+        let beyond_constant = column.get_buffer_memory_size().saturating_sub(4096);
+        let is_small =
+            beyond_constant <= 16 * column.len() || field.dict_is_ordered() == Some(true);
+        assert!(is_small || beyond_constant <= 2 * value_bytes(column), "{field}");
+    }
+}
+
+/// The rows of a batch of output, which must be valid Arrow and not much larger than they are.
 pub fn lines(batch: &RecordBatch) -> impl Iterator<Item = String> + use<> {
     batch.columns().iter().for_each(|column| column.to_data().validate_full().unwrap());
+    assert_compact(batch);
     cells(batch).into_iter().map(|row| row.join("|"))
 }
 

@@ -43,8 +43,8 @@ pub fn remove_all() {
     }
 }
 
-/// Cleans up and exits on Ctrl-C, `SIGTERM` or `SIGHUP`. The runtime that this returns does the
-/// watching, on a thread that no query can keep busy.
+/// Cleans up and exits on Ctrl-C, `SIGTERM` or `SIGHUP`, unless it is ignored. The runtime that
+/// this returns does the watching, on a thread that no query can keep busy.
 #[cfg(unix)]
 pub fn watch_signals() -> std::io::Result<Runtime> {
     use tokio::signal::unix::{SignalKind, signal};
@@ -52,7 +52,8 @@ pub fn watch_signals() -> std::io::Result<Runtime> {
     let runtime =
         tokio::runtime::Builder::new_multi_thread().worker_threads(1).enable_io().build()?;
     let _entered = runtime.enter();
-    for kind in [SignalKind::interrupt(), SignalKind::terminate(), SignalKind::hangup()] {
+    let kinds = [SignalKind::interrupt(), SignalKind::terminate(), SignalKind::hangup()];
+    for kind in kinds.into_iter().filter(|kind| !is_ignored(kind.as_raw_value())) {
         let mut signals = signal(kind)?;
         runtime.spawn(async move {
             while signals.recv().await.is_some()
@@ -66,6 +67,17 @@ pub fn watch_signals() -> std::io::Result<Runtime> {
     // With a handler in place, a file size limit makes a write fail and no longer kills the process.
     drop(signal(SignalKind::from_raw(libc::SIGXFSZ))?);
     Ok(runtime)
+}
+
+/// Whether the process was started with `signal` ignored, as `nohup` does with `SIGHUP`.
+#[cfg(unix)]
+fn is_ignored(signal: libc::c_int) -> bool {
+    // SAFETY: all zeroes are a valid `sigaction`, and without a new action the call only fills it.
+    unsafe {
+        let mut current: libc::sigaction = std::mem::zeroed();
+        libc::sigaction(signal, std::ptr::null(), &mut current) == 0
+            && current.sa_sigaction == libc::SIG_IGN
+    }
 }
 
 #[cfg(not(unix))]

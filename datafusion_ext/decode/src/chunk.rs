@@ -9,17 +9,16 @@ use std::time::SystemTime;
 use bytes::Bytes;
 use parking_lot::Mutex;
 use parquet::errors::ParquetError;
+use parquet::file::metadata::ColumnChunkMetaData;
 use parquet::file::reader::{ChunkReader, Length};
 
-use super::hybrid::read_varint;
+use super::header::{HEADER_START, PageLimit};
 use super::{Result, damaged};
 
 /// The least that is read at once.
 const WINDOW: u64 = 64 << 10;
 /// This much is read beyond a page, which usually covers the header of the next.
 const NEXT_HEADER: u64 = 256;
-/// The part of a page header that holds its type and sizes is never longer than this.
-const HEADER_START: u64 = 32;
 
 /// An open Parquet file, and a function that counts the bytes read from it.
 pub struct LocalFile {
@@ -70,26 +69,29 @@ fn modified(file: &File) -> Option<SystemTime> {
     file.metadata().ok()?.modified().ok()
 }
 
-/// One column chunk. Clones share the window.
+/// One column chunk, whose page headers are checked as they are read. Clones share the window.
 #[derive(Clone)]
-pub(super) struct Chunk(Arc<Window>);
+pub struct Chunk(Arc<Window>);
 
 struct Window {
     file: Arc<LocalFile>,
     /// Where the chunk ends in the file.
     end: u64,
+    limit: PageLimit,
     /// The bytes that were read last, and where they start.
     held: Mutex<(u64, Bytes)>,
 }
 
 impl Chunk {
-    pub fn new(file: Arc<LocalFile>, end: u64) -> Self {
-        Self(Arc::new(Window { file, end, held: Mutex::default() }))
+    pub fn new(file: Arc<LocalFile>, chunk: &ColumnChunkMetaData) -> Self {
+        let start = chunk.dictionary_page_offset().unwrap_or(chunk.data_page_offset());
+        let end = start.saturating_add(chunk.compressed_size()).max(0) as u64;
+        Self(Arc::new(Window { file, end, limit: PageLimit::of([chunk]), held: Mutex::default() }))
     }
 
     /// At least `len` bytes from `start` on.
     fn bytes_from(&self, start: u64, len: u64) -> Result<Bytes> {
-        let Window { file, end, held } = &*self.0;
+        let Window { file, end, held, .. } = &*self.0;
         let mut held = held.lock();
         if start < held.0 || start + len > held.0 + held.1.len() as u64 {
             let stop = (start + WINDOW.max(len + NEXT_HEADER)).min(*end).max(start + len);
@@ -123,7 +125,7 @@ impl ChunkReader for Chunk {
 }
 
 /// Reads a page header, whose length is not known beforehand.
-pub(super) struct HeaderReader {
+pub struct HeaderReader {
     chunk: Chunk,
     /// The place in the file that follows `ready`.
     next: u64,
@@ -131,32 +133,11 @@ pub(super) struct HeaderReader {
     is_checked: bool,
 }
 
-/// Whether a header that calls its page a data page goes on to describe one. The `parquet` crate
-/// panics on one that does not when it is asked about the page.
-fn describes_its_page(header: &[u8]) -> bool {
-    // In Thrift's compact form a field starts with the step to its number, and its type.
-    const NEXT_INTEGER: u8 = 0x15;
-    const STRUCT: u8 = 0x0C;
-    let (mut next, mut integers) = (0, Vec::new());
-    while header.get(next) == Some(&NEXT_INTEGER) && integers.len() < 4 {
-        next += 1;
-        integers.push(read_varint(header, &mut next));
-    }
-    let description = match integers.first() {
-        Some(Some(0)) => 5,
-        Some(Some(6)) => 8,
-        other => return matches!(other, Some(Some(2 | 4))),
-    };
-    header.get(next) == Some(&((description - integers.len() as u8) << 4 | STRUCT))
-}
-
 impl Read for HeaderReader {
     fn read(&mut self, into: &mut [u8]) -> std::io::Result<usize> {
         if !std::mem::replace(&mut self.is_checked, true) {
             let len = HEADER_START.min(self.chunk.0.end.saturating_sub(self.next));
-            if !describes_its_page(&self.chunk.bytes_from(self.next, len)?) {
-                return Err(damaged("a page header is not well formed").into());
-            }
+            self.chunk.0.limit.check_header(&self.chunk.bytes_from(self.next, len)?)?;
         }
         if self.ready.is_empty() {
             self.ready = self.chunk.bytes_from(self.next, 1)?;

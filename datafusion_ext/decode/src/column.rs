@@ -96,8 +96,7 @@ impl ColumnReader {
         rows: u32,
         value_type: ValueType,
     ) -> Result<Self> {
-        let (start, len) = chunk.byte_range();
-        let bytes = Arc::new(Chunk::new(Arc::clone(file), start.saturating_add(len)));
+        let bytes = Arc::new(Chunk::new(Arc::clone(file), chunk));
         Ok(Self {
             pages: SerializedPageReader::new(bytes, chunk, rows as usize, None)?,
             is_optional: chunk.column_descr().max_def_level() == 1,

@@ -10,6 +10,7 @@
 
 mod chunk;
 mod column;
+mod header;
 mod hybrid;
 mod passed;
 #[cfg(test)]
@@ -21,8 +22,9 @@ use std::ops::Range;
 
 use parquet::errors::ParquetError;
 
-pub use self::chunk::LocalFile;
+pub use self::chunk::{Chunk, LocalFile};
 pub use self::column::{ColumnReader, Decoded};
+pub use self::header::PageLimit;
 pub use self::passed::{look_up, passed_rows};
 pub use self::values::ValueType;
 

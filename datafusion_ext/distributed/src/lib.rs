@@ -85,10 +85,12 @@ pub fn with_workers_using(
     // A plan for one partition has no exchanges at which to cut it.
     let execution = &mut builder.config().get_or_insert_default().options_mut().execution;
     execution.target_partitions = execution.target_partitions.max(2);
-    // Keys are published within one process, and a filtered scan cannot be sent to a worker.
+    // Keys are published and rows are shared within one process, and a filtered scan cannot be sent
+    // to a worker.
     let settings = &mut builder.config().get_or_insert_default().options_mut().extensions;
     if let Some(options) = settings.get_mut::<EarlyJoinOptions>() {
         options.filter_scans = false;
+        options.share_subplans = false;
     }
     // The planner of stages knows only DataFusion's aggregate, and tasks share no memory.
     if let Some(optimizer) = builder.physical_optimizers() {

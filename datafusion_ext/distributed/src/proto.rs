@@ -8,7 +8,7 @@ pub(crate) struct Node {
     /// The version of the crate that wrote it. Every version keeps it under this tag.
     #[prost(string, tag = "1")]
     pub version: String,
-    #[prost(oneof = "Kind", tags = "10, 11, 13, 14, 15, 16, 17, 18")]
+    #[prost(oneof = "Kind", tags = "10, 11, 13, 14, 15, 16, 17, 18, 19, 20")]
     pub kind: Option<Kind>,
 }
 
@@ -32,6 +32,27 @@ pub(crate) enum Kind {
     Files(Files),
     #[prost(message, tag = "18")]
     TimeJoin(Box<TimeJoin>),
+    #[prost(message, tag = "19")]
+    With(With),
+    #[prost(message, tag = "20")]
+    Shared(Shared),
+}
+
+#[derive(Clone, PartialEq, Message)]
+pub(crate) struct With {
+    /// The numbers of the tables that its inputs after the first define.
+    #[prost(uint64, repeated, tag = "1")]
+    pub tables: Vec<u64>,
+}
+
+#[derive(Clone, PartialEq, Message)]
+pub(crate) struct Shared {
+    #[prost(uint64, tag = "1")]
+    pub table: u64,
+    #[prost(uint64, tag = "2")]
+    pub partitions: u64,
+    #[prost(message, required, tag = "3")]
+    pub schema: Schema,
 }
 
 #[derive(Clone, PartialEq, Message)]
@@ -42,6 +63,8 @@ pub(crate) struct Mask {
     pub unordered_start: u64,
     #[prost(uint64, tag = "3")]
     pub unordered_end: u64,
+    #[prost(bool, tag = "4")]
+    pub subtotals: bool,
 }
 
 #[derive(Clone, PartialEq, Message)]

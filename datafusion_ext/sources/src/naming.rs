@@ -9,7 +9,6 @@ use datafusion::datasource::source::DataSourceExec;
 use datafusion::error::Result;
 use datafusion::execution::SendableRecordBatchStream;
 use datafusion::physical_plan::ExecutionPlan;
-use datafusion::physical_plan::analyze::AnalyzeExec;
 use datafusion::physical_plan::stream::RecordBatchStreamAdapter;
 use earlyjoin_datafusion::internals::{PassThrough, PassThroughExec};
 use futures::StreamExt;
@@ -20,9 +19,6 @@ type Plan = Arc<dyn ExecutionPlan>;
 
 /// A finished plan, with a name on each of its file scans.
 pub fn name_sources(plan: Plan) -> Result<Plan> {
-    if plan.is::<AnalyzeExec>() {
-        return Ok(plan);
-    }
     plan.transform_up(|node| {
         let scan = node
             .downcast_ref::<DataSourceExec>()

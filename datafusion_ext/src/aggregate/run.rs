@@ -20,6 +20,7 @@ use datafusion::physical_plan::execution_plan::replace_children_if_necessary;
 use datafusion::physical_plan::metrics::{BaselineMetrics, ExecutionPlanMetricsSet, SpillMetrics};
 use datafusion::physical_plan::stream::RecordBatchStreamAdapter;
 use datafusion::physical_plan::{ExecutionPlan, ExecutionPlanProperties};
+use earlyjoin::internals::compact_batch;
 use futures::{StreamExt, TryStreamExt, stream};
 
 use super::partitions::{Partition, Partitions};
@@ -98,7 +99,7 @@ impl Run {
     pub fn into_stream(self) -> SendableRecordBatchStream {
         let schema = self.aggregate.schema();
         let batches = stream::try_unfold(self, |mut run| async move {
-            let batch = run.next().await?;
+            let batch = run.next().await?.map(compact_batch).transpose()?;
             run.metrics.record_output(batch.as_ref().map_or(0, RecordBatch::num_rows));
             Ok(batch.map(|batch| (batch, run)))
         });

@@ -2,16 +2,17 @@
 
 use std::sync::Arc;
 
-use datafusion::arrow::array::{Array, ArrayRef, AsArray, RecordBatch, UInt32Array, make_array};
+use datafusion::arrow::array::{Array, ArrayRef, RecordBatch, UInt32Array};
 use datafusion::arrow::buffer::Buffer;
-use datafusion::arrow::compute::{cast, take};
-use datafusion::arrow::datatypes::{DataType, Field, Schema};
+use datafusion::arrow::compute::take;
+use datafusion::arrow::datatypes::{Field, Schema};
 use datafusion::arrow::ipc::reader::StreamDecoder;
 use datafusion::arrow::ipc::writer::StreamWriter;
 use datafusion::common::{exec_datafusion_err, internal_datafusion_err};
 use datafusion::error::{DataFusionError, Result};
 use datafusion::execution::TaskContext;
 use datafusion::physical_plan::metrics::SpillMetrics;
+use earlyjoin::internals::compact;
 use earlyjoin::{SpillFile, SpillStore};
 
 use super::spill::ManagedDisk;
@@ -56,6 +57,11 @@ impl BlockFile {
         Ok(Self { file, store, written: 0, metrics })
     }
 
+    /// How many bytes have been written.
+    pub fn bytes(&self) -> u64 {
+        self.written
+    }
+
     /// `columns` should come from [`copy_rows`], or all that they keep alive is written too.
     pub fn append(&mut self, columns: &[ArrayRef], rows: usize) -> Result<Block> {
         let fields = columns.iter().map(|column| Field::new("", column.data_type().clone(), true));
@@ -81,27 +87,9 @@ fn unwritable(store: &ManagedDisk, cause: &std::io::Error) -> DataFusionError {
 
 /// Copies of some rows that keep no other row's bytes alive.
 pub(crate) fn copy_rows(columns: &[ArrayRef], rows: &UInt32Array) -> Result<Vec<ArrayRef>> {
-    columns.iter().map(|column| compact(take(column, rows, None)?)).collect()
-}
-
-/// Views and dictionaries share their values with the array that they were taken from.
-fn compact(array: ArrayRef) -> Result<ArrayRef> {
-    Ok(match array.data_type() {
-        DataType::Utf8View => Arc::new(array.as_string_view().gc()),
-        DataType::BinaryView => Arc::new(array.as_binary_view().gc()),
-        DataType::Dictionary(_, values) if values.is_string() || values.is_primitive() => {
-            cast(&compact(cast(&array, values)?)?, array.data_type())?
-        }
-        DataType::Dictionary(..) => array,
-        nested if nested.is_nested() => {
-            let data = array.to_data();
-            let children = data
-                .child_data()
-                .iter()
-                .map(|child| Ok(compact(make_array(child.clone()))?.to_data()));
-            let children = children.collect::<Result<_>>()?;
-            make_array(data.into_builder().child_data(children).build()?)
-        }
-        _ => array,
-    })
+    let copy = |column: &ArrayRef| {
+        let field = Field::new("", column.data_type().clone(), true);
+        Ok(compact(&take(column, rows, None)?, &field)?)
+    };
+    columns.iter().map(copy).collect()
 }

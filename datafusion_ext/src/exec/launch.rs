@@ -17,6 +17,7 @@ use datafusion::arrow::datatypes::SchemaRef;
 use datafusion::error::{DataFusionError, Result};
 use datafusion::execution::SendableRecordBatchStream;
 use datafusion::physical_plan::stream::RecordBatchStreamAdapter;
+use earlyjoin::internals::compact_batch;
 use futures::future::{BoxFuture, Either, Shared, select};
 use futures::{FutureExt, Stream, StreamExt, TryFutureExt, TryStreamExt, stream};
 use futures_timer::Delay;
@@ -105,7 +106,7 @@ where
     let output_schema = Arc::clone(&schema);
     let batches = stream::once(start).try_flatten().map(move |batch| {
         let (_, columns, rows) = batch?.into_parts();
-        make_batch(&output_schema, columns, rows)
+        Ok(compact_batch(make_batch(&output_schema, columns, rows)?)?)
     });
     Box::pin(RecordBatchStreamAdapter::new(schema, batches))
 }

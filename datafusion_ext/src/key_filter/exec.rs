@@ -22,6 +22,8 @@ use crate::{Expr, Plan};
 pub(crate) struct KeyFilterExec {
     pub input: Plan,
     pub tests: Vec<KeyTest>,
+    /// Whether it removes every row that one of the tests may have removed elsewhere.
+    pub is_guard: bool,
 }
 
 impl fmt::Debug for KeyFilterExec {
@@ -74,7 +76,8 @@ impl ExecutionPlan for KeyFilterExec {
     }
 
     fn with_new_children(self: Arc<Self>, mut children: Vec<Plan>) -> Result<Plan> {
-        Ok(Arc::new(Self { input: children.swap_remove(0), tests: self.tests.clone() }))
+        let input = children.swap_remove(0);
+        Ok(Arc::new(Self { input, tests: self.tests.clone(), is_guard: self.is_guard }))
     }
 
     fn execute(
@@ -84,7 +87,11 @@ impl ExecutionPlan for KeyFilterExec {
     ) -> Result<SendableRecordBatchStream> {
         let mut filter = BatchFilter::new(self.tests.clone());
         let batches = self.input.execute(partition, context)?;
-        let batches = batches.map(move |batch| filter.apply(batch?));
+        let is_guard = self.is_guard;
+        let batches = batches.map(move |batch| match is_guard {
+            true => filter.apply_strictly(batch?),
+            false => filter.apply(batch?),
+        });
         Ok(Box::pin(RecordBatchStreamAdapter::new(self.schema(), batches)))
     }
 

@@ -21,6 +21,8 @@ use datafusion::arrow::array::{ArrayRef, BooleanArray, RecordBatch, UInt32Array}
 use datafusion::arrow::buffer::BooleanBuffer;
 use datafusion::arrow::compute::{filter_record_batch, take};
 use datafusion::error::Result;
+use datafusion::physical_expr::expressions::Column;
+use datafusion::physical_plan::filter::batch_filter;
 
 pub(crate) use self::exec::KeyFilterExec;
 pub(crate) use self::place::PlaceKeyFilters;
@@ -101,6 +103,21 @@ pub(crate) struct BatchFilter {
 impl BatchFilter {
     pub fn new(tests: Vec<KeyTest>) -> Self {
         Self { schedule: Schedule::new(tests.len()), tests }
+    }
+
+    /// The rows of `batch` that are among the keys and within their range, with no test resting.
+    pub fn apply_strictly(&self, mut batch: RecordBatch) -> Result<RecordBatch> {
+        for test in &self.tests {
+            let tested = batch.num_rows();
+            if let Some(passed) = test.evaluate(batch.column(test.column)) {
+                batch = filter_record_batch(&batch, &BooleanArray::new(passed, None))?;
+            }
+            if let Some(range) = test.range(Arc::new(Column::new("key", test.column))) {
+                batch = batch_filter(&batch, &range)?;
+            }
+            test.count(tested, batch.num_rows());
+        }
+        Ok(batch)
     }
 
     /// The rows of `batch` that pass. Only key columns are copied until the last test is done.

@@ -2,13 +2,17 @@
 //!
 //! A test says that a row whose key is not among the published ones cannot affect the result. It
 //! moves down the plan by the position of its column, as far as that stays true.
+//!
+//! A test that removes only some rows of a key leaves *false rows* above an aggregate or an outer
+//! join: partial groups, and rows that seem to have no match. The join would drop them, but an
+//! expression might fail on them first. A *guard* there repeats the test for every row.
 
 use std::sync::Arc;
 
 use datafusion::arrow::datatypes::Schema;
-use datafusion::common::NullEquality;
 use datafusion::common::config::ConfigOptions;
-use datafusion::common::tree_node::{Transformed, TransformedResult, TreeNode};
+use datafusion::common::tree_node::{Transformed, TransformedResult, TreeNode, TreeNodeRecursion};
+use datafusion::common::{JoinType, NullEquality};
 use datafusion::datasource::source::DataSourceExec;
 use datafusion::error::Result;
 use datafusion::logical_expr::Operator;
@@ -17,7 +21,7 @@ use datafusion::physical_expr::expressions::{
 };
 use datafusion::physical_optimizer::PhysicalOptimizerRule;
 use datafusion::physical_plan::ExecutionPlan;
-use datafusion::physical_plan::aggregates::AggregateExec;
+use datafusion::physical_plan::aggregates::{AggregateExec, AggregateOutputMode};
 use datafusion::physical_plan::coalesce_partitions::CoalescePartitionsExec;
 use datafusion::physical_plan::coop::CooperativeExec;
 use datafusion::physical_plan::filter::FilterExec;
@@ -55,6 +59,8 @@ struct Descending {
     test: KeyTest,
     /// Whether costly work lies between here and the join, which would otherwise test the rows.
     saves_work: bool,
+    /// Whether something that may fail is computed from the rows between here and the join.
+    is_exposed: bool,
 }
 
 impl PhysicalOptimizerRule for PlaceKeyFilters {
@@ -86,14 +92,26 @@ fn visit(mut node: Plan, descent: Descent, config: &ConfigOptions) -> Result<(Pl
         node = offer_ranges(scan, &tests, config)?.unwrap_or(node);
     }
 
+    let needs_guard = |one: &Descending| {
+        one.is_exposed && may_make_false_rows(&node) && routes(&node, &one.test).is_some()
+    };
+    let guarded = tests.iter().filter(|one| needs_guard(one));
+    let guarded: Vec<_> = guarded.map(|one| one.test.clone().counted_apart()).collect();
+    if !guarded.is_empty() {
+        let tests = tests.into_iter().map(|one| Descending { is_exposed: false, ..one }).collect();
+        let guard = KeyFilterExec { input: node, tests: guarded, is_guard: true };
+        return Ok((Arc::new(guard), vec![Descent { tests, feeds_join, is_looked_up }]));
+    }
+
     let mut below = vec![Vec::new(); node.children().len()];
     let (mut passing, mut stopped) = (Vec::new(), Vec::new());
     for descending in tests {
         match routes(&node, &descending.test) {
             Some(routes) => {
                 let saves_work = descending.saves_work || is_costly(&node);
+                let is_exposed = descending.is_exposed || may_fail(&node);
                 for (child, test) in routes {
-                    below[child].push(Descending { test, saves_work });
+                    below[child].push(Descending { test, saves_work, is_exposed });
                 }
                 passing.push(descending);
             }
@@ -105,7 +123,8 @@ fn visit(mut node: Plan, descent: Descent, config: &ConfigOptions) -> Result<(Pl
         stopped.iter().for_each(|test| test.keys.want_set(source_rows(&node)));
         // The node is visited again below the filter, with the tests that pass it.
         let descent = Descent { tests: passing, feeds_join, is_looked_up };
-        return Ok((Arc::new(KeyFilterExec { input: node, tests: stopped }), vec![descent]));
+        let filter = KeyFilterExec { input: node, tests: stopped, is_guard: false };
+        return Ok((Arc::new(filter), vec![descent]));
     }
 
     if let Some(exec) = node.downcast_ref::<EarlyJoinExec>() {
@@ -136,7 +155,12 @@ fn publishers(join: &JoinSpec, below: &mut [Vec<Descending>]) -> Result<Vec<KeyS
             let test = KeyTest { keys, column: 0, transform: None, counts: Arc::default() };
             if let Some(test) = test.through(partner, &other) {
                 sources.push(KeySource { side, key, published: Arc::clone(&test.keys) });
-                below[side.other() as usize].push(Descending { test, saves_work: false });
+                let is_exposed = computes_keys(join);
+                below[side.other() as usize].push(Descending {
+                    test,
+                    saves_work: false,
+                    is_exposed,
+                });
             }
         }
     }
@@ -192,6 +216,43 @@ fn through_join(join: &JoinSpec, test: &KeyTest) -> Option<Vec<(usize, KeyTest)>
         }
     }
     Some(routes)
+}
+
+fn may_make_false_rows(node: &Plan) -> bool {
+    use JoinType::{Inner, LeftSemi, RightSemi};
+    let join = node.downcast_ref().and_then(EarlyJoinExec::binary);
+    let is_final = |all: &AggregateExec| all.mode().output_mode() == AggregateOutputMode::Final;
+    join.is_some_and(|join| !matches!(join.join_type, Inner | LeftSemi | RightSemi))
+        || node.downcast_ref().is_some_and(is_final)
+}
+
+/// Whether `node` evaluates an expression that may fail.
+fn may_fail(node: &Plan) -> bool {
+    if let Some(join) = node.downcast_ref().and_then(EarlyJoinExec::binary) {
+        return computes_keys(join)
+            || join.filter.as_ref().is_some_and(|f| is_fallible(f.expression()));
+    }
+    let found = node.apply_expressions(&mut |expression| {
+        Ok(if is_fallible(expression) {
+            TreeNodeRecursion::Stop
+        } else {
+            TreeNodeRecursion::Continue
+        })
+    });
+    !matches!(found, Ok(TreeNodeRecursion::Continue))
+}
+
+fn computes_keys(join: &JoinSpec) -> bool {
+    join.on.iter().any(|(left, right)| is_fallible(left) || is_fallible(right))
+}
+
+/// Whether `expression` does more than compare columns and constants.
+fn is_fallible(expression: &Expr) -> bool {
+    let is_safe = match expression.downcast_ref().map(BinaryExpr::op) {
+        Some(op) => op.is_logic_operator() || op.negate().is_some(),
+        None => expression.is::<Column>() || expression.is::<Literal>(),
+    };
+    !is_safe || expression.children().into_iter().any(is_fallible)
 }
 
 fn is_costly(node: &Plan) -> bool {

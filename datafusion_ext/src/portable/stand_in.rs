@@ -5,14 +5,11 @@ use std::sync::Arc;
 
 use datafusion::datasource::physical_plan::FileScanConfig;
 use datafusion::datasource::source::DataSourceExec;
-use datafusion::physical_plan::ExecutionPlanProperties;
-use datafusion::physical_plan::coalesce_partitions::CoalescePartitionsExec;
 
 use crate::Plan;
 use crate::key_filter::KeyFilterExec;
 use crate::pass_through::PassThroughExec;
 use crate::scan::FilteredParquet;
-use crate::share::SharedExec;
 use crate::time::internals::EventTimeMark;
 
 /// What gives the same result in the place of a node.
@@ -25,14 +22,7 @@ pub enum StandIn {
 
 /// The stand-in for `node`, if it is one of these nodes.
 pub fn stand_in(node: &Plan) -> Option<StandIn> {
-    if node.is::<SharedExec>() && node.output_partitioning().partition_count() == 1 {
-        let input = Arc::clone(node.children()[0]);
-        return Some(StandIn::Stock(Arc::new(CoalescePartitionsExec::new(input))));
-    }
-    if node.is::<SharedExec>()
-        || node.is::<KeyFilterExec>()
-        || node.is::<PassThroughExec<EventTimeMark>>()
-    {
+    if node.is::<KeyFilterExec>() || node.is::<PassThroughExec<EventTimeMark>>() {
         return Some(StandIn::Input);
     }
     let scan = node.downcast_ref::<DataSourceExec>()?;

@@ -16,6 +16,7 @@ use datafusion::physical_plan::streaming::StreamingTableExec;
 
 use crate::Plan;
 use crate::exec::JoinSpec;
+use crate::share::SharedExec;
 
 /// An input with few rows is still not small if they average more bytes than this.
 const SMALL_ROW_BYTES: usize = 256;
@@ -73,12 +74,15 @@ pub(crate) fn may_stall(plan: &Plan) -> bool {
         .and_then(|scan| scan.data_source().downcast_ref::<FileScanConfig>());
     scan.is_some_and(|scan| !scan.object_store_url.as_str().starts_with("file:"))
         || is_stream(plan)
+        || plan.downcast_ref().is_some_and(|shared: &SharedExec| shared.may_stall)
         || plan.children().into_iter().any(may_stall)
 }
 
 /// Whether `plan` reads a stream, whose writer may be held up for as long as it is not read.
-pub(super) fn reads_stream(plan: &Plan) -> bool {
-    is_stream(plan) || plan.children().into_iter().any(reads_stream)
+pub(crate) fn reads_stream(plan: &Plan) -> bool {
+    is_stream(plan)
+        || plan.downcast_ref().is_some_and(|shared: &SharedExec| shared.reads_stream)
+        || plan.children().into_iter().any(reads_stream)
 }
 
 fn is_stream(plan: &Plan) -> bool {
@@ -105,6 +109,7 @@ pub(super) fn is_small(plan: &Plan, max_rows: usize, context: &StatisticsContext
     match looks_small(plan, max_rows, context)? {
         None => Ok(false),
         Some(Precision::Exact(_)) => Ok(true),
+        Some(_) if plan.is::<SharedExec>() => Ok(false),
         Some(_) => plan
             .children()
             .into_iter()

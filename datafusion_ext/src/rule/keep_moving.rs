@@ -24,6 +24,7 @@ use super::Plan;
 use super::inputs::{may_stall, reads_stream};
 use crate::exec::EarlyJoinExec;
 use crate::sets::EarlySetExec;
+use crate::share::WithExec;
 use crate::time::TimeJoinExec;
 
 #[derive(Debug)]
@@ -67,6 +68,7 @@ fn passes_batches_on(node: &Plan) -> bool {
         || node.is::<GlobalLimitExec>()
         || node.is::<LocalLimitExec>()
         || node.is::<OutputRequirementExec>()
+        || node.is::<WithExec>()
         || is_round_robin(node)
 }
 

@@ -17,7 +17,7 @@ use datafusion::physical_optimizer::PhysicalOptimizerRule;
 
 pub(crate) use choose::PoolSize;
 pub(crate) use filter_guard::GuardedPushdown;
-pub(crate) use inputs::{is_forbidden_stream_join, may_stall};
+pub(crate) use inputs::{is_forbidden_stream_join, may_stall, reads_stream};
 pub(crate) use keep_moving::KeepRowsMoving;
 pub(crate) use property_mask::MaskProperties;
 pub use property_mask::PropertyMask;

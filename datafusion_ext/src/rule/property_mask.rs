@@ -14,6 +14,9 @@
 //!
 //! That rule also moves a sort below a limit whose input is partly in order, and then forgets the
 //! rows that the limit skips. So below any join, a limit with an offset hides its order.
+//!
+//! An aggregate with grouping sets keeps all that is known of its keys, though its subtotals have
+//! nulls there. A mask above it hides everything.
 
 use std::ops::Range;
 use std::sync::Arc;
@@ -22,14 +25,15 @@ use datafusion::common::JoinType;
 use datafusion::common::config::ConfigOptions;
 use datafusion::common::tree_node::{Transformed, TransformedResult, TreeNode, TreeNodeRecursion};
 use datafusion::error::Result;
-use datafusion::physical_expr::PhysicalSortExpr;
 use datafusion::physical_expr::expressions::Column;
 use datafusion::physical_expr::utils::collect_columns;
+use datafusion::physical_expr::{EquivalenceProperties, PhysicalSortExpr};
 use datafusion::physical_optimizer::PhysicalOptimizerRule;
+use datafusion::physical_plan::aggregates::{AggregateExec, AggregateInputMode};
 use datafusion::physical_plan::execution_plan::replace_children_if_necessary;
 use datafusion::physical_plan::joins::{HashJoinExec, PiecewiseMergeJoinExec, SortMergeJoinExec};
 use datafusion::physical_plan::limit::GlobalLimitExec;
-use datafusion::physical_plan::{ExecutionPlanProperties, PlanProperties};
+use datafusion::physical_plan::{ExecutionPlanProperties, Partitioning, PlanProperties};
 use earlyjoin::Side;
 
 use crate::Plan;
@@ -37,6 +41,7 @@ use crate::exec::JoinSpec;
 use crate::exec::properties::{after_padding, is_padded};
 use crate::options::{Choice, EarlyJoinOptions};
 use crate::pass_through::{PassThrough, PassThroughExec};
+use crate::share::WithExec;
 
 /// The properties of its input that a node does not pass on.
 #[derive(Debug)]
@@ -45,9 +50,15 @@ pub struct PropertyMask {
     pub padded: bool,
     /// Each ordering is cut off before its first key that reads one of these columns.
     pub unordered: Range<usize>,
+    /// Hides all properties and exact statistics.
+    pub subtotals: bool,
 }
 
 impl PropertyMask {
+    fn of_order(unordered: Range<usize>) -> Self {
+        Self { padded: false, unordered, subtotals: false }
+    }
+
     fn hides_key(&self, key: &PhysicalSortExpr) -> bool {
         collect_columns(&key.expr).iter().any(|column| self.unordered.contains(&column.index()))
     }
@@ -55,13 +66,14 @@ impl PropertyMask {
     fn hides_something_of(&self, input: &Plan) -> bool {
         let facts = input.equivalence_properties();
         let mut members = facts.eq_group().iter().flat_map(|class| class.iter());
-        (self.padded
-            && (!facts.constants().is_empty() || members.any(|member| !member.is::<Column>())))
+        self.subtotals
+            || (self.padded
+                && (!facts.constants().is_empty() || members.any(|member| !member.is::<Column>())))
             || facts.oeq_class().iter().flatten().any(|key| self.hides_key(key))
     }
 
     fn apply(self, input: &Plan) -> Result<Plan> {
-        if !self.padded && self.unordered.is_empty() {
+        if !self.padded && !self.subtotals && self.unordered.is_empty() {
             return Ok(Arc::clone(input));
         }
         PassThroughExec::above(Arc::clone(input), self)
@@ -74,7 +86,10 @@ impl PassThrough for PropertyMask {
     }
 
     fn details(&self) -> Option<String> {
-        Some(format!("padded={}, unordered={:?}", self.padded, self.unordered))
+        Some(match self.subtotals {
+            true => "subtotals".into(),
+            false => format!("padded={}, unordered={:?}", self.padded, self.unordered),
+        })
     }
 
     fn properties(&self, input: &Plan) -> Result<Arc<PlanProperties>> {
@@ -84,13 +99,21 @@ impl PassThrough for PropertyMask {
         kept.add_orderings(all.oeq_class().iter().map(|ordering| {
             ordering.iter().take_while(|key| !self.hides_key(key)).cloned().collect::<Vec<_>>()
         }));
-        let partitioning = input.output_partitioning().clone();
+        let mut partitioning = input.output_partitioning().clone();
+        if self.subtotals {
+            kept = EquivalenceProperties::new(input.schema());
+            partitioning = Partitioning::UnknownPartitioning(partitioning.partition_count());
+        }
         Ok(Arc::new(PlanProperties::new(
             kept,
             partitioning,
             input.pipeline_behavior(),
             input.boundedness(),
         )))
+    }
+
+    fn keeps_exact_statistics(&self) -> bool {
+        !self.subtotals
     }
 
     fn declares_input_order(&self) -> bool {
@@ -109,7 +132,8 @@ fn masked(node: &Plan) -> Result<Option<Plan>> {
     let appends_left_order =
         node.is::<HashJoinExec>() && matches!(join_type, JoinType::Inner | JoinType::Right);
     let mask = |side, unordered| {
-        PropertyMask { padded: is_padded(join_type, side), unordered }.apply(inputs[side as usize])
+        PropertyMask { padded: is_padded(join_type, side), ..PropertyMask::of_order(unordered) }
+            .apply(inputs[side as usize])
     };
     let left = mask(Side::Left, 0..if appends_left_order { left_width } else { 0 })?;
     let join =
@@ -121,7 +145,12 @@ fn masked(node: &Plan) -> Result<Option<Plan>> {
         JoinType::Right => 0..left_width,
         _ => 0..0,
     };
-    PropertyMask { padded: false, unordered }.apply(&join).map(Some)
+    PropertyMask::of_order(unordered).apply(&join).map(Some)
+}
+
+fn makes_subtotals(aggregate: &AggregateExec) -> bool {
+    aggregate.group_expr().has_grouping_set()
+        && aggregate.mode().input_mode() == AggregateInputMode::Raw
 }
 
 /// `plan` with a mask above each limit that skips rows.
@@ -130,7 +159,7 @@ fn with_offsets_masked(plan: Plan) -> Result<Transformed<Plan>> {
         let skips = node.downcast_ref().is_some_and(|limit: &GlobalLimitExec| limit.skip() > 0);
         if skips {
             let unordered = 0..node.schema().fields().len();
-            let masked = PropertyMask { padded: false, unordered }.apply(&node)?;
+            let masked = PropertyMask::of_order(unordered).apply(&node)?;
             return Ok(Transformed::new(masked, true, TreeNodeRecursion::Jump));
         }
         // What lies below another join has been masked from there.
@@ -157,7 +186,11 @@ impl PhysicalOptimizerRule for MaskProperties {
         }
         plan.transform_up(|node| {
             let replacement = match self {
-                Self::Add if node.children().len() > 1 => {
+                Self::Add if node.downcast_ref().is_some_and(makes_subtotals) => Some(
+                    PropertyMask { subtotals: true, ..PropertyMask::of_order(0..0) }
+                        .apply(&node)?,
+                ),
+                Self::Add if node.children().len() > 1 && !node.is::<WithExec>() => {
                     let node = Arc::clone(&node).map_children(with_offsets_masked)?;
                     masked(&node.data)?.or(node.transformed.then_some(node.data))
                 }

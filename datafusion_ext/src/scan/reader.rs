@@ -16,6 +16,7 @@ use datafusion::parquet::file::metadata::{
     PageIndexPolicy, ParquetMetaData, ParquetMetaDataReader,
 };
 use datafusion::physical_plan::metrics::Count;
+use earlyjoin_decode::PageLimit;
 use futures::FutureExt;
 use futures::future::BoxFuture;
 
@@ -28,7 +29,7 @@ pub(crate) struct ExactReader {
     pub size: u64,
     pub bytes_read: Count,
     /// With the page index. It is fetched once.
-    pub metadata: Option<Arc<ParquetMetaData>>,
+    pub metadata: Option<(Arc<ParquetMetaData>, PageLimit)>,
 }
 
 impl AsyncFileReader for ExactReader {
@@ -48,7 +49,11 @@ impl AsyncFileReader for ExactReader {
                         .await
                 }
             };
-            fetched.map_err(|cause| ParquetError::External(Box::new(cause)))
+            let fetched = fetched.map_err(|cause| ParquetError::External(Box::new(cause)))?;
+            if let Some((_, limit)) = &self.metadata {
+                fetched.iter().try_for_each(|bytes| limit.check_pages(bytes))?;
+            }
+            Ok(fetched)
         }
         .boxed()
     }
@@ -58,7 +63,7 @@ impl AsyncFileReader for ExactReader {
         _: Option<&'a ArrowReaderOptions>,
     ) -> BoxFuture<'a, Result<Arc<ParquetMetaData>>> {
         async move {
-            if let Some(metadata) = &self.metadata {
+            if let Some((metadata, _)) = &self.metadata {
                 return Ok(Arc::clone(metadata));
             }
             let (loader, size) = (
@@ -67,7 +72,8 @@ impl AsyncFileReader for ExactReader {
             );
             let metadata = Arc::new(loader.load_and_finish(&mut *self, size).await?);
             let metadata = crate::semantics::without_signed_bounds(metadata)?;
-            Ok(Arc::clone(self.metadata.insert(metadata)))
+            self.metadata = Some((Arc::clone(&metadata), PageLimit::of_file(&metadata)));
+            Ok(metadata)
         }
         .boxed()
     }

@@ -3,30 +3,31 @@
 use std::sync::Arc;
 
 use datafusion::common::tree_node::{Transformed, TransformedResult, TreeNode, TreeNodeRecursion};
-use datafusion::common::{Column, DFSchema, JoinConstraint, JoinType, NullEquality};
+use datafusion::common::{Column, DFSchema, JoinConstraint, JoinType, NullEquality, ScalarValue};
 use datafusion::error::Result;
+use datafusion::functions_window::row_number::row_number;
 use datafusion::logical_expr::expr_rewriter::NamePreserver;
 use datafusion::logical_expr::utils::conjunction;
 use datafusion::logical_expr::{
-    Aggregate, Case, EmptyRelation, Expr, Filter, Join, LogicalPlan, Operator, Projection, Union,
-    binary_expr, lit,
+    Aggregate, Case, EmptyRelation, Expr, ExprFunctionExt, Filter, Join, LogicalPlan, Operator,
+    Projection, SortExpr, Union, Window, WindowFrame, binary_expr, lit,
 };
 
-pub(super) type Node = Arc<LogicalPlan>;
+pub(crate) type Node = Arc<LogicalPlan>;
 
-pub(super) fn columns(schema: &DFSchema) -> Vec<Expr> {
+pub(crate) fn columns(schema: &DFSchema) -> Vec<Expr> {
     schema.columns().into_iter().map(Expr::Column).collect()
 }
 
 /// The columns that `exprs` read, each once, in a fixed order.
-pub(super) fn columns_in<'a>(exprs: impl IntoIterator<Item = &'a Expr>) -> Vec<Column> {
+pub(crate) fn columns_in<'a>(exprs: impl IntoIterator<Item = &'a Expr>) -> Vec<Column> {
     let mut found: Vec<_> = exprs.into_iter().flat_map(Expr::column_refs).cloned().collect();
     found.sort();
     found.dedup();
     found
 }
 
-pub(super) fn named(expr: Expr, name: &Column) -> Expr {
+pub(crate) fn named(expr: Expr, name: &Column) -> Expr {
     match expr.qualified_name() {
         (relation, own) if relation == name.relation && own == name.name => expr,
         _ => expr.unalias().alias_qualified(name.relation.clone(), &name.name),
@@ -34,12 +35,12 @@ pub(super) fn named(expr: Expr, name: &Column) -> Expr {
 }
 
 /// `exprs` under the names of the columns of `schema`.
-pub(super) fn named_like(exprs: Vec<Expr>, schema: &DFSchema) -> Vec<Expr> {
+pub(crate) fn named_like(exprs: Vec<Expr>, schema: &DFSchema) -> Vec<Expr> {
     exprs.into_iter().zip(schema.columns()).map(|(expr, name)| named(expr, &name)).collect()
 }
 
 /// Replaces the outermost parts of `expr` for which `new` has a replacement.
-pub(super) fn replace(
+pub(crate) fn replace(
     expr: Expr,
     mut new: impl FnMut(&Expr) -> Result<Option<Expr>>,
 ) -> Result<Expr> {
@@ -53,58 +54,58 @@ pub(super) fn replace(
 }
 
 /// Puts `values` in the place of the columns of `schema`.
-pub(super) fn inline(expr: Expr, schema: &DFSchema, values: &[Expr]) -> Result<Expr> {
+pub(crate) fn inline(expr: Expr, schema: &DFSchema, values: &[Expr]) -> Result<Expr> {
     replace(expr, |part| {
         let index = part.try_as_col().and_then(|column| schema.maybe_index_of_column(column));
         Ok(index.map(|index| values[index].clone().unalias()))
     })
 }
 
-pub(super) fn case(branches: Vec<(Expr, Expr)>, otherwise: Option<Expr>) -> Expr {
+pub(crate) fn case(branches: Vec<(Expr, Expr)>, otherwise: Option<Expr>) -> Expr {
     let branches = branches.into_iter().map(|(when, then)| (Box::new(when), Box::new(then)));
     Expr::Case(Case::new(None, branches.collect(), otherwise.map(Box::new)))
 }
 
-pub(super) fn not_distinct(left: Expr, right: Expr) -> Expr {
+pub(crate) fn not_distinct(left: Expr, right: Expr) -> Expr {
     binary_expr(left, Operator::IsNotDistinctFrom, right)
 }
 
-pub(super) fn one_row() -> Node {
+pub(crate) fn one_row() -> Node {
     let schema = Arc::new(DFSchema::empty());
     Arc::new(LogicalPlan::EmptyRelation(EmptyRelation { produce_one_row: true, schema }))
 }
 
-pub(super) fn project(input: Node, exprs: Vec<Expr>) -> Result<Node> {
+pub(crate) fn project(input: Node, exprs: Vec<Expr>) -> Result<Node> {
     if exprs == columns(input.schema()) {
         return Ok(input);
     }
     Ok(Arc::new(LogicalPlan::Projection(Projection::try_new(exprs, input)?)))
 }
 
-pub(super) fn append(input: Node, exprs: Vec<Expr>) -> Result<Node> {
+pub(crate) fn append(input: Node, exprs: Vec<Expr>) -> Result<Node> {
     let all = [columns(input.schema()), exprs].concat();
     project(input, all)
 }
 
-pub(super) fn filter(input: Node, conditions: Vec<Expr>) -> Result<Node> {
+pub(crate) fn filter(input: Node, conditions: Vec<Expr>) -> Result<Node> {
     Ok(match conjunction(conditions) {
         Some(predicate) => Arc::new(LogicalPlan::Filter(Filter::try_new(predicate, input)?)),
         None => input,
     })
 }
 
-pub(super) fn aggregate(input: Node, groups: Vec<Expr>, aggregates: Vec<Expr>) -> Result<Node> {
+pub(crate) fn aggregate(input: Node, groups: Vec<Expr>, aggregates: Vec<Expr>) -> Result<Node> {
     Ok(Arc::new(LogicalPlan::Aggregate(Aggregate::try_new(input, groups, aggregates)?)))
 }
 
 /// The groups of an aggregate as its schema has them, where one that is written twice is one column.
-pub(super) fn groups(aggregate: &Aggregate) -> Vec<Expr> {
+pub(crate) fn groups(aggregate: &Aggregate) -> Vec<Expr> {
     let all = &aggregate.group_expr;
     let firsts = all.iter().enumerate().filter(|(index, group)| !all[..*index].contains(group));
     firsts.map(|(_, group)| group.clone()).collect()
 }
 
-pub(super) fn join(left: Node, kind: JoinType, right: Node, on: Vec<Expr>) -> Result<Node> {
+pub(crate) fn join(left: Node, kind: JoinType, right: Node, on: Vec<Expr>) -> Result<Node> {
     let on = conjunction(on).or_else(|| (kind != JoinType::Inner).then(|| lit(true)));
     let nulls = NullEquality::NullEqualsNothing;
     let join = Join::try_new(left, right, Vec::new(), on, kind, JoinConstraint::On, nulls, false)?;
@@ -112,7 +113,7 @@ pub(super) fn join(left: Node, kind: JoinType, right: Node, on: Vec<Expr>) -> Re
 }
 
 /// The keys and the filter of a join, as conditions.
-pub(super) fn join_conditions(join: &Join) -> Vec<Expr> {
+pub(crate) fn join_conditions(join: &Join) -> Vec<Expr> {
     let equal = match join.null_equality {
         NullEquality::NullEqualsNothing => Operator::Eq,
         NullEquality::NullEqualsNull => Operator::IsNotDistinctFrom,
@@ -122,7 +123,7 @@ pub(super) fn join_conditions(join: &Join) -> Vec<Expr> {
 }
 
 /// Derives the schema of a node again. DataFusion's method would keep that of a union.
-pub(super) fn refresh(plan: LogicalPlan) -> Result<LogicalPlan> {
+pub(crate) fn refresh(plan: LogicalPlan) -> Result<LogicalPlan> {
     let LogicalPlan::Union(Union { inputs, schema }) = plan else { return plan.recompute_schema() };
     let fields = schema.iter().enumerate().map(|(index, (table, field))| {
         let nullable = inputs.iter().any(|input| input.schema().field(index).is_nullable());
@@ -133,7 +134,7 @@ pub(super) fn refresh(plan: LogicalPlan) -> Result<LogicalPlan> {
 }
 
 /// Rewrites every node from the leaves up, subqueries included, and keeps the schemas true.
-pub(super) fn rewrite_up(
+pub(crate) fn rewrite_up(
     plan: LogicalPlan,
     mut rewrite: impl FnMut(LogicalPlan) -> Result<Transformed<LogicalPlan>>,
 ) -> Result<Transformed<LogicalPlan>> {
@@ -146,7 +147,7 @@ pub(super) fn rewrite_up(
 }
 
 /// Rewrites the expressions of a node. They keep their names, by which the nodes above know them.
-pub(super) fn rewrite_exprs(
+pub(crate) fn rewrite_exprs(
     node: LogicalPlan,
     mut rewrite: impl FnMut(Expr) -> Result<Transformed<Expr>>,
 ) -> Result<Transformed<LogicalPlan>> {
@@ -163,21 +164,110 @@ pub(super) fn rewrite_exprs(
 }
 
 /// Whether `test` holds for a node of `plan` or of its subqueries.
-pub(super) fn any_node(plan: &LogicalPlan, mut test: impl FnMut(&LogicalPlan) -> bool) -> bool {
+pub(crate) fn any_node(plan: &LogicalPlan, mut test: impl FnMut(&LogicalPlan) -> bool) -> bool {
     let stop = plan.apply_with_subqueries(|node| Ok(stop_if(test(node))));
     stop.is_ok_and(|stop| stop == TreeNodeRecursion::Stop)
 }
 
 /// Whether `test` holds for a part of one of the node's own expressions.
-pub(super) fn any_expr(node: &LogicalPlan, mut test: impl FnMut(&Expr) -> bool) -> bool {
+pub(crate) fn any_expr(node: &LogicalPlan, mut test: impl FnMut(&Expr) -> bool) -> bool {
     let stop = node.apply_expressions(|expr| expr.apply(|part| Ok(stop_if(test(part)))));
     stop.is_ok_and(|stop| stop == TreeNodeRecursion::Stop)
 }
 
-pub(super) fn any_part(expr: &Expr, mut test: impl FnMut(&Expr) -> bool) -> bool {
+pub(crate) fn any_part(expr: &Expr, mut test: impl FnMut(&Expr) -> bool) -> bool {
     expr.exists(|part| Ok(test(part))).is_ok_and(|found| found)
 }
 
 fn stop_if(found: bool) -> TreeNodeRecursion {
     if found { TreeNodeRecursion::Stop } else { TreeNodeRecursion::Continue }
+}
+
+/// Whether `node` does something with the rows of the query that is its one input, as `EXPLAIN` does.
+pub(crate) fn is_statement(node: &LogicalPlan) -> bool {
+    use LogicalPlan::{Analyze, Copy, Ddl, Dml, Explain, Statement};
+    matches!(node, Explain(_) | Analyze(_) | Copy(_) | Dml(_) | Ddl(_) | Statement(_))
+        && node.inputs().len() == 1
+}
+
+/// A column that is named after its `kind`, and that none of `schemas` has.
+pub(crate) fn new_column(kind: &str, schemas: &[&DFSchema]) -> Column {
+    let is_free = |name: &String| !schemas.iter().any(|s| s.has_column_with_unqualified_name(name));
+    let mut names = (1_usize..).map(|number| format!("__{kind}_{number}"));
+    Column::new_unqualified(names.find(is_free).unwrap_or_default())
+}
+
+/// `input` with one more column that holds `value`, and that column.
+pub(crate) fn with_value(input: Node, kind: &str, value: Expr) -> Result<(Node, Expr)> {
+    let column = new_column(kind, &[input.schema()]);
+    Ok((append(input, vec![named(value, &column)])?, Expr::Column(column)))
+}
+
+/// `input` with a column that numbers the rows of each of the `groups` in `order`, and that column.
+pub(crate) fn numbered(
+    input: Node,
+    kind: &str,
+    groups: Vec<Expr>,
+    order: Vec<SortExpr>,
+) -> Result<(Node, Expr)> {
+    let frame = WindowFrame::new((!order.is_empty()).then_some(true));
+    let number = row_number().partition_by(groups).order_by(order).window_frame(frame).build()?;
+    let column = new_column(kind, &[input.schema()]);
+    let window = Window::try_new(vec![named(number, &column)], input)?;
+    Ok((Arc::new(LogicalPlan::Window(window)), Expr::Column(column)))
+}
+
+/// The rows of all `parts`, with the columns of `schema`. A column that a part lacks is null there.
+pub(crate) fn padded_union(parts: Vec<Node>, schema: &DFSchema) -> Result<Node> {
+    let by_position = |part: Node| {
+        let values = schema.iter().enumerate().map(|(index, (table, field))| {
+            let column = Column::from((table, field));
+            let value = match part.schema().has_column(&column) {
+                true => Expr::Column(column),
+                false => lit(ScalarValue::try_new_null(field.data_type())?),
+            };
+            Ok(value.alias(format!("column{index}")))
+        });
+        project(Arc::clone(&part), values.collect::<Result<_>>()?)
+    };
+    let parts = parts.into_iter().map(by_position).collect::<Result<_>>()?;
+    let union = LogicalPlan::Union(Union::try_new_with_loose_types(parts)?);
+    let outputs = named_like(columns(union.schema()), schema);
+    project(Arc::new(union), outputs)
+}
+
+/// Computes parts of the expressions of `node`, which has one input, in a projection below it.
+/// `rewrite` gets each expression, and a function that turns a part into the column that holds it.
+pub(crate) fn computed_below(
+    node: LogicalPlan,
+    mut rewrite: impl FnMut(Expr, &mut dyn FnMut(&mut Expr) -> Result<()>) -> Result<Expr>,
+) -> Result<Transformed<LogicalPlan>> {
+    let schema = Arc::clone(node.schema());
+    let mut input = Arc::new(node.inputs()[0].clone());
+    let node = rewrite_exprs(node, |expr| {
+        let mut has_moved = false;
+        let expr = rewrite(expr, &mut |part| {
+            has_moved = true;
+            (input, *part) = with_value(Arc::clone(&input), "value", std::mem::take(part))?;
+            Ok(())
+        })?;
+        Ok(Transformed::new_transformed(expr, has_moved))
+    })?;
+    if !node.transformed {
+        return Ok(node);
+    }
+    let node = node.data.map_children(|_| Ok(Transformed::yes(input.as_ref().clone())))?.data;
+    let restored = project(Arc::new(node.recompute_schema()?), columns(&schema))?;
+    Ok(Transformed::yes(Arc::unwrap_or_clone(restored)))
+}
+
+/// What a message calls the part of a query that `node` stands for.
+pub(crate) fn clause_of(node: &LogicalPlan) -> &'static str {
+    match node {
+        LogicalPlan::Values(_) => "VALUES",
+        LogicalPlan::RecursiveQuery(_) => "a recursive query",
+        LogicalPlan::Limit(_) => "LIMIT",
+        LogicalPlan::Repartition(_) => "DISTRIBUTE BY",
+        _ => "this clause",
+    }
 }

@@ -13,23 +13,23 @@ use datafusion::common::config::ConfigOptions;
 use datafusion::common::tree_node::{Transformed, TransformedResult, TreeNode};
 use datafusion::common::{Column, DFSchemaRef, JoinType, NullEquality, plan_err};
 use datafusion::error::Result;
-use datafusion::execution::context::QueryPlanner;
-use datafusion::functions_window::expr_fn::row_number;
 use datafusion::logical_expr::physical_planning_context::PhysicalPlanningContext;
 use datafusion::logical_expr::{
-    Distinct, Expr, ExprFunctionExt, ExprSchemable, Extension, Join, LogicalPlan,
-    LogicalPlanBuilder, Projection, UserDefinedLogicalNode, UserDefinedLogicalNodeCore,
+    Distinct, Expr, ExprSchemable, Extension, Join, LogicalPlan, Projection,
+    UserDefinedLogicalNode, UserDefinedLogicalNodeCore,
 };
 use datafusion::optimizer::AnalyzerRule;
-use datafusion::physical_planner::{DefaultPhysicalPlanner, ExtensionPlanner, PhysicalPlanner};
+use datafusion::physical_planner::{ExtensionPlanner, PhysicalPlanner};
 use earlyjoin::SetOperator;
 
 use super::EarlySetExec;
 use crate::Plan;
 use crate::options::{Choice, EarlyJoinOptions};
+use crate::planner::EarlyJoinPlanner;
 use crate::rule::{is_forbidden_stream_join, may_stall};
 use crate::scan::cast_is_lossless;
-use crate::time::AsofPlanner;
+use crate::semantics::as_nanoseconds;
+use crate::semantics::plans::{columns, numbered, project};
 
 #[derive(PartialEq, Eq, Hash)]
 struct SetNode {
@@ -87,7 +87,7 @@ impl UserDefinedLogicalNodeCore for SetNode {
 #[derive(Debug)]
 pub(crate) struct FindSetOperations {
     /// Dead if the session has a query planner of its own, whether that was set earlier or later.
-    pub planner: Weak<SetPlanner>,
+    pub planner: Weak<EarlyJoinPlanner>,
 }
 
 impl AnalyzerRule for FindSetOperations {
@@ -116,7 +116,7 @@ impl AnalyzerRule for FindSetOperations {
 fn are_all_columns(keys: &[Expr], input: &LogicalPlan) -> bool {
     let is = |(key, column): (&Expr, Column)| match key {
         Expr::Cast(cast) => *cast.expr == Expr::Column(column),
-        key => *key == Expr::Column(column),
+        key => *as_nanoseconds(key).map_or(key, |(time, _)| time) == Expr::Column(column),
     };
     !keys.is_empty()
         && keys.len() == input.schema().fields().len()
@@ -125,18 +125,14 @@ fn are_all_columns(keys: &[Expr], input: &LogicalPlan) -> bool {
 
 /// `INTERSECT ALL` or `EXCEPT ALL` in nodes that any planner knows. The copies of a row are numbered
 /// in each input, which makes all rows distinct, and a semi or anti join then matches the numbers too.
-fn with_numbered_copies(inputs: &[LogicalPlan], join_type: JoinType) -> Result<LogicalPlan> {
-    let numbered = |input: &LogicalPlan, name: &str| {
-        let row = input.schema().columns().into_iter().map(Expr::Column).collect();
-        let copy = row_number().partition_by(row).build()?.alias("copy");
-        LogicalPlanBuilder::from(input.clone()).window([copy])?.alias(name)?.build()
-    };
-    let (left, right) =
-        (numbered(&inputs[0], "left_copies")?, numbered(&inputs[1], "right_copies")?);
-    let keys = (left.schema().columns(), right.schema().columns());
-    LogicalPlanBuilder::from(left)
-        .join_detailed(right, join_type, keys, None, NullEquality::NullEqualsNull)?
-        .build()
+fn with_numbered_copies(mut join: Join) -> Result<LogicalPlan> {
+    let outputs = columns(&join.schema);
+    let (left_keys, right_keys) = join.on.iter().cloned().unzip();
+    let (left, left_copy) = numbered(join.left, "left_copy", left_keys, Vec::new())?;
+    let (right, right_copy) = numbered(join.right, "right_copy", right_keys, Vec::new())?;
+    join.on.push((left_copy, right_copy));
+    let join = LogicalPlan::Join(Join { left, right, ..join }).recompute_schema()?;
+    project(Arc::new(join), outputs).map(Arc::unwrap_or_clone)
 }
 
 /// What to put in place of `join`, if it stands for a set operation.
@@ -163,6 +159,12 @@ fn set_operation(join: &Join, has_planner: bool) -> Result<Option<LogicalPlan>> 
         _ => return Ok(None),
     };
 
+    // A time that is compared as a number cannot be cast back.
+    if !has_planner || left_keys.iter().any(|key| as_nanoseconds(key).is_some()) {
+        // Without `ALL`, the join gives the right rows as it is.
+        return all.then(|| with_numbered_copies(join.clone())).transpose();
+    }
+
     // Rows are compared in the types that both inputs were cast to, and then cast back.
     let project = |keys: Vec<Expr>, input: &Arc<LogicalPlan>| {
         let keys = keys
@@ -172,14 +174,7 @@ fn set_operation(join: &Join, has_planner: bool) -> Result<Option<LogicalPlan>> 
         Projection::try_new(keys.collect(), Arc::clone(input)).map(LogicalPlan::Projection)
     };
     let inputs = vec![project(left_keys, left)?, project(right_keys, &join.right)?];
-    let node = match (has_planner, all) {
-        (true, _) => {
-            LogicalPlan::Extension(Extension { node: Arc::new(SetNode { operator, inputs }) })
-        }
-        (false, true) => with_numbered_copies(&inputs, join.join_type)?,
-        // Without `ALL`, the join gives the right rows as it is.
-        (false, false) => return Ok(None),
-    };
+    let node = LogicalPlan::Extension(Extension { node: Arc::new(SetNode { operator, inputs }) });
     let (common, mut restored) = (Arc::clone(node.schema()), Vec::new());
     for (index, (table, field)) in join.schema.iter().enumerate() {
         if !all && !cast_is_lossless(field.data_type(), common.field(index).data_type()) {
@@ -197,19 +192,6 @@ fn set_operation(join: &Join, has_planner: bool) -> Result<Option<LogicalPlan>> 
 
 #[derive(Debug)]
 pub(crate) struct SetPlanner;
-
-#[async_trait]
-impl QueryPlanner for SetPlanner {
-    async fn create_physical_plan(
-        &self,
-        plan: &LogicalPlan,
-        session: &dyn Session,
-    ) -> Result<Plan> {
-        DefaultPhysicalPlanner::with_extension_planners(vec![Arc::new(Self), Arc::new(AsofPlanner)])
-            .create_physical_plan(plan, session)
-            .await
-    }
-}
 
 #[async_trait]
 impl ExtensionPlanner for SetPlanner {

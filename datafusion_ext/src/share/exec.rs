@@ -1,132 +1,224 @@
-//! The plan node above each copy of a shared subplan.
+//! The plan nodes of shared tables: [`WithExec`] defines them, and [`SharedExec`] reads one.
 //!
-//! The result is stored whole before any of it is returned, in memory while the pool allows and
-//! then on disk. So no reader ever waits for another, in whatever order they are read.
+//! The two know each other only by the number of a table. Each run of a `WithExec` makes a
+//! [`Buffer`] for each table, and hands those down in the task context.
 
 use std::fmt;
 use std::sync::Arc;
 
-use datafusion::arrow::array::{RecordBatch, UInt32Array};
-use datafusion::common::Statistics;
-use datafusion::common::runtime::SpawnedTask;
+use datafusion::arrow::datatypes::SchemaRef;
 use datafusion::common::tree_node::TreeNodeRecursion;
-use datafusion::error::{DataFusionError, Result};
-use datafusion::execution::memory_pool::{MemoryConsumer, MemoryLimit, MemoryReservation};
+use datafusion::common::{HashMap, Statistics, internal_datafusion_err};
+use datafusion::error::Result;
 use datafusion::execution::{SendableRecordBatchStream, TaskContext};
 use datafusion::physical_expr::EquivalenceProperties;
 use datafusion::physical_plan::coop::make_cooperative;
-use datafusion::physical_plan::execution_plan::{Boundedness, EmissionType};
+use datafusion::physical_plan::execution_plan::{Boundedness, SchedulingType};
+use datafusion::physical_plan::joins::NestedLoopJoinExec;
 use datafusion::physical_plan::metrics::{ExecutionPlanMetricsSet, MetricsSet, SpillMetrics};
-use datafusion::physical_plan::statistics::{ChildStats, StatisticsArgs};
+use datafusion::physical_plan::recursive_query::RecursiveQueryExec;
+use datafusion::physical_plan::statistics::{ChildStats, StatisticsArgs, StatisticsContext};
 use datafusion::physical_plan::stream::RecordBatchStreamAdapter;
 use datafusion::physical_plan::{
-    DisplayAs, DisplayFormatType, ExecutionPlan, Partitioning, PlanProperties, execute_stream,
+    DisplayAs, DisplayFormatType, ExecutionPlan, ExecutionPlanProperties, Partitioning,
+    PlanProperties,
 };
-use futures::future::{BoxFuture, Shared};
-use futures::{FutureExt, TryFutureExt, TryStreamExt, stream};
+use futures::stream;
 use parking_lot::Mutex;
 
-use crate::exec::blocks::{Block, BlockFile, copy_rows};
+use super::buffer::{Buffer, Reader, Readers};
 use crate::exec::stream::make_batch;
+use crate::rule::{may_stall, reads_stream};
 use crate::{Expr, Plan};
 
-/// A result may keep this fraction of the memory limit, since it cannot give any back.
-const MEMORY_SHARE: usize = 8;
+/// The buffers of the tables in scope, by their numbers.
+#[derive(Clone, Default)]
+struct Scope(HashMap<usize, Arc<Buffer>>);
 
-struct Stored {
-    in_memory: Vec<RecordBatch>,
-    on_disk: Vec<Block>,
-    _reservation: MemoryReservation,
+/// Returns the rows of its first child. Each further child defines a table, which the first child
+/// and the later definitions may read.
+#[derive(Debug)]
+pub struct WithExec {
+    children: Vec<Plan>,
+    numbers: Vec<usize>,
+    /// The context of the current run, and how many partitions have yet to take it.
+    run: Mutex<Option<(Arc<TaskContext>, usize)>>,
 }
 
-type Computation = Shared<BoxFuture<'static, Result<Arc<Stored>, Arc<DataFusionError>>>>;
-
-/// What the copies of one subplan have in common.
-pub(super) struct Share {
-    number: usize,
-    uses: usize,
-    partitions: usize,
-    /// The result, and how many partitions have yet to ask for it. The last takes it along.
-    current: Mutex<Option<(Computation, usize)>>,
-}
-
-impl Share {
-    pub fn new(number: usize, uses: usize, partitions: usize) -> Self {
-        Self { number, uses, partitions, current: Mutex::new(None) }
+impl WithExec {
+    /// `body` with `tables`, each of which is a number and a definition.
+    pub fn above(body: Plan, tables: impl IntoIterator<Item = (usize, Plan)>) -> Plan {
+        let (numbers, mut children): (Vec<_>, Vec<_>) = tables.into_iter().unzip();
+        children.insert(0, body);
+        Arc::new(Self { children, numbers, run: Mutex::new(None) })
     }
 
-    fn join(&self, start: impl FnOnce() -> Computation) -> Computation {
-        let mut current = self.current.lock();
-        let (computation, readers) =
-            current.take().unwrap_or_else(|| (start(), self.uses * self.partitions));
-        *current = (readers > 1).then(|| (computation.clone(), readers - 1));
-        computation
+    /// The number and the definition of each table.
+    pub fn tables(&self) -> impl Iterator<Item = (usize, &Plan)> {
+        self.numbers.iter().copied().zip(&self.children[1..])
     }
-}
 
-async fn store(
-    plan: Plan,
-    context: Arc<TaskContext>,
-    metrics: SpillMetrics,
-) -> Result<Arc<Stored>> {
-    let reservation =
-        MemoryConsumer::new("SharedExec").with_can_spill(true).register(context.memory_pool());
-    let most = match context.memory_pool().memory_limit() {
-        MemoryLimit::Finite(bytes) if context.runtime_env().disk_manager.tmp_files_enabled() => {
-            bytes / MEMORY_SHARE
+    /// Who reads each table, and the metrics of the one among them that reports its spills.
+    fn readers(&self) -> HashMap<usize, (Readers, &ExecutionPlanMetricsSet)> {
+        let mut readers = HashMap::new();
+        let mut pending: Vec<_> = self.children.iter().map(|child| (child, false)).collect();
+        while let Some((node, repeats)) = pending.pop() {
+            if let Some(shared) = node.downcast_ref::<SharedExec>() {
+                let first = (Readers::default(), &shared.metrics);
+                let (table, _) = readers.entry(shared.number).or_insert(first);
+                table.nodes += 1;
+                table.partitions = node.output_partitioning().partition_count();
+                table.repeats |= repeats;
+            }
+            let reruns = node.is::<RecursiveQueryExec>() || node.is::<NestedLoopJoinExec>();
+            pending.extend(node.children().into_iter().map(|child| (child, repeats || reruns)));
         }
-        _ => usize::MAX,
-    };
-    let (mut in_memory, mut on_disk, mut file) = (Vec::new(), Vec::new(), None);
-    let mut batches = execute_stream(plan, Arc::clone(&context))?;
-    while let Some(batch) = batches.try_next().await? {
-        // A copy, since a slice of an aggregate's result would count as all of it.
-        let rows = UInt32Array::from_iter_values(0..batch.num_rows() as u32);
-        let batch = make_batch(&batch.schema(), copy_rows(batch.columns(), &rows)?, rows.len())?;
-        let bytes = batch.get_array_memory_size();
-        if bytes <= most - reservation.size() && reservation.try_grow(bytes).is_ok() {
-            in_memory.push(batch);
-        } else {
-            let file = match &mut file {
-                Some(file) => file,
-                None => file.insert(BlockFile::create(&context, metrics.clone())?),
-            };
-            on_disk.push(file.append(batch.columns(), batch.num_rows())?);
-        }
+        readers
     }
-    Ok(Arc::new(Stored { in_memory, on_disk, _reservation: reservation }))
+
+    /// `context`, with a new buffer for each table.
+    fn start(&self, context: &Arc<TaskContext>) -> Arc<TaskContext> {
+        let readers = self.readers();
+        let outer = context.session_config().get_extension::<Scope>();
+        let mut scope = outer.map(Arc::unwrap_or_clone).unwrap_or_default();
+        let mut context = Arc::clone(context);
+        for (number, definition) in self.tables() {
+            let Some(&(readers, metrics)) = readers.get(&number) else { continue };
+            let metrics = SpillMetrics::new(metrics, 0);
+            let buffer =
+                Buffer::new(Arc::clone(definition), Arc::clone(&context), readers, metrics);
+            scope.0.insert(number, Arc::new(buffer));
+            context = Arc::new(TaskContext::new(
+                context.task_id(),
+                context.session_id(),
+                context.session_config().clone().with_extension(Arc::new(scope.clone())),
+                context.scalar_functions().clone(),
+                context.higher_order_functions().clone(),
+                context.aggregate_functions().clone(),
+                context.window_functions().clone(),
+                context.runtime_env(),
+            ));
+        }
+        context
+    }
 }
 
-pub(crate) struct SharedExec {
-    input: Plan,
-    share: Arc<Share>,
+impl DisplayAs for WithExec {
+    fn fmt_as(&self, format: DisplayFormatType, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let name = if format == DisplayFormatType::TreeRender { "" } else { "WithExec: " };
+        write!(f, "{name}tables={:?}", self.numbers)
+    }
+}
+
+impl ExecutionPlan for WithExec {
+    fn name(&self) -> &str {
+        "WithExec"
+    }
+
+    fn properties(&self) -> &Arc<PlanProperties> {
+        self.children[0].properties()
+    }
+
+    fn children(&self) -> Vec<&Plan> {
+        self.children.iter().collect()
+    }
+
+    fn maintains_input_order(&self) -> Vec<bool> {
+        (0..self.children.len()).map(|child| child == 0).collect()
+    }
+
+    fn benefits_from_input_partitioning(&self) -> Vec<bool> {
+        vec![false; self.children.len()]
+    }
+
+    fn apply_expressions(
+        &self,
+        _: &mut dyn FnMut(&Expr) -> Result<TreeNodeRecursion>,
+    ) -> Result<TreeNodeRecursion> {
+        Ok(TreeNodeRecursion::Continue)
+    }
+
+    fn with_new_children(self: Arc<Self>, mut children: Vec<Plan>) -> Result<Plan> {
+        let body = children.remove(0);
+        Ok(Self::above(body, self.numbers.iter().copied().zip(children)))
+    }
+
+    fn execute(
+        &self,
+        partition: usize,
+        context: Arc<TaskContext>,
+    ) -> Result<SendableRecordBatchStream> {
+        let body = &self.children[0];
+        let partitions = body.output_partitioning().partition_count();
+        let mut run = self.run.lock();
+        let (context, waiting) = run.take().unwrap_or_else(|| (self.start(&context), partitions));
+        *run = (waiting > 1).then(|| (Arc::clone(&context), waiting - 1));
+        drop(run);
+        body.execute(partition, context)
+    }
+
+    fn child_stats_requests(&self, partition: Option<usize>) -> Vec<ChildStats> {
+        let request = |child| ChildStats::At(partition.filter(|_| child == 0));
+        (0..self.children.len()).map(request).collect()
+    }
+
+    fn statistics_from_inputs(
+        &self,
+        inputs: &[Arc<Statistics>],
+        _: &StatisticsArgs,
+    ) -> Result<Arc<Statistics>> {
+        Ok(Arc::clone(&inputs[0]))
+    }
+}
+
+/// Returns the rows of a table that a [`WithExec`] above it defines, in no order.
+#[derive(Debug, Clone)]
+pub struct SharedExec {
+    /// The number of the table.
+    pub number: usize,
+    /// What [`may_stall`] and [`reads_stream`] say of the definition.
+    pub(crate) may_stall: bool,
+    pub(crate) reads_stream: bool,
+    statistics: Arc<Statistics>,
     properties: Arc<PlanProperties>,
     metrics: ExecutionPlanMetricsSet,
 }
 
 impl SharedExec {
-    pub(super) fn above(input: Plan, share: Arc<Share>) -> Plan {
-        // The rows may come from another copy, so nothing is known of their order or partitions.
-        let properties = Arc::new(PlanProperties::new(
-            EquivalenceProperties::new(input.schema()),
-            Partitioning::UnknownPartitioning(share.partitions),
-            EmissionType::Final,
-            Boundedness::Bounded,
-        ));
-        Arc::new(Self { input, share, properties, metrics: ExecutionPlanMetricsSet::new() })
-    }
-}
-
-impl fmt::Debug for SharedExec {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        self.fmt_as(DisplayFormatType::Default, f)
+    /// A reader of table `number`, which calls the columns of `definition` as `schema` does.
+    pub fn try_new(
+        number: usize,
+        definition: &Plan,
+        schema: SchemaRef,
+        partitions: usize,
+    ) -> Result<Self> {
+        let statistics =
+            StatisticsContext::new().compute(definition.as_ref(), &StatisticsArgs::new())?;
+        let boundedness = match definition.boundedness() {
+            Boundedness::Bounded => Boundedness::Bounded,
+            _ => Boundedness::Unbounded { requires_infinite_memory: false },
+        };
+        let properties = PlanProperties::new(
+            EquivalenceProperties::new(schema),
+            Partitioning::UnknownPartitioning(partitions),
+            definition.pipeline_behavior(),
+            boundedness,
+        );
+        Ok(Self {
+            number,
+            may_stall: may_stall(definition),
+            reads_stream: reads_stream(definition),
+            statistics: Arc::new(Statistics::clone(&statistics).to_inexact()),
+            properties: Arc::new(properties.with_scheduling_type(SchedulingType::Cooperative)),
+            metrics: ExecutionPlanMetricsSet::new(),
+        })
     }
 }
 
 impl DisplayAs for SharedExec {
     fn fmt_as(&self, format: DisplayFormatType, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         let name = if format == DisplayFormatType::TreeRender { "" } else { "SharedExec: " };
-        write!(f, "{name}subplan={}, uses={}", self.share.number, self.share.uses)
+        write!(f, "{name}table={}", self.number)
     }
 }
 
@@ -140,11 +232,7 @@ impl ExecutionPlan for SharedExec {
     }
 
     fn children(&self) -> Vec<&Plan> {
-        vec![&self.input]
-    }
-
-    fn benefits_from_input_partitioning(&self) -> Vec<bool> {
-        vec![false]
+        Vec::new()
     }
 
     fn apply_expressions(
@@ -154,13 +242,8 @@ impl ExecutionPlan for SharedExec {
         Ok(TreeNodeRecursion::Continue)
     }
 
-    fn with_new_children(self: Arc<Self>, mut children: Vec<Plan>) -> Result<Plan> {
-        Ok(Self::above(children.swap_remove(0), Arc::clone(&self.share)))
-    }
-
-    fn reset_state(self: Arc<Self>) -> Result<Plan> {
-        self.share.current.lock().take();
-        Ok(Self::above(Arc::clone(&self.input), Arc::clone(&self.share)))
+    fn with_new_children(self: Arc<Self>, _: Vec<Plan>) -> Result<Plan> {
+        Ok(self)
     }
 
     fn execute(
@@ -168,54 +251,29 @@ impl ExecutionPlan for SharedExec {
         partition: usize,
         context: Arc<TaskContext>,
     ) -> Result<SendableRecordBatchStream> {
-        let computation = self.share.join(|| {
-            let stored = store(
-                Arc::clone(&self.input),
-                context,
-                SpillMetrics::new(&self.metrics, partition),
-            );
-            // In a task, since the reader that polled first may not be polled again for a while.
-            let task = async move {
-                SpawnedTask::spawn(stored)
-                    .join_unwind()
-                    .await
-                    .map_err(|cause| DataFusionError::ExecutionJoin(Box::new(cause)))?
-            };
-            task.map_err(Arc::new).boxed().shared()
+        let scope = context.session_config().get_extension::<Scope>().unwrap_or_default();
+        let missing = || internal_datafusion_err!("a shared subquery runs without its definition");
+        let buffer = scope.0.get(&self.number).ok_or_else(missing)?;
+        let start = (Reader::new(Arc::clone(buffer), partition), self.schema());
+        let batches = stream::try_unfold(start, |(mut reader, schema)| async move {
+            let Some(batch) = reader.read().await? else { return Ok(None) };
+            let batch = make_batch(&schema, batch.columns().to_vec(), batch.num_rows())?;
+            Ok(Some((batch, (reader, schema))))
         });
-        let (schema, partitions) = (self.schema(), self.share.partitions);
-        let batches = computation.map_err(DataFusionError::Shared).map_ok(move |stored| {
-            let own =
-                (partition..stored.in_memory.len() + stored.on_disk.len()).step_by(partitions);
-            stream::iter(own.map(move |index| {
-                let batch = match stored.in_memory.get(index) {
-                    Some(batch) => batch.clone(),
-                    None => stored.on_disk[index - stored.in_memory.len()].read()?,
-                };
-                make_batch(&schema, batch.columns().to_vec(), batch.num_rows())
-            }))
-        });
-        Ok(make_cooperative(Box::pin(RecordBatchStreamAdapter::new(
-            self.schema(),
-            batches.try_flatten_stream(),
-        ))))
+        Ok(make_cooperative(Box::pin(RecordBatchStreamAdapter::new(self.schema(), batches))))
     }
 
     fn metrics(&self) -> Option<MetricsSet> {
         Some(self.metrics.clone_inner())
     }
 
-    fn child_stats_requests(&self, _: Option<usize>) -> Vec<ChildStats> {
-        vec![ChildStats::At(None)]
-    }
-
     fn statistics_from_inputs(
         &self,
-        inputs: &[Arc<Statistics>],
+        _: &[Arc<Statistics>],
         arguments: &StatisticsArgs,
     ) -> Result<Arc<Statistics>> {
         Ok(match arguments.partition() {
-            None => Arc::clone(&inputs[0]),
+            None => Arc::clone(&self.statistics),
             Some(_) => Arc::new(Statistics::new_unknown(&self.schema())),
         })
     }

@@ -114,7 +114,7 @@ impl UserDefinedLogicalNodeCore for AsofNode {
 /// Runs DataFusion's rule for filters, which would push a term into both inputs or neither. A term
 /// on the left columns may go below an ASOF join. One on the right would bring other rows forward.
 #[derive(Debug)]
-pub(super) struct FiltersIntoAsof(pub Arc<dyn OptimizerRule + Send + Sync>);
+pub(crate) struct FiltersIntoAsof(pub Arc<dyn OptimizerRule + Send + Sync>);
 
 impl OptimizerRule for FiltersIntoAsof {
     fn name(&self) -> &str {

@@ -75,12 +75,58 @@ async fn every_spelling_gives_the_nearest_row() {
             "a.lo <> b.lo AND abs(a.lo - b.lo) <= 5",
             distance,
         ),
+        ("ASOF LEFT JOIN b ON a.text < b.text", "LEFT", "a.text < b.text", "b.text"),
+        ("ASOF JOIN b USING (g, text)", "", "a.g = b.g AND a.text >= b.text", "b.text DESC"),
+        (
+            "ASOF LEFT JOIN b ON a.lo >= b.lo AND (a.id + b.id) % 3 = 0",
+            "LEFT",
+            "a.lo >= b.lo AND (a.id + b.id) % 3 = 0",
+            "b.lo DESC",
+        ),
+        (
+            "ASOF JOIN b MATCH_CONDITION (nearest(a.lo, b.lo) AND tolerance(9)) ON a.g < b.g",
+            "LEFT",
+            "a.g < b.g AND abs(a.lo - b.lo) <= 9",
+            distance,
+        ),
+        (
+            "ASOF JOIN b MATCH_CONDITION (a.lo >= b.lo) ON b.id IN (SELECT k FROM r) AND a.hi < b.hi",
+            "LEFT",
+            "a.lo >= b.lo AND b.id IN (SELECT k FROM r) AND a.hi < b.hi",
+            "b.lo DESC",
+        ),
     ] {
         let sql = format!("SELECT a.id AS x, b.id AS y FROM a {join}");
         let expected = answer(&oracle, &by_hand(kind, test, order)).await;
         assert!(expected.rows.len() > 100, "{sql}");
         standard_answer(&context, &sql).await.assert_like(&expected, &sql);
     }
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn every_kind_keeps_the_rows_that_an_ordinary_join_of_the_matches_would() {
+    let (context, oracle) = (ours(3, "auto").await, oracle().await);
+    for test in ["a.g = b.g AND a.lo >= b.lo", "a.lo >= b.lo AND a.g <> b.g"] {
+        let matches = by_hand("", test, "b.lo DESC");
+        for (kind, columns) in [
+            ("RIGHT", "a.id, b.id"),
+            ("FULL OUTER", "a.id, b.id"),
+            ("LEFT SEMI", "a.id"),
+            ("LEFT ANTI", "a.id"),
+            ("RIGHT SEMI", "b.id"),
+            ("RIGHT ANTI", "b.id"),
+        ] {
+            let pairs = format!("a LEFT JOIN ({matches}) ON x = a.id");
+            let defined = format!("SELECT {columns} FROM {pairs} {kind} JOIN b ON y = b.id");
+            let sql = format!("SELECT {columns} FROM a ASOF {kind} JOIN b ON {test}");
+            let expected = answer(&oracle, &defined).await;
+            assert!(!expected.rows.is_empty(), "{sql}");
+            standard_answer(&context, &sql).await.assert_like(&expected, &sql);
+        }
+    }
+    let merged =
+        "SELECT count(*), count(g) FROM a ASOF FULL JOIN (SELECT 7 AS g, 0 AS lo) b USING (g, lo)";
+    assert_eq!(standard_answer(&context, merged).await.rows, ["301|301"]);
 }
 
 #[tokio::test(flavor = "multi_thread")]
@@ -137,18 +183,17 @@ async fn what_cannot_run_is_refused_in_plain_words() {
     for (join, part) in [
         ("ASOF JOIN b ON a.g = b.g", "one comparison of times, such as a.t >= b.t, but has 0"),
         ("ASOF JOIN b ON a.lo >= b.lo AND a.lo <= b.hi", "but has 2"),
-        ("ASOF JOIN b ON a.lo >= b.lo OR a.g = b.g", "only by equal keys and one time"),
+        ("ASOF JOIN b ON a.lo >= b.lo OR a.g = b.g", "but has 0"),
         ("ASOF JOIN b", "needs MATCH_CONDITION, ON or USING"),
-        ("ASOF FULL JOIN b ON a.lo >= b.lo", "INNER or LEFT"),
-        ("ASOF JOIN b ON a.text >= b.text", "cast it to a timestamp"),
+        ("ASOF JOIN b ON nearest(a.text, b.text)", "cast it to a timestamp"),
         ("ASOF JOIN b ON a.lo >= b.lo AND tolerance(a.g)", "must be a constant"),
         ("ASOF JOIN b ON a.lo >= b.lo AND tolerance(NULL)", "a tolerance is a number"),
         ("ASOF JOIN b ON a.at >= b.at AND tolerance(5)", "must be a duration"),
         ("ASOF JOIN b ON a.at >= b.at AND tolerance(INTERVAL '1 month')", "without months"),
         ("ASOF JOIN b ON nearest(a.lo, a.hi)", "a time from each input"),
         (
-            "WHERE EXISTS (SELECT 1 FROM r ASOF JOIN (SELECT * FROM s WHERE s.g = a.g) s ON r.k > s.k)",
-            "a column of an outer query",
+            "WHERE EXISTS (SELECT 1 FROM r ASOF FULL JOIN (SELECT * FROM s WHERE s.g = a.g) s ON r.k > s.k)",
+            "reads a query around it",
         ),
     ] {
         let message = refusal(&context, &format!("SELECT a.id FROM a {join}")).await;

@@ -193,3 +193,30 @@ async fn statistics_that_leave_nan_out_prune_nothing_below_a_join() {
     let got = answer(&context, "SELECT k FROM floats JOIN a ON k = a.id WHERE f > 100").await;
     assert_eq!(got.rows, ["2"]);
 }
+
+#[tokio::test(flavor = "multi_thread")]
+async fn nothing_that_can_fail_sees_the_rows_that_a_filter_leaves_half_done() {
+    let context = ours(1, "auto").await;
+    let folder = tempfile::tempdir().unwrap();
+    // The filter removes little of the first batch, and so rests for the second.
+    let keys = Int64Array::from_iter_values((0..8300).map(|row| 1 + i64::from(row % 10 == 0)));
+    let values = Int64Array::from_iter((0..8300).map(|row| (row < 100).then_some(row)));
+    let sales = [("k", Arc::new(keys) as _), ("v", Arc::new(values) as _)];
+    write(&context, &folder, "sale", RecordBatch::try_from_iter(sales).unwrap(), None).await;
+    let pick = [("k", Arc::new(Int64Array::from(vec![1])) as _)];
+    write(&context, &folder, "pick", RecordBatch::try_from_iter(pick).unwrap(), None).await;
+    for (other, expected) in [
+        ("SELECT k, count(*) / count(v) AS q FROM sale GROUP BY k", "1|83"),
+        ("SELECT k, max(v) AS q FROM sale GROUP BY k HAVING count(*) / count(v) > 0", "1|99"),
+        (
+            "SELECT x.k, max(90 / coalesce(y.k, 0)) AS q \
+             FROM sale x LEFT JOIN (SELECT DISTINCT k FROM sale) y ON x.k = y.k GROUP BY x.k",
+            "1|90",
+        ),
+    ] {
+        let sql = format!("SELECT pick.k, q FROM pick JOIN ({other}) z ON pick.k = z.k");
+        let got = answer(&context, &sql).await;
+        assert_eq!(got.rows, [expected], "{sql}");
+        assert!(got.metric("DataSourceExec", "key_filter_rows_removed") > 0, "{}", got.explain());
+    }
+}

@@ -21,6 +21,7 @@ use datafusion::parquet::arrow::ArrowWriter;
 use datafusion::parquet::arrow::arrow_writer::ArrowWriterOptions;
 use datafusion::parquet::basic::Compression;
 use datafusion::parquet::file::properties::WriterProperties;
+use earlyjoin_datafusion::earlyjoin::internals::compact_batch;
 use earlyjoin_sources::internals::column_names;
 
 use self::compress::Sink;
@@ -181,11 +182,11 @@ impl RowWriter {
                     .write(&batch)?;
             }
             Encoder::Arrow(writer) => {
-                writer.write(&batch)?;
+                writer.write(&compact_batch(batch)?)?;
                 out.write_all(&std::mem::take(writer.get_mut()))?;
             }
             Encoder::ArrowFile(writer) => {
-                writer.write(&batch)?;
+                writer.write(&compact_batch(batch)?)?;
                 out.write_all(&std::mem::take(writer.get_mut()))?;
             }
             Encoder::Parquet(writer) => {

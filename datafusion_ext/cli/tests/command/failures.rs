@@ -1,6 +1,8 @@
 //! Each failure has a short message that names its cause, and leaves nothing behind.
 
+use std::io::{Read, Write};
 use std::os::unix::process::CommandExt;
+use std::process::Stdio;
 
 use crate::fixture::*;
 
@@ -27,6 +29,63 @@ fn missing_and_damaged_files() {
     );
     assert_fails(folder.run("gone/*.parquet", "", JOIN), &["gone/*.parquet"]);
     assert_fails(folder.run("[rs]*t.parquet", "", JOIN), &["short.parquet"]);
+}
+
+#[test]
+fn a_damaged_page_fails_only_its_reader_which_names_the_file() {
+    let folder = Folder::new(4000);
+    folder.parquet("s.parquet", &rows(0..4));
+    let whole = std::fs::read(folder.path("r.parquet")).unwrap();
+    // The first page is a dictionary. Its header has a kind, two sizes, and a number of values.
+    assert_eq!((whole[6], whole[14], whole[15]), (0x15, 0x4C, 0x15));
+    let huge = [0xFE, 0xFF, 0xFF, 0xFF, 0x0F];
+    let edits = [(7..10, &huge[..]), (16..18, &huge[..]), (16..18, &[0x82, 0][..])];
+    for (place, new) in edits {
+        let mut bytes = whole.clone();
+        let grown = new.len() - place.len();
+        bytes.splice(place, new.iter().copied());
+        bytes.drain(100..100 + grown);
+        folder.write("bad.parquet", bytes);
+        let sql = "SELECT r.* FROM s JOIN r ON r.k = s.k WHERE r.k % 2 >= 0";
+        for algorithm in ["auto", "stock", "index-nested-loop", "zig-zag"] {
+            let options = format!("--algorithm {algorithm} --format none");
+            assert_fails(folder.run("bad.parquet", &options, sql), &["bad.parquet"]);
+        }
+        assert_fails(
+            folder.run("bad.parquet", "", &format!("EXPLAIN ANALYZE {sql}")),
+            &["bad.parquet"],
+        );
+        success(folder.run("bad.parquet", "", &format!("EXPLAIN {sql}")));
+    }
+}
+
+#[test]
+fn a_hangup_that_is_ignored_stays_ignored() {
+    let folder = Folder::new(10);
+    let mut command = folder.command("-", "--format csv", "SELECT k FROM r");
+    // SAFETY: `signal` is safe to call between fork and exec.
+    unsafe {
+        command.pre_exec(|| {
+            libc::signal(libc::SIGHUP, libc::SIG_IGN);
+            Ok(())
+        });
+    }
+    let mut child = command.stdin(Stdio::piped()).spawn().unwrap();
+    let stream = ipc_stream(&rows(7..8));
+    let (rows, end) = stream.split_at(stream.len() - 8);
+    let mut input = child.stdin.take().unwrap();
+    input.write_all(rows).unwrap();
+    // With its first rows out, the command has set all its handlers.
+    child.stdout.as_mut().unwrap().read_exact(&mut [0; 4]).unwrap();
+    // SAFETY: the child has not been waited for, so the number is still its own.
+    assert_eq!(unsafe { libc::kill(child.id() as i32, libc::SIGHUP) }, 0);
+    let status = std::fs::read_to_string(format!("/proc/{}/status", child.id()));
+    let ignored =
+        status.iter().flat_map(|text| text.lines()).find(|line| line.starts_with("SigIgn"));
+    assert!(ignored.is_none_or(|mask| mask.ends_with(['1', '3', '5', '7'])), "{ignored:?}");
+    input.write_all(end).unwrap();
+    drop(input);
+    success(child.wait_with_output().unwrap());
 }
 
 #[test]

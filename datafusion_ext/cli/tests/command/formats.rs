@@ -156,3 +156,23 @@ fn every_common_codec_is_read() {
         );
     }
 }
+
+#[test]
+fn an_arrow_result_is_not_much_larger_than_its_values() {
+    let folder = Folder::new(100_000);
+    let wide = |step| {
+        let text = "arrow_cast(lpad(text, 400, 'x'), 'Utf8View')";
+        format!("(SELECT {step} * k AS k, {text} AS t, [{text}] AS list FROM r WHERE k < 1500)")
+    };
+    let unequal =
+        format!("SELECT * FROM {} a LEFT JOIN {} b ON a.k + b.k = 2000", wide(1), wide(3));
+    let sorted = "SELECT arrow_cast(text || ' is long enough', 'Utf8View') FROM r ORDER BY k % 100";
+    for (sql, values) in [(unequal.as_str(), 2000 * 2 * 424), (sorted, 100_000 * 40)] {
+        for format in ["arrow", "arrow-file"] {
+            let options = format!("--format {format} --output result");
+            success(folder.run("r.parquet", &options, sql));
+            let bytes = folder.path("result").metadata().unwrap().len();
+            assert!((values / 2..2 * values).contains(&bytes), "{bytes} bytes: {sql}");
+        }
+    }
+}

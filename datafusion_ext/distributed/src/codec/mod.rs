@@ -7,9 +7,12 @@ mod time;
 use std::sync::Arc;
 
 use datafusion::arrow::datatypes::Schema;
-use datafusion::common::{exec_err, internal_datafusion_err, internal_err};
+use datafusion::common::{
+    exec_err, internal_datafusion_err, internal_err, not_impl_datafusion_err,
+};
 use datafusion::error::{DataFusionError, Result};
 use datafusion::execution::TaskContext;
+use datafusion::logical_expr::{AggregateUDF, ScalarUDF};
 use datafusion::physical_plan::ExecutionPlanProperties;
 use datafusion::physical_plan::empty::EmptyExec;
 use datafusion::physical_plan::execution_plan::replace_children_if_necessary;
@@ -21,7 +24,8 @@ use earlyjoin_datafusion::EarlyJoinExec;
 use earlyjoin_datafusion::earlyjoin::SetOperator;
 use earlyjoin_datafusion::internals::{
     Decision, EarlySetExec, InputColumn, InputKey, JoinShape, JoinSpec, MultiJoinFilter,
-    MultiJoinSpec, PassThroughExec, PropertyMask, StandIn, stand_in,
+    MultiJoinSpec, PassThroughExec, PropertyMask, SharedExec, StandIn, WithExec,
+    aggregate_functions, scalar_functions, stand_in,
 };
 use prost::Message;
 
@@ -31,6 +35,9 @@ use crate::route::ReplicateExec;
 use crate::{Expr, Plan, proto};
 
 const VERSION: &str = env!("CARGO_PKG_VERSION");
+
+/// What one of our functions is encoded as, beside its name.
+const OUR_FUNCTION: &[u8] = b"earlyjoin";
 
 /// Each set operator, and its name on the wire.
 const SET_OPERATORS: [(SetOperator, proto::SetOperator); 4] = [
@@ -78,6 +85,36 @@ impl PhysicalExtensionCodec for EarlyJoinCodec {
         let context = PhysicalPlanDecodeContext::new(context, self);
         Decoder { inputs, context, converter }.node(node.kind.ok_or_else(damaged)?)
     }
+
+    // A function without bytes is looked up in the session. Ours are not there, or have the names of
+    // DataFusion's.
+    fn try_encode_udf(&self, function: &ScalarUDF, bytes: &mut Vec<u8>) -> Result<()> {
+        if scalar_functions().iter().any(|ours| **ours == *function) {
+            bytes.extend(OUR_FUNCTION);
+        }
+        Ok(())
+    }
+
+    fn try_decode_udf(&self, name: &str, _: &[u8]) -> Result<Arc<ScalarUDF>> {
+        let found = scalar_functions().into_iter().find(|ours| ours.name() == name);
+        found.ok_or_else(|| unknown_function(name))
+    }
+
+    fn try_encode_udaf(&self, function: &AggregateUDF, bytes: &mut Vec<u8>) -> Result<()> {
+        if aggregate_functions().iter().any(|ours| **ours == *function) {
+            bytes.extend(OUR_FUNCTION);
+        }
+        Ok(())
+    }
+
+    fn try_decode_udaf(&self, name: &str, _: &[u8]) -> Result<Arc<AggregateUDF>> {
+        let found = aggregate_functions().into_iter().find(|ours| ours.name() == name);
+        found.ok_or_else(|| unknown_function(name))
+    }
+}
+
+fn unknown_function(name: &str) -> DataFusionError {
+    not_impl_datafusion_err!("the function {name}, which this process does not have")
 }
 
 pub(crate) fn damaged() -> DataFusionError {
@@ -122,11 +159,21 @@ impl Encoder<'_> {
         } else if let Some(pinned) = plan.downcast_ref::<PassThroughExec<Pinned>>() {
             Ok(proto::Kind::Files(proto::Files { versions: pinned.purpose().0.clone() }))
         } else if let Some(mask) = plan.downcast_ref::<PassThroughExec<PropertyMask>>() {
-            let PropertyMask { padded, unordered } = mask.purpose();
+            let PropertyMask { padded, unordered, subtotals } = mask.purpose();
             Ok(proto::Kind::Mask(proto::Mask {
                 padded: *padded,
                 unordered_start: unordered.start as u64,
                 unordered_end: unordered.end as u64,
+                subtotals: *subtotals,
+            }))
+        } else if let Some(with) = plan.downcast_ref::<WithExec>() {
+            let tables = with.tables().map(|(number, _)| number as u64).collect();
+            Ok(proto::Kind::With(proto::With { tables }))
+        } else if let Some(shared) = plan.downcast_ref::<SharedExec>() {
+            Ok(proto::Kind::Shared(proto::Shared {
+                table: shared.number as u64,
+                partitions: plan.output_partitioning().partition_count() as u64,
+                schema: plan.schema().as_ref().try_into()?,
             }))
         } else if let Some(stand_in) = stand_in(plan) {
             let StandIn::Stock(stock) = stand_in else {
@@ -220,12 +267,23 @@ impl Decoder<'_> {
                 let unordered = mask.unordered_start as usize..mask.unordered_end as usize;
                 PassThroughExec::above(
                     Arc::clone(input),
-                    PropertyMask { padded: mask.padded, unordered },
+                    PropertyMask { padded: mask.padded, unordered, subtotals: mask.subtotals },
                 )?
             }
             (proto::Kind::Replicate(proto::Replicate { routing: Some(sent), labels }), [input]) => {
                 let routing = self.routing(sent, &input.schema())?;
                 ReplicateExec::above(Arc::clone(input), routing, labels.into())
+            }
+            (proto::Kind::With(sent), [body, definitions @ ..]) => {
+                let numbers = sent.tables.into_iter().map(|number| number as usize);
+                WithExec::above(Arc::clone(body), numbers.zip(definitions.iter().cloned()))
+            }
+            (proto::Kind::Shared(sent), []) if sent.partitions > 0 => {
+                let schema = Arc::new(Schema::try_from(&sent.schema)?);
+                // The definition is another node's input, and says nothing that a run needs.
+                let unknown: Plan = Arc::new(EmptyExec::new(Arc::clone(&schema)));
+                let (table, partitions) = (sent.table as usize, sent.partitions as usize);
+                Arc::new(SharedExec::try_new(table, &unknown, schema, partitions)?)
             }
             (proto::Kind::TimeJoin(sent), [left, right]) => self.time_join(&sent, [left, right])?,
             (proto::Kind::Flush(tasks), [input]) => {

@@ -27,7 +27,7 @@ use datafusion::physical_plan::ExecutionPlanProperties;
 use datafusion::physical_plan::analyze::AnalyzeExec;
 use datafusion::physical_plan::execution_plan::replace_children_if_necessary;
 use datafusion_distributed::DistributedExec;
-use earlyjoin_datafusion::internals::TimeJoinExec;
+use earlyjoin_datafusion::internals::{TimeJoinExec, WithExec};
 use url::Url;
 
 use self::client::FedWorkers;
@@ -51,9 +51,9 @@ impl std::fmt::Debug for Feeder {
 }
 
 impl Feeder {
-    /// Whether `plan` is such a query.
+    /// Whether `plan` is such a query, or has shared tables, which also keep it on the client.
     pub fn is_needed(plan: &Plan) -> Result<bool> {
-        plan.exists(|node| Ok(TimeJoinExec::must_read_here(node)))
+        plan.exists(|node| Ok(TimeJoinExec::must_read_here(node) || node.is::<WithExec>()))
     }
 
     /// `plan` for the client, in which each join in time that has keys feeds the workers.

@@ -1,16 +1,13 @@
 //! What a client and a worker say to each other in the call of one join.
 
-use std::sync::Arc;
-
-use arrow_select::dictionary::garbage_collect_any_dictionary;
 use bytes::Bytes;
-use datafusion::arrow::array::{ArrayRef, AsArray, RecordBatch, RecordBatchOptions};
+use datafusion::arrow::array::RecordBatch;
 use datafusion::arrow::buffer::Buffer;
-use datafusion::arrow::datatypes::{DataType, FieldRef};
 use datafusion::arrow::ipc::reader::StreamDecoder;
 use datafusion::arrow::ipc::writer::StreamWriter;
 use datafusion::error::Result;
 use datafusion::physical_plan::metrics::{ExecutionPlanMetricsSet, MetricBuilder, MetricType};
+use earlyjoin_datafusion::earlyjoin::internals::compact_batch;
 use earlyjoin_datafusion::earlyjoin::{Metrics, Phase};
 use prost::Message;
 
@@ -112,25 +109,9 @@ impl Counters {
 
 /// `batch` as an Arrow IPC stream of its own.
 pub(super) fn encode(batch: &RecordBatch) -> Result<Bytes> {
+    let mut writer = StreamWriter::try_new(Vec::new(), &batch.schema())?;
     // Views and dictionaries would bring along the values of rows that went elsewhere.
-    let own_values = |(field, column): (&FieldRef, &ArrayRef)| -> Result<ArrayRef> {
-        Ok(match column.data_type() {
-            DataType::Utf8View => Arc::new(column.as_string_view().gc()),
-            DataType::BinaryView => Arc::new(column.as_binary_view().gc()),
-            DataType::Dictionary(..) if field.dict_is_ordered() != Some(true) => {
-                garbage_collect_any_dictionary(column.as_any_dictionary())?
-            }
-            _ => Arc::clone(column),
-        })
-    };
-    let schema = batch.schema();
-    let columns = schema.fields().iter().zip(batch.columns()).map(own_values);
-    let columns = columns.collect::<Result<_>>()?;
-    let options = RecordBatchOptions::new()
-        .with_row_count(Some(batch.num_rows()))
-        .with_match_field_names(false);
-    let mut writer = StreamWriter::try_new(Vec::new(), &schema)?;
-    writer.write(&RecordBatch::try_new_with_options(schema, columns, &options)?)?;
+    writer.write(&compact_batch(batch.clone())?)?;
     Ok(writer.into_inner()?.into())
 }
 

@@ -13,6 +13,7 @@ use datafusion::parquet::arrow::async_reader::AsyncFileReader;
 use datafusion::parquet::errors::{ParquetError, Result};
 use datafusion::parquet::file::metadata::ParquetMetaData;
 use datafusion::physical_plan::metrics::{Count, ExecutionPlanMetricsSet};
+use earlyjoin_datafusion::internals::PageLimit;
 use futures::FutureExt;
 use futures::future::BoxFuture;
 use object_store::path::Path;
@@ -26,12 +27,14 @@ pub(super) struct Reader {
     file: File,
     /// The footer, unless the table has too many to keep.
     footer: Option<Arc<ParquetMetaData>>,
+    /// It is known once the footer has been asked for, which comes before any page.
+    page_limit: Option<PageLimit>,
     bytes_read: Count,
 }
 
 impl Reader {
     pub fn new(file: &File) -> Self {
-        Self { file: file.clone(), footer: None, bytes_read: Count::new() }
+        Self { file: file.clone(), footer: None, page_limit: None, bytes_read: Count::new() }
     }
 
     pub fn with_footer(self, footer: Option<Arc<ParquetMetaData>>) -> Self {
@@ -59,14 +62,26 @@ impl AsyncFileReader for Reader {
 
     fn get_byte_ranges(&mut self, ranges: Vec<Range<u64>>) -> BoxFuture<'_, Result<Vec<Bytes>>> {
         self.bytes_read.add(ranges.iter().map(|r| r.end.saturating_sub(r.start) as usize).sum());
-        async move { self.file.read_ranges(&ranges).await.map_err(external) }.boxed()
+        async move {
+            let fetched = self.file.read_ranges(&ranges).await.map_err(external)?;
+            if let Some(limit) = self.page_limit {
+                fetched.iter().try_for_each(|bytes| limit.check_pages(bytes))?;
+            }
+            Ok(fetched)
+        }
+        .boxed()
     }
 
     fn get_metadata<'a>(
         &'a mut self,
         _: Option<&'a ArrowReaderOptions>,
     ) -> BoxFuture<'a, Result<Arc<ParquetMetaData>>> {
-        async move { self.footer().await.map_err(external) }.boxed()
+        async move {
+            let footer = self.footer().await.map_err(external)?;
+            self.page_limit = Some(PageLimit::of_file(&footer));
+            Ok(footer)
+        }
+        .boxed()
     }
 }
 

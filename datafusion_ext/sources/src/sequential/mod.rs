@@ -52,17 +52,23 @@ pub(crate) struct Part {
     pub name: String,
     /// Whether it comes through a pipe or over a network.
     pub may_stall: bool,
+    is_pipe: bool,
     /// About how many rows it has.
     pub rows: Option<usize>,
 }
 
 impl Part {
     pub fn of_file(file: &File, rows: Option<usize>) -> Self {
-        Self { name: file.name.clone(), may_stall: file.local_path().is_none(), rows }
+        Self {
+            name: file.name.clone(),
+            may_stall: file.local_path().is_none(),
+            is_pipe: false,
+            rows,
+        }
     }
 
     pub fn of_pipe(name: &str) -> Self {
-        Self { name: name.into(), may_stall: true, rows: None }
+        Self { name: name.into(), may_stall: true, is_pipe: true, rows: None }
     }
 }
 
@@ -115,7 +121,9 @@ impl TableProvider for SequentialTable {
     }
 
     fn table_type(&self) -> TableType {
-        TableType::Base
+        // So the planner knows that it can be read only once.
+        let is_pipe = self.parts.iter().any(|part| part.is_pipe);
+        if is_pipe { TableType::Temporary } else { TableType::Base }
     }
 
     fn supports_filters_pushdown(

@@ -31,6 +31,7 @@ use self::sample::{Allowance, Sample};
 use super::cardinality::Cardinalities;
 use super::expression::{columns_of, literal};
 use super::graph::Graph;
+use crate::share::{SharedExec, WithExec};
 use crate::{Expr, Plan};
 
 /// Samples may decode this many bytes, and this share of the stored bytes that the query reads.
@@ -66,6 +67,8 @@ pub(crate) struct Estimator {
     /// By the address of the node, which is kept so that no other takes its address.
     known: RefCell<HashMap<*const (), Known>>,
     samples: RefCell<HashMap<Table, Rc<Sample>>>,
+    /// The definitions of the shared tables, by their numbers.
+    definitions: HashMap<usize, Plan>,
     allowance: Rc<Allowance>,
     sources: Cell<usize>,
 }
@@ -74,13 +77,17 @@ impl Estimator {
     /// For parts of `query`, whose size decides how much may be sampled.
     pub fn new(query: &Plan) -> Self {
         let (mut ahead, mut bytes) = (vec![query], SAMPLE_BYTES);
+        let mut definitions = HashMap::new();
         while let Some(node) = ahead.pop() {
+            let tables = node.downcast_ref().into_iter().flat_map(WithExec::tables);
+            definitions.extend(tables.map(|(number, plan)| (number, Arc::clone(plan))));
             bytes += SAMPLE_SHARE * scan::bytes_read(node);
             ahead.extend(node.children());
         }
         Self {
             known: RefCell::default(),
             samples: RefCell::default(),
+            definitions,
             allowance: Rc::new(Allowance(Cell::new(bytes as usize))),
             sources: Cell::new(0),
         }
@@ -118,6 +125,11 @@ impl Estimator {
             let joined = Cardinalities::new(&graph, self).result();
             return self.project(&joined, graph.output.iter().cloned(), &graph.schema);
         }
+        if let Some(SharedExec { number, .. }) = plan.downcast_ref()
+            && let Some(definition) = self.definitions.get(number)
+        {
+            return self.copy(&self.estimate(definition));
+        }
         let children = plan.children();
         let Some(first) = children.first() else { return self.leaf(plan) };
         let input = self.estimate(first);
@@ -138,9 +150,20 @@ impl Estimator {
         } else if plan.is::<UnnestExec>() {
             self.opaque(&plan.schema(), input.rows * LIST_ITEMS, input.is_informed)
         } else {
-            let inputs = if plan.is::<ScalarSubqueryExec>() { &children[..1] } else { &children };
-            self.unfamiliar(plan, inputs)
+            let is_first_only = plan.is::<ScalarSubqueryExec>() || plan.is::<WithExec>();
+            self.unfamiliar(plan, if is_first_only { &children[..1] } else { &children })
         }
+    }
+
+    /// The same rows as another table, so that a join of the two is not taken for one of a table's
+    /// own columns.
+    fn copy(&self, original: &Estimate) -> Estimate {
+        let mut copy = original.clone();
+        let mut ids = HashMap::new();
+        for Source { id, rows, .. } in copy.columns.iter_mut().map(|column| &mut column.source) {
+            *id = *ids.entry(*id).or_insert_with(|| self.new_source(*rows).id);
+        }
+        copy
     }
 
     /// Rows with columns of which only the types are known.

@@ -6,8 +6,9 @@
 
 use std::cell::{Cell, OnceCell, RefCell};
 use std::fs::File;
-use std::path::PathBuf;
+use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::rc::Rc;
+use std::sync::Arc;
 
 use datafusion::arrow::array::{Array, ArrayRef, AsArray, BooleanArray, RecordBatch};
 use datafusion::arrow::buffer::ScalarBuffer;
@@ -21,6 +22,7 @@ use datafusion::parquet::arrow::ProjectionMask;
 use datafusion::parquet::arrow::arrow_reader::{
     ArrowReaderMetadata, ArrowReaderOptions, ParquetRecordBatchReaderBuilder,
 };
+use earlyjoin_decode::{Chunk, LocalFile};
 
 use super::column::Bounds;
 
@@ -60,7 +62,7 @@ pub(super) enum Storage {
 }
 
 pub(super) struct Footer {
-    path: PathBuf,
+    file: Arc<LocalFile>,
     metadata: ArrowReaderMetadata,
 }
 
@@ -116,7 +118,10 @@ impl Sample {
             Storage::Memory(batches) => self.slice(batches, column, extent)?,
             Storage::Parquet { files, footers } => {
                 let open = || spread(files, BLOCKS).map(|file| self.footer(file)).collect();
-                self.decode(footers.get_or_init(open).as_ref()?, field.name(), extent)?
+                let decode =
+                    || self.decode(footers.get_or_init(open).as_ref()?, field.name(), extent);
+                // The Parquet reader panics on some damaged pages.
+                catch_unwind(AssertUnwindSafe(decode)).ok()??
             }
         };
         let parts: Vec<&dyn Array> = parts.iter().map(AsRef::as_ref).collect();
@@ -157,9 +162,9 @@ impl Sample {
         // A row group seldom has less than a few megabytes.
         let chunks = self.schema.fields().len() * (1 + (facts.len() >> 23) as usize);
         self.allowance.spend(chunks * FOOTER_ENTRY_BYTES)?;
-        let metadata =
-            ArrowReaderMetadata::load(&File::open(&path).ok()?, ArrowReaderOptions::new());
-        Some(Footer { path, metadata: metadata.ok()? })
+        let file = File::open(&path).ok()?;
+        let metadata = ArrowReaderMetadata::load(&file, ArrowReaderOptions::new()).ok()?;
+        Some(Footer { file: Arc::new(LocalFile::new(file, facts.len(), |_| {})), metadata })
     }
 
     fn decode(&self, footers: &[Footer], name: &str, extent: Extent) -> Option<Vec<ArrayRef>> {
@@ -188,7 +193,7 @@ impl Sample {
         let mut parts = Vec::new();
         for &(footer, leaf, index, group) in spread(&groups, count) {
             let rows = (group.num_rows() as usize).min(most_rows);
-            let file = File::open(&footer.path).ok()?;
+            let file = Chunk::new(Arc::clone(&footer.file), group.column(leaf));
             let reader =
                 ParquetRecordBatchReaderBuilder::new_with_metadata(file, footer.metadata.clone())
                     .with_projection(ProjectionMask::leaves(

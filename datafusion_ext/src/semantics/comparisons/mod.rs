@@ -18,11 +18,11 @@ use datafusion::logical_expr::{Expr, ExprSchemable, LogicalPlan, Operator, Subqu
 use datafusion::optimizer::AnalyzerRule;
 use datafusion::optimizer::analyzer::type_coercion::TypeCoercion;
 
+pub(crate) use self::operands::as_nanoseconds;
 use self::operands::{align, align_times, typed};
 use super::plans::{any_expr, any_node, columns, project, rewrite_exprs, rewrite_up};
 use super::subquery::row_values;
 use super::{is_stock, value_type};
-use crate::time::MARKER;
 
 #[derive(Debug)]
 pub(super) struct WidenComparisons;
@@ -78,6 +78,10 @@ fn is_comparison(expr: &Expr) -> bool {
             )
         }
         Expr::Between(_) | Expr::InList(_) | Expr::InSubquery(_) | Expr::SetComparison(_) => true,
+        // This is the merged column of a full join.
+        Expr::ScalarFunction(call) => {
+            call.name() == "coalesce" && call.args.iter().all(|value| value.try_as_col().is_some())
+        }
         _ => false,
     }
 }
@@ -88,9 +92,7 @@ fn widen_node(node: LogicalPlan) -> Result<Transformed<LogicalPlan>> {
         return Ok(Transformed::no(node));
     }
     let inputs: Vec<_> = node.inputs().into_iter().cloned().collect();
-    let is_asof = |part: &Expr| matches!(part, Expr::ScalarFunction(call) if call.name() == MARKER);
-    let scope =
-        Scope { keeps_times: any_expr(&node, is_asof), ..Scope::of(inputs.iter().collect()) };
+    let scope = Scope::of(inputs.iter().collect());
     let mut node = rewrite_exprs(node, |expr| {
         expr.transform_up(|mut part| {
             let changed = is_comparison(&part) && scope.widen(&mut part)?;
@@ -110,13 +112,11 @@ fn widen_node(node: LogicalPlan) -> Result<Transformed<LogicalPlan>> {
 struct Scope<'a> {
     inputs: Vec<&'a LogicalPlan>,
     schema: DFSchema,
-    /// Whether times may not be compared as numbers, since an ASOF join measures their distance.
-    keeps_times: bool,
 }
 
 impl<'a> Scope<'a> {
     fn of(inputs: Vec<&'a LogicalPlan>) -> Self {
-        Self { schema: merge_schema(&inputs), inputs, keeps_times: false }
+        Self { schema: merge_schema(&inputs), inputs }
     }
 
     fn widen(&self, comparison: &mut Expr) -> Result<bool> {
@@ -128,21 +128,23 @@ impl<'a> Scope<'a> {
             Expr::SetComparison(test) => {
                 return self.widen_rows(&mut test.expr, &mut test.subquery);
             }
-            _ => return Ok(false),
+            other => return Ok(self.widen_coalesce(other)),
         };
         let mut changed = false;
         let operands = operands.into_iter().map(|operand| {
             // The open end of a period is often written as `coalesce(closed, DATE '9999-12-31')`.
-            if let Expr::ScalarFunction(call) = operand
-                && matches!(call.name(), "coalesce" | "nvl")
-                && call.args.iter().all(|value| self.type_of(value).is_temporal())
-            {
-                changed |= align_times(&mut typed(call.args.iter_mut().map(|v| (v, self))), false);
-            }
+            changed |= self.widen_coalesce(operand);
             (operand, self)
         });
         let operands = operands.collect();
         Ok(align(operands) | changed)
+    }
+
+    fn widen_coalesce(&self, expr: &mut Expr) -> bool {
+        let Expr::ScalarFunction(call) = expr else { return false };
+        matches!(call.name(), "coalesce" | "nvl")
+            && call.args.iter().all(|value| self.type_of(value).is_temporal())
+            && align_times(&mut typed(call.args.iter_mut().map(|value| (value, self))), false)
     }
 
     fn widen_rows(&self, operand: &mut Expr, subquery: &mut Subquery) -> Result<bool> {

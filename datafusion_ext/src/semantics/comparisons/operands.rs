@@ -2,9 +2,10 @@
 
 use datafusion::arrow::datatypes::{DataType, TimeUnit};
 use datafusion::common::ScalarValue;
-use datafusion::logical_expr::{Expr, cast, lit};
+use datafusion::logical_expr::{BinaryExpr, Expr, Operator, cast, lit};
 
 use super::Scope;
+use crate::semantics::UTC;
 use crate::semantics::plans::any_part;
 
 pub(super) struct Operand<'a> {
@@ -54,8 +55,7 @@ pub(super) fn typed<'a>(
 /// Casts operands that are compared with each other, and says whether any needed it.
 pub(super) fn align<'a>(operands: Vec<(&'a mut Expr, &'a Scope<'a>)>) -> bool {
     let mut operands = typed(operands);
-    let as_numbers = !operands.iter().any(|operand| operand.scope.keeps_times);
-    align_numbers(&mut operands) | align_times(&mut operands, as_numbers)
+    align_numbers(&mut operands) | align_times(&mut operands, true)
 }
 
 fn align_numbers(operands: &mut [Operand]) -> bool {
@@ -108,15 +108,26 @@ pub(super) fn align_times(operands: &mut [Operand], as_numbers: bool) -> bool {
     // `TIMESTAMP '…'` has nanoseconds whatever it says.
     let (mut changed, has_coarse) =
         (false, operands.iter().any(|o| unit(o).is_some() && !is_nanos(o)));
-    for operand in operands.iter_mut().filter(|operand| operand.data_type == NANOS) {
-        let Expr::Cast(written) = &*operand.expr else { continue };
-        let Some(micros) = written.expr.as_literal().and_then(|text| text.cast_to(&MICROS).ok())
+    for operand in operands.iter_mut().filter(|operand| is_nanos(operand)) {
+        let (written, zone) = match (&*operand.expr, &operand.data_type) {
+            (Expr::Cast(zoned), DataType::Timestamp(_, Some(zone))) if &**zone == UTC => {
+                (zoned.expr.as_ref(), Some(UTC.into()))
+            }
+            (written, &NANOS) => (written, None),
+            _ => continue,
+        };
+        let Expr::Cast(written) = written else { continue };
+        let Some(micros @ ScalarValue::TimestampMicrosecond(ticks, _)) =
+            &written.expr.as_literal().and_then(|text| text.cast_to(&MICROS).ok())
         else {
             continue;
         };
         let fits = operand.literal_as(&NANOS);
         if fits.is_none_or(|nanos| has_coarse && micros.cast_to(&NANOS).is_ok_and(|m| m == nanos)) {
-            (*operand.expr, operand.data_type, changed) = (lit(micros), MICROS, true);
+            let value = ScalarValue::TimestampMicrosecond(*ticks, zone);
+            operand.data_type = value.data_type();
+            *operand.expr = lit(value);
+            changed = true;
         }
     }
 
@@ -166,4 +177,15 @@ pub(super) fn align_times(operands: &mut [Operand], as_numbers: bool) -> bool {
             std::mem::take(operand.expr) * lit(ScalarValue::Decimal128(Some(nanos), 14, 0));
     }
     true
+}
+
+/// If [`align_times`] has made the number `expr` of a time, that time and the nanoseconds of its unit.
+pub(crate) fn as_nanoseconds(expr: &Expr) -> Option<(&Expr, i64)> {
+    let Expr::BinaryExpr(BinaryExpr { left, op: Operator::Multiply, right }) = expr else {
+        return None;
+    };
+    let &ScalarValue::Decimal128(Some(nanos), 14, 0) = right.as_literal()? else { return None };
+    let Expr::Cast(decimal) = left.as_ref() else { return None };
+    let Expr::Cast(ticks) = decimal.expr.as_ref() else { return None };
+    Some((&ticks.expr, nanos as i64))
 }

@@ -5,21 +5,15 @@
 
 use std::sync::Arc;
 
-use datafusion::common::tree_node::TreeNode;
 use datafusion::common::{Column, JoinType, not_impl_err};
 use datafusion::error::Result;
-use datafusion::logical_expr::{
-    Distinct, Expr, ExprSchemable, LogicalPlan, LogicalPlanBuilder, lit,
-};
+use datafusion::logical_expr::{Distinct, Expr, LogicalPlan, LogicalPlanBuilder, lit};
 
 use super::pull::Puller;
 use crate::semantics::plans::{
-    Node, aggregate, any_expr, any_node, columns, columns_in, groups, join, named, one_row, project,
+    Node, aggregate, any_node, columns, columns_in, groups, join, named, one_row, project,
 };
-
-/// Aggregates whose value does not depend on the order of their rows, if those hold no floats.
-const ORDERLESS: [&str; 9] =
-    ["avg", "bit_and", "bit_or", "bit_xor", "bool_and", "bool_or", "median", "sum", "grouping"];
+use crate::share::is_repeatable;
 
 impl Puller<'_> {
     /// The values of `outer` columns, and the new name of each.
@@ -114,30 +108,4 @@ fn refuse<T>(column: &Column) -> Result<T> {
     not_impl_err!(
         "this correlated subquery has to compute {column} twice, and its values may differ each time"
     )
-}
-
-fn is_repeatable(node: &LogicalPlan) -> bool {
-    match node {
-        LogicalPlan::Limit(_) | LogicalPlan::Window(_) => false,
-        LogicalPlan::Distinct(Distinct::On(_)) => false,
-        LogicalPlan::Sort(sort) if sort.fetch.is_some() => false,
-        _ => !any_expr(node, |part| match part {
-            Expr::AggregateFunction(call) => match call.func.name() {
-                "count" | "min" | "max" => false,
-                name => !ORDERLESS.contains(&name) || reads_floats(part, node),
-            },
-            other => other.is_volatile_node(),
-        }),
-    }
-}
-
-/// Sums of floats are rounded in the order of their rows.
-fn reads_floats(aggregate: &Expr, node: &LogicalPlan) -> bool {
-    let is_float = |part: &Expr| match part {
-        Expr::Column(_) | Expr::Literal(..) | Expr::ScalarFunction(_) => {
-            Ok(part.get_type(node.inputs()[0].schema())?.is_floating())
-        }
-        _ => Ok(false),
-    };
-    aggregate.exists(is_float).unwrap_or(true)
 }

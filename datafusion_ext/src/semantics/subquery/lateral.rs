@@ -13,14 +13,14 @@ use super::shape::{Need, padded};
 use super::{Names, has_subquery, needs_join, subquery_of};
 use crate::semantics::plans::{
     Node, any_part, append, case, columns, filter, inline, join, join_conditions, named_like,
-    project, replace,
+    padded_union, project, replace,
 };
 
 /// The rows of the join, perhaps with more columns and in another order.
 pub(super) fn unnest_join(names: &Names, node: Join, lateral: bool) -> Result<Node> {
     let conditions = join_conditions(&node).into_iter().flat_map(split_conjunction_owned);
     let (nested, mut on): (Vec<_>, Vec<_>) = conditions.partition(has_subquery);
-    let Join { left, right, join_type: kind, .. } = node;
+    let Join { left, right, join_type: kind, schema, .. } = node;
     let Some(nested) = conjunction(nested) else {
         return lateral_join(names, left, kind, right, on);
     };
@@ -47,7 +47,24 @@ pub(super) fn unnest_join(names: &Names, node: Join, lateral: bool) -> Result<No
         return join(left.rows, kind, right.rows, on);
     }
 
-    // The condition becomes a filter of the other side, which makes that side lateral.
+    if kind != JoinType::Full {
+        return join_on_subquery(names, [left, right], kind, on, nested);
+    }
+    // A full join is a left join, and the right rows that match nothing.
+    let inputs = [names.sharing.reusable(left)?, names.sharing.reusable(right)?];
+    let part = |kind| join_on_subquery(names, inputs.clone(), kind, on.clone(), nested.clone());
+    padded_union(vec![part(JoinType::Left)?, part(JoinType::RightAnti)?], &schema)
+}
+
+/// A join whose `nested` condition has a subquery that reads both inputs. The condition becomes a
+/// filter of the side that is not kept, which makes that side lateral.
+fn join_on_subquery(
+    names: &Names,
+    [left, right]: [Node; 2],
+    kind: JoinType,
+    on: Vec<Expr>,
+    nested: Expr,
+) -> Result<Node> {
     let (kept, kind, other) = match kind {
         JoinType::Left | JoinType::LeftSemi | JoinType::LeftAnti => (left, kind, right),
         JoinType::Right | JoinType::RightSemi | JoinType::RightAnti => (right, kind.swap(), left),

@@ -31,18 +31,21 @@ pub(super) use self::predicate::row_values;
 pub(super) use self::single::single_row;
 use super::is_stock;
 use super::plans::{
-    Node, any_expr, any_node, any_part, columns, join, one_row, project, refresh, rewrite_exprs,
+    Node, any_expr, any_node, any_part, clause_of, columns, join, one_row, project, refresh,
+    rewrite_exprs,
 };
+use crate::share::{Sharing, SharingPolicy};
 
 #[derive(Debug)]
-pub(super) struct UnnestSubqueries;
+pub(super) struct UnnestSubqueries(pub Sharing);
 
 impl AnalyzerRule for UnnestSubqueries {
     fn analyze(&self, plan: LogicalPlan, config: &ConfigOptions) -> Result<LogicalPlan> {
         if is_stock(config) || !any_node(&plan, |node| matches!(node, LogicalPlan::Subquery(_))) {
             return Ok(plan);
         }
-        let plan = Unnester { names: &Names::default(), scopes: Vec::new() }.plan(plan)?;
+        let names = Names { count: Cell::new(0), sharing: self.0.policy(config) };
+        let plan = Unnester { names: &names, scopes: Vec::new() }.plan(plan)?;
         match outer_references(&plan).first() {
             Some(column) => not_impl_err!("a subquery cannot use the outer column {column} here"),
             None => Ok(plan),
@@ -55,13 +58,16 @@ impl AnalyzerRule for UnnestSubqueries {
 }
 
 /// Makes up names that no other column or table of the plan has.
-#[derive(Default)]
-struct Names(Cell<usize>);
+struct Names {
+    count: Cell<usize>,
+    /// For the tables that a rewrite reads twice.
+    sharing: SharingPolicy,
+}
 
 impl Names {
     fn next(&self, kind: &str) -> String {
-        self.0.set(self.0.get() + 1);
-        format!("__{kind}_{}", self.0.get())
+        self.count.set(self.count.get() + 1);
+        format!("__{kind}_{}", self.count.get())
     }
 
     /// `expr` under a new name, and the column of that name.
@@ -71,7 +77,7 @@ impl Names {
     }
 }
 
-fn subquery_of(expr: &Expr) -> Option<&Subquery> {
+pub(crate) fn subquery_of(expr: &Expr) -> Option<&Subquery> {
     match expr {
         Expr::Exists(exists) => Some(&exists.subquery),
         Expr::InSubquery(membership) => Some(&membership.subquery),
@@ -180,7 +186,7 @@ impl Unnester<'_> {
     fn expressions(&self, node: LogicalPlan) -> Result<Node> {
         use LogicalPlan::{Aggregate, Distinct, Projection, Sort, Window};
         if !matches!(node, Projection(_) | Aggregate(_) | Window(_) | Sort(_) | Distinct(_)) {
-            return not_impl_err!("a subquery in {}", node.display());
+            return not_impl_err!("a subquery in {}", clause_of(&node));
         }
         let mut outer = Outer::new(self.names, Arc::new(node.inputs()[0].clone()));
         let node = rewrite_exprs(node, |expr| match has_subquery(&expr) {

@@ -6,7 +6,7 @@
 use std::sync::Arc;
 
 use datafusion::arrow::datatypes::DataType;
-use datafusion::common::{JoinConstraint, JoinType, NullEquality, ScalarValue, not_impl_err};
+use datafusion::common::{JoinConstraint, JoinType, NullEquality, ScalarValue};
 use datafusion::error::Result;
 use datafusion::logical_expr::expr::SetQuantifier;
 use datafusion::logical_expr::utils::{can_hash, conjunction, disjunction};
@@ -78,16 +78,32 @@ struct Test {
 }
 
 impl Test {
+    /// The conditions that all hold if the comparison with a row of `outputs` does.
     fn comparisons(&self, outputs: &[Expr]) -> Vec<Expr> {
-        let pairs = self.operands.iter().zip(outputs);
-        pairs.map(|(x, y)| binary_expr(x.clone(), self.op, y.clone())).collect()
+        use Operator::{Eq, Gt, GtEq, Lt, LtEq, NotEq};
+        let pairs = self.operands.iter().cloned().zip(outputs.iter().cloned());
+        let strict = match self.op {
+            Eq => return pairs.map(|(x, y)| x.eq(y)).collect(),
+            NotEq => return disjunction(pairs.map(|(x, y)| x.not_eq(y))).into_iter().collect(),
+            LtEq => Lt,
+            GtEq => Gt,
+            other => other,
+        };
+        // The first values that differ decide.
+        let whole = pairs.rfold(None, |rest, (x, y)| {
+            Some(match rest {
+                None => binary_expr(x, self.op, y),
+                Some(rest) => binary_expr(x.clone(), strict, y.clone()).or(x.eq(y).and(rest)),
+            })
+        });
+        whole.into_iter().collect()
     }
 }
 
 impl Outer<'_> {
     /// Drops the rows for which `predicate` is not true, or returns a condition that does.
     pub fn keep(&mut self, predicate: Predicate) -> Result<Option<Expr>> {
-        let test = self.prepare(&predicate)?;
+        let mut test = self.prepare(&predicate)?;
         if test.shape.is_single() {
             let value = self.compare_single(test)?;
             return Ok(Some(if predicate.negated { !value } else { value }));
@@ -96,8 +112,9 @@ impl Outer<'_> {
             self.join(JoinType::LeftSemi, self.matches(&test)?)?;
             return Ok(None);
         }
-        let unknowns = self.unknowns(&test)?;
-        if unknowns.is_empty() || !self.null_aware_anti_join(&test, &predicate.subquery)? {
+        let has_nulls = !self.unknowns(&test)?.is_empty();
+        if !has_nulls || !self.null_aware_anti_join(&test, &predicate.subquery)? {
+            let unknowns = self.unknowns_of_same_rows(&mut test)?;
             for probe in [self.matches(&test)?].into_iter().chain(unknowns) {
                 self.join(JoinType::LeftAnti, probe)?;
             }
@@ -107,11 +124,12 @@ impl Outer<'_> {
 
     /// The value of `predicate`. Without `three_valued`, it may be false where it should be null.
     pub fn test(&mut self, predicate: Predicate, three_valued: bool) -> Result<Expr> {
-        let test = self.prepare(&predicate)?;
+        let mut test = self.prepare(&predicate)?;
         let value = if test.shape.is_single() {
             self.compare_single(test)?
         } else {
-            let unknowns = if three_valued { self.unknowns(&test)? } else { Vec::new() };
+            let unknowns =
+                if three_valued { self.unknowns_of_same_rows(&mut test)? } else { Vec::new() };
             let found = self.mark(self.matches(&test)?)?;
             let unknowns = unknowns.into_iter().map(|probe| self.mark(probe));
             match disjunction(unknowns.collect::<Result<Vec<_>>>()?) {
@@ -139,11 +157,6 @@ impl Outer<'_> {
         let mut shape = self.puller.shape(&predicate.subquery, Need::DistinctRows)?;
         let mut operands =
             match (coerced_row_values(&operand), coerced_row_values(&shape.outputs[0])) {
-                (Some(_), Some(_)) if op != Operator::Eq => {
-                    return not_impl_err!(
-                        "ANY or ALL on several columns, other than = ANY and <> ALL"
-                    );
-                }
                 (Some(operands), Some(outputs)) => {
                     shape.outputs = outputs;
                     operands
@@ -174,6 +187,16 @@ impl Outer<'_> {
         Ok(probe)
     }
 
+    /// The same as [`Self::unknowns`], after making sure that the subquery can be read again.
+    fn unknowns_of_same_rows(&self, test: &mut Test) -> Result<Vec<Probe>> {
+        if self.unknowns(test)?.is_empty() {
+            return Ok(Vec::new());
+        }
+        let rows = &mut test.shape.rows.plan;
+        *rows = self.puller.names.sharing.reusable(Arc::clone(rows))?;
+        self.unknowns(test)
+    }
+
     /// Probes of which one finds a row if a comparison is null, and none if all are false.
     fn unknowns(&self, test: &Test) -> Result<Vec<Probe>> {
         let Shape { rows, outputs, .. } = &test.shape;
@@ -193,6 +216,12 @@ impl Outer<'_> {
         if let [_] = outputs[..] {
             let (mut probe, flag) = self.puller.export_distinct(rows, inner_null.as_slice())?;
             probe.on.extend(disjunction(outer_null.into_iter().chain(flag)));
+            return Ok(vec![probe]);
+        }
+
+        if test.op != Operator::Eq {
+            let (mut probe, outputs) = self.puller.export_distinct(rows, outputs)?;
+            probe.on.extend(test.comparisons(&outputs).into_iter().map(Expr::is_null));
             return Ok(vec![probe]);
         }
 

@@ -7,74 +7,46 @@
 
 use datafusion::common::{not_impl_err, plan_datafusion_err, plan_err};
 use datafusion::error::{DataFusionError, Result};
-use datafusion::execution::SessionState;
-use datafusion::sql::parser::{DFParserBuilder, Statement};
 use datafusion::sql::sqlparser::ast::{
     BinaryOperator, Expr, FunctionArg, FunctionArgExpr, FunctionArguments, JoinConstraint,
     JoinOperator, PipeOperator, Query, Select, TableFactor, TableWithJoins, Value, VisitorMut,
 };
-use datafusion::sql::sqlparser::dialect::dialect_from_str;
-use datafusion::sql::sqlparser::keywords::Keyword;
-use datafusion::sql::sqlparser::tokenizer::{Token, TokenWithSpan, Tokenizer};
+use datafusion::sql::sqlparser::keywords::Keyword::{self, ANTI, FULL, INNER, LEFT, RIGHT, SEMI};
+use datafusion::sql::sqlparser::tokenizer::{Token, TokenWithSpan};
 
+use super::parse::keyword;
 use super::scope::call;
-use super::{Flow, binary, flow};
+use super::tree::{Flow, binary, flow};
 use crate::time::MARKER;
 
-/// The note of a join that leaves out unmatched rows.
-const INNER: &str = "asof: inner";
+/// Each kind of join: its words between `ASOF` and `JOIN` without `OUTER`, its note, and what it is.
+type Kind = (&'static [Keyword], &'static str, fn(JoinConstraint) -> JoinOperator);
+const KINDS: [Kind; 10] = [
+    (&[INNER], "asof: inner", JoinOperator::Inner),
+    (&[LEFT], "asof: left", JoinOperator::Left),
+    (&[RIGHT], "asof: right", JoinOperator::Right),
+    (&[FULL], "asof: full", JoinOperator::FullOuter),
+    (&[SEMI], "asof: semi", JoinOperator::LeftSemi),
+    (&[ANTI], "asof: anti", JoinOperator::LeftAnti),
+    (&[LEFT, SEMI], "asof: left semi", JoinOperator::LeftSemi),
+    (&[LEFT, ANTI], "asof: left anti", JoinOperator::LeftAnti),
+    (&[RIGHT, SEMI], "asof: right semi", JoinOperator::RightSemi),
+    (&[RIGHT, ANTI], "asof: right anti", JoinOperator::RightAnti),
+];
+
 /// The note of a join that was written without `MATCH_CONDITION`.
 const PLAIN: &str = "asof: plain";
 
-/// Like [`SessionState::sql_to_statement`], but also reads `ASOF [LEFT | INNER] JOIN … ON`.
-pub fn parse_statement(state: &SessionState, sql: &str) -> Result<Statement> {
-    let options = &state.config().options().sql_parser;
-    let refusal = match state.sql_to_statement(sql, &options.dialect) {
-        Ok(statement) => return Ok(statement),
-        Err(refusal) => refusal,
-    };
-    let Some(dialect) = dialect_from_str(options.dialect) else { return Err(refusal) };
-    let Ok(mut tokens) = Tokenizer::new(dialect.as_ref(), sql).tokenize_with_location() else {
-        return Err(refusal);
-    };
-    tokens.retain(|token| !matches!(token.token, Token::Whitespace(_)));
-    let mut has_changed = false;
-    for at in (0..tokens.len()).rev() {
-        has_changed |= keyword(&tokens, at) == Keyword::ASOF && respell(&mut tokens, at + 1)?;
-    }
-    if !has_changed {
-        return Err(refusal);
-    }
-    let parser = DFParserBuilder::new(tokens).with_dialect(dialect.as_ref());
-    let mut statements =
-        parser.with_recursion_limit(options.recursion_limit.get()).build()?.parse_statements()?;
-    match statements.pop_front() {
-        Some(statement) if statements.is_empty() => Ok(statement),
-        _ => not_impl_err!("The context currently only supports a single SQL statement"),
-    }
-}
-
-/// The keyword at `at`, unless it is the name of a column.
-fn keyword(tokens: &[TokenWithSpan], at: usize) -> Keyword {
-    match tokens.get(at).map(|token| &token.token) {
-        Some(Token::Word(word)) if at == 0 || tokens[at - 1].token != Token::Period => word.keyword,
-        _ => Keyword::NoKeyword,
-    }
-}
-
 /// Rewrites the join whose `ASOF` ends at `start`, and says whether it had to.
-fn respell(tokens: &mut Vec<TokenWithSpan>, start: usize) -> Result<bool> {
-    use Keyword::{ANTI, FULL, JOIN, LEFT, MATCH_CONDITION, ON, OUTER, RIGHT, SEMI, USING, WHERE};
-    let (words, kind) = match [0, 1, 2].map(|ahead| keyword(tokens, start + ahead)) {
-        [JOIN, ..] => (0, JOIN),
-        [kind @ (LEFT | Keyword::INNER), JOIN, _] => (1, kind),
-        [LEFT, OUTER, JOIN] => (2, LEFT),
-        [RIGHT | FULL | SEMI | ANTI, JOIN, _]
-        | [RIGHT | FULL | LEFT, OUTER | SEMI | ANTI, JOIN] => {
-            return not_impl_err!("an ASOF join is INNER or LEFT");
-        }
-        _ => return Ok(false),
-    };
+pub(super) fn respell(tokens: &mut Vec<TokenWithSpan>, start: usize) -> Result<bool> {
+    use Keyword::{JOIN, MATCH_CONDITION, ON, OUTER, USING, WHERE};
+    let ahead = [0, 1, 2].map(|ahead| keyword(tokens, start + ahead));
+    let Some(words) = ahead.iter().position(|&word| word == JOIN) else { return Ok(false) };
+    let written = ahead[..words].strip_suffix(&[OUTER]).unwrap_or(&ahead[..words]);
+    let kind = KINDS.iter().find(|(words, ..)| *words == written).map(|(_, note, _)| *note);
+    if words > 0 && kind.is_none() {
+        return Ok(false);
+    }
     tokens.drain(start..start + words);
     let mut depth = 0;
     let condition = (start + 1..tokens.len()).find(|&at| {
@@ -85,14 +57,14 @@ fn respell(tokens: &mut Vec<TokenWithSpan>, start: usize) -> Result<bool> {
                 && [MATCH_CONDITION, ON, USING, JOIN, WHERE].contains(&keyword(tokens, at)))
     });
     let note = |text: &str| Token::SingleQuotedString(text.into());
-    let inner = [note(INNER), Token::make_keyword("AND")];
-    let (at, added) = match condition.map(|at| (at, keyword(tokens, at))) {
-        Some((at, MATCH_CONDITION)) if kind == Keyword::INNER => (at + 2, inner.to_vec()),
-        Some((_, MATCH_CONDITION)) => return Ok(words > 0),
-        Some((at, ON | USING)) => {
+    let kind_note = |kind| [note(kind), Token::make_keyword("AND")];
+    let (at, added) = match (condition.map(|at| (at, keyword(tokens, at))), kind) {
+        (Some((at, MATCH_CONDITION)), Some(kind)) => (at + 2, kind_note(kind).to_vec()),
+        (Some((_, MATCH_CONDITION)), None) => return Ok(false),
+        (Some((at, ON | USING)), kind) => {
             let open = [Token::make_keyword("MATCH_CONDITION"), Token::LParen];
-            let inner = if kind == LEFT { &[][..] } else { &inner };
-            (at, [&open[..], inner, &[note(PLAIN), Token::RParen]].concat())
+            let kind = kind_note(kind.unwrap_or(KINDS[0].1));
+            (at, [open, kind, [note(PLAIN), Token::RParen]].concat())
         }
         _ => return plan_err!("an ASOF join needs MATCH_CONDITION, ON or USING"),
     };
@@ -123,6 +95,15 @@ fn is_note(term: &Expr, note: &str) -> bool {
 pub(super) fn ends_with_time(operator: &JoinOperator) -> bool {
     matches!(operator, JoinOperator::AsOf { match_condition, .. }
         if conjuncts(match_condition).iter().any(|term| is_note(term, PLAIN)))
+}
+
+/// The ordinary join that keeps the same unmatched rows as an ASOF join, with `on`.
+pub(super) fn ordinary(match_condition: &Expr, on: JoinConstraint) -> JoinOperator {
+    let terms = conjuncts(match_condition);
+    match KINDS.iter().find(|(_, note, _)| terms.iter().any(|term| is_note(term, note))) {
+        Some((_, _, operator)) => operator(on),
+        None => JoinOperator::Left(on),
+    }
 }
 
 /// The arguments of `term`, if it is a call of `name`.
@@ -157,7 +138,9 @@ impl LowerAsof {
             JoinConstraint::None => {}
             _ => return not_impl_err!("USING in this ASOF join; use ON"),
         }
-        let (mut is_inner, mut tolerance, mut nearest, mut terms) = (false, None, None, Vec::new());
+        let mut tolerance = None;
+        let mut nearest = None;
+        let mut terms = Vec::new();
         for term in written {
             let misuse =
                 |usage: &str| plan_datafusion_err!("an ASOF join takes one {usage}, not {term}");
@@ -171,16 +154,15 @@ impl LowerAsof {
                 // As a comparison, the two times get one type.
                 let [a, b] = times.map(|time| Expr::Nested(Box::new(time)));
                 nearest = Some(binary(a, BinaryOperator::Eq, b));
-            } else if is_note(term, INNER) {
-                is_inner = true;
-            } else if !is_note(term, PLAIN) {
+            } else if !is_note(term, PLAIN) && !KINDS.iter().any(|kind| is_note(term, kind.1)) {
                 terms.push(term.clone());
             }
         }
         let absent = || Expr::value(Value::Boolean(false));
         let first = [tolerance, nearest].map(|value| value.unwrap_or_else(absent));
-        let on = JoinConstraint::On(call(MARKER, first.into_iter().chain(terms)));
-        *operator = if is_inner { JoinOperator::Inner(on) } else { JoinOperator::Left(on) };
+        let starts_with_time = Expr::value(Value::Boolean(!ends_with_time(operator)));
+        let arguments = first.into_iter().chain([starts_with_time]).chain(terms);
+        *operator = ordinary(match_condition, JoinConstraint::On(call(MARKER, arguments)));
         Ok(())
     }
 }

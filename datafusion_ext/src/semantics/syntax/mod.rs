@@ -2,33 +2,44 @@
 
 mod any_case;
 mod asof;
+mod clashes;
+mod clauses;
+mod ctes;
 mod names;
 mod outputs;
+mod parse;
 mod precedence;
+mod refusals;
+mod relations;
 mod rows;
 mod scope;
 mod survey;
+mod tree;
 mod using;
+mod windows;
 
-use std::ops::ControlFlow;
 use std::sync::Arc;
 
 use datafusion::common::plan_err;
-use datafusion::error::{DataFusionError, Result};
+use datafusion::error::Result;
 use datafusion::execution::SessionState;
 use datafusion::logical_expr::{Expr, LogicalPlan};
 use datafusion::prelude::{DataFrame, SessionContext};
-use datafusion::sql::parser::{CopyToSource, Statement};
-use datafusion::sql::sqlparser::ast::{self, VisitMut, VisitorMut};
+use datafusion::sql::parser::Statement;
+use datafusion::sql::planner::IdentNormalizer;
 
-pub use self::asof::parse_statement;
 use self::outputs::name_of_twin;
+pub use self::parse::parse_statement;
+pub(super) use self::relations::Relations;
+use self::tree::visit;
 use super::is_stock;
 use super::plans::project;
-use crate::time::{MARKER, refuse_correlated};
+use crate::share::expose_definitions;
+use crate::time::MARKER;
 
 /// Like [`SessionContext::sql`], but reads `USING`, `NATURAL` and rows such as `(a, b)` as the
-/// standard does, and `ASOF JOIN`. The context needs [`with_earlyjoin`](crate::SessionStateBuilderExt::with_earlyjoin).
+/// standard does, takes `ASOF JOIN` and more of the standard's SQL, and ignores no clause. The
+/// context needs [`with_earlyjoin`](crate::SessionStateBuilderExt::with_earlyjoin).
 ///
 /// ```
 /// use earlyjoin_datafusion::datafusion::execution::SessionStateBuilder;
@@ -66,13 +77,17 @@ pub async fn plan_statement(
         return state.statement_to_plan(statement).await;
     }
     visit(&mut statement, &mut precedence::RestorePrecedence)?;
+    visit(&mut statement, &mut refusals::Refusals(state))?;
+    let options = state.config().options();
+    let has_time_zone = options.execution.time_zone.is_some();
+    visit(&mut statement, &mut clauses::Respell { has_time_zone })?;
+    visit(&mut statement, &mut windows::ExpandWindows)?;
     names::resolve_names(state, &mut statement, any_case).await?;
     visit(&mut statement, &mut rows::CompareRows)?;
     visit(&mut statement, &mut asof)?;
-    let plan = state.statement_to_plan(statement).await?;
-    if asof.has_found {
-        refuse_correlated(&plan)?;
-    }
+    let normalizer = IdentNormalizer::new(options.sql_parser.enable_ident_normalization);
+    visit(&mut statement, &mut ctes::MarkCtes(&normalizer))?;
+    let plan = expose_definitions(state.statement_to_plan(statement).await?)?;
 
     // A schema can hold a name twice only with two tables, which SQL cannot give to an expression.
     let outputs = plan.schema().columns();
@@ -91,59 +106,4 @@ pub async fn plan_statement(
         }
     });
     project(Arc::new(plan), outputs.collect()).map(Arc::unwrap_or_clone)
-}
-
-type Flow = ControlFlow<DataFusionError>;
-
-fn flow(outcome: Result<()>) -> Flow {
-    outcome.map_or_else(ControlFlow::Break, ControlFlow::Continue)
-}
-
-fn outcome(flow: Flow) -> Result<()> {
-    flow.break_value().map_or(Ok(()), Err)
-}
-
-fn visit<V>(statement: &mut Statement, visitor: &mut V) -> Result<()>
-where
-    V: VisitorMut<Break = DataFusionError>,
-{
-    match statement {
-        Statement::Statement(statement) => outcome(statement.visit(visitor)),
-        Statement::Explain(explain) => visit(&mut explain.statement, visitor),
-        Statement::CopyTo(copy) => match &mut copy.source {
-            CopyToSource::Query(query) => outcome(query.visit(visitor)),
-            CopyToSource::Relation(_) => Ok(()),
-        },
-        _ => Ok(()),
-    }
-}
-
-/// A query of our own, to be filled in.
-fn template(sql: &str) -> Result<Box<ast::Query>> {
-    use datafusion::sql::sqlparser::{dialect::GenericDialect, parser::Parser};
-    Ok(Parser::new(&GenericDialect).try_with_sql(sql)?.parse_query()?)
-}
-
-/// Makes `table` the first table of a template.
-fn fill(query: &mut ast::Query, table: impl FnOnce(&mut ast::TableFactor)) {
-    if let ast::SetExpr::Select(select) = query.body.as_mut() {
-        table(&mut select.from[0].relation);
-    }
-}
-
-fn take(expr: &mut ast::Expr) -> ast::Expr {
-    std::mem::replace(expr, ast::Expr::Tuple(Vec::new()))
-}
-
-fn binary(left: ast::Expr, op: ast::BinaryOperator, right: ast::Expr) -> ast::Expr {
-    ast::Expr::BinaryOp { left: Box::new(left), op, right: Box::new(right) }
-}
-
-/// `op` between all `operands`, as a tree of the least depth.
-fn chain(mut operands: Vec<ast::Expr>, op: &ast::BinaryOperator) -> Option<ast::Expr> {
-    if operands.len() < 2 {
-        return operands.pop();
-    }
-    let right = operands.split_off(operands.len() / 2);
-    Some(ast::Expr::Nested(Box::new(binary(chain(operands, op)?, op.clone(), chain(right, op)?))))
 }

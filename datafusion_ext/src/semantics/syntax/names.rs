@@ -1,24 +1,25 @@
 //! Walks a statement with the scope of each clause, which the planner keeps to itself.
 //!
 //! On the way, [`AnyCase`] respells names, [`using`](super::using) merges columns, and a name that
-//! means a merged column is replaced by its value.
+//! means a merged column is replaced by its value. Names that [clash](super::clashes) are changed.
 
-use std::collections::HashMap;
+use std::collections::{HashMap, HashSet};
 
 use datafusion::error::{DataFusionError, Result};
 use datafusion::execution::SessionState;
 use datafusion::sql::parser::Statement;
 use datafusion::sql::planner::IdentNormalizer;
 use datafusion::sql::sqlparser::ast::{
-    self, Expr, Ident, OrderBy, OrderByKind, Query, Select, SetExpr, SetQuantifier, TableAlias,
-    TableFactor, TableWithJoins, VisitMut, VisitorMut,
+    self, Expr, Ident, OrderBy, OrderByKind, Query, Select, SetExpr, SetOperator, SetQuantifier,
+    TableAlias, TableFactor, TableWithJoins, VisitMut, VisitorMut,
 };
 
 use super::any_case::AnyCase;
+use super::clashes::{enclose, leave_out};
 use super::outputs::{SelectList, twin};
 use super::scope::{Output, Part, Scope, Table, quoted};
 use super::survey::{Survey, alias_of, without_alias};
-use super::{Flow, fill, flow, outcome, template, visit};
+use super::tree::{Flow, fill, flow, function_name, outcome, template, visit};
 
 type Outputs = Option<Vec<Output>>;
 
@@ -29,9 +30,6 @@ pub(super) async fn resolve_names(
 ) -> Result<()> {
     let mut survey = Survey::default();
     visit(statement, &mut survey)?;
-    if !survey.merges && !any_case {
-        return Ok(());
-    }
     let mut tables = HashMap::new();
     for (key, table) in survey.tables {
         let mut all = template("SELECT * FROM t")?;
@@ -45,14 +43,22 @@ pub(super) async fn resolve_names(
     }
     let normalizer =
         IdentNormalizer::new(state.config().options().sql_parser.enable_ident_normalization);
-    let mut resolver =
-        Resolver { normalizer, any_case, tables, ctes: vec![], scopes: vec![], aliases: 0 };
+    let mut resolver = Resolver {
+        normalizer,
+        any_case,
+        aggregates: state.aggregate_functions().keys().cloned().collect(),
+        tables,
+        ctes: Vec::new(),
+        scopes: Vec::new(),
+        aliases: 0,
+    };
     visit(statement, &mut Names { resolver: &mut resolver, depth: 0, spared: &[] })
 }
 
 pub(super) struct Resolver {
     normalizer: IdentNormalizer,
     pub any_case: bool,
+    aggregates: HashSet<String>,
     /// The columns of tables and table functions, by how they are written.
     tables: HashMap<String, Vec<Output>>,
     ctes: Vec<(String, Outputs)>,
@@ -148,33 +154,41 @@ impl Resolver {
                 if with.recursive
                     && let SetExpr::SetOperation { left, .. } = cte.query.body.as_ref()
                 {
-                    let first = self.body(&mut left.clone(), None)?;
+                    let first = self.body(&mut left.clone())?;
                     self.ctes.push((name.clone(), self.renamed(first, &cte.alias)));
                 }
                 let outputs = self.query(&mut cte.query)?;
                 self.ctes.push((name, self.renamed(outputs, &cte.alias)));
             }
         }
-        let outputs = self.body(&mut query.body, query.order_by.as_mut())?;
+        let (outputs, hidden) = match query.body.as_mut() {
+            SetExpr::Select(select) => self.select(select, query.order_by.as_mut())?,
+            other => (self.body(other)?, Vec::new()),
+        };
         if let Some(outputs) = outputs.as_ref().filter(|_| query.body.as_select().is_none()) {
             self.respell(|names| names.clause(&mut query.order_by, outputs));
         }
         self.within(Scope::default(), |this| this.resolve(&mut query.pipe_operators, &[]))?;
         self.ctes.truncate(known);
+        if !hidden.is_empty() {
+            leave_out(query, &hidden)?;
+        }
         Ok(outputs.filter(|_| query.pipe_operators.is_empty()))
     }
 
-    fn body(&mut self, mut body: &mut SetExpr, order: Option<&mut OrderBy>) -> Result<Outputs> {
+    fn body(&mut self, mut body: &mut SetExpr) -> Result<Outputs> {
         // A long chain of set operations leans left.
-        let (mut by_name, mut order) = (false, order);
-        while let SetExpr::SetOperation { left, right, set_quantifier, .. } = body {
+        let mut by_name = false;
+        let mut is_in_union = false;
+        while let SetExpr::SetOperation { left, op, right, set_quantifier } = body {
             use SetQuantifier::{AllByName, ByName, DistinctByName};
             by_name |= matches!(set_quantifier, ByName | AllByName | DistinctByName);
-            self.body(right, None)?;
-            (body, order) = (left, None);
+            is_in_union |= *op == SetOperator::Union;
+            self.body(right).and_then(|outputs| without_repeats(right, outputs))?;
+            body = left;
         }
-        let outputs = match body {
-            SetExpr::Select(select) => self.select(select, order)?,
+        let mut outputs = match body {
+            SetExpr::Select(select) => self.select(select, None)?.0,
             SetExpr::Query(query) => self.query(query)?,
             SetExpr::Values(values) => {
                 self.resolve(values, &[])?;
@@ -183,10 +197,18 @@ impl Resolver {
             }
             _ => None,
         };
+        if is_in_union {
+            outputs = without_repeats(body, outputs)?;
+        }
         Ok(outputs.filter(|_| !by_name))
     }
 
-    fn select(&mut self, select: &mut Select, order: Option<&mut OrderBy>) -> Result<Outputs> {
+    /// Returns the results, and the names of the items that only `order` needs.
+    fn select(
+        &mut self,
+        select: &mut Select,
+        mut order: Option<&mut OrderBy>,
+    ) -> Result<(Outputs, Vec<String>)> {
         let mut survey = Survey::default();
         for from in &mut select.from {
             survey.joins(from);
@@ -212,7 +234,7 @@ impl Resolver {
             this.resolve(&mut select.qualify, &[])?;
             this.resolve(&mut select.named_window, &[])?;
             this.resolve(&mut select.distinct, &[])?;
-            let Some(OrderBy { kind: OrderByKind::Expressions(keys), .. }) = order else {
+            let Some(OrderBy { kind: OrderByKind::Expressions(keys), .. }) = &mut order else {
                 return Ok(());
             };
             this.respell(|names| names.clause(keys, &outputs.known));
@@ -227,7 +249,22 @@ impl Resolver {
             }
             Ok(())
         })?;
-        Ok(outputs.complete.then_some(outputs.known))
+        let list = SelectList { scope: &scope, normalizer: &self.normalizer };
+        let is_aggregate = |expr: &Expr| {
+            matches!(expr, Expr::Function(call)
+                if call.over.is_some() || self.aggregates.contains(&function_name(call)))
+        };
+        list.number_subqueries(select, &mut order, &is_aggregate)?;
+        list.rename_clashes(&mut select.projection);
+        let outputs =
+            if twins.is_empty() { list.results(select.projection.iter()) } else { outputs };
+        let hidden = match order {
+            Some(OrderBy { kind: OrderByKind::Expressions(keys), .. }) => {
+                list.hide_sort_keys(select, keys, &is_aggregate)?
+            }
+            _ => Vec::new(),
+        };
+        Ok((outputs.complete.then_some(outputs.known), hidden))
     }
 
     /// The same as `merged`, from within `scope`.
@@ -310,6 +347,21 @@ impl Resolver {
         }
         Ok(Scope { parts: vec![Part::Table(Table { name, columns, hidden: Vec::new() })] })
     }
+}
+
+/// Encloses a `branch` of a set operation if its `outputs` have a name twice, and returns the new ones.
+fn without_repeats(branch: &mut SetExpr, outputs: Outputs) -> Result<Outputs> {
+    let mut seen = HashSet::new();
+    if outputs.iter().flatten().filter_map(Output::name).all(|name| seen.insert(name)) {
+        return Ok(outputs);
+    }
+    enclose(branch)?;
+    let mut seen = HashSet::new();
+    let once = |output: Output| match output {
+        Output::Named(name) if !seen.insert(name.clone()) => Output::Unnamed(name),
+        other => other,
+    };
+    Ok(outputs.map(|outputs| outputs.into_iter().map(once).collect()))
 }
 
 fn tables(from: &TableWithJoins) -> impl Iterator<Item = &TableFactor> {

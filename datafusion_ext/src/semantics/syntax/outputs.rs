@@ -36,7 +36,7 @@ pub(super) struct SelectList<'a> {
 type Item = (SelectItem, Option<String>);
 
 impl SelectList<'_> {
-    fn name(&self, name: &Ident) -> String {
+    pub fn name(&self, name: &Ident) -> String {
         self.normalizer.normalize(name.clone())
     }
 
@@ -60,10 +60,7 @@ impl SelectList<'_> {
                 other => items.push((other, None)),
             }
         }
-        let mut results = Results { known: Vec::new(), complete: true };
-        for (item, _) in &items {
-            self.add_results(item, &mut results);
-        }
+        let results = self.results(items.iter().map(|(item, _)| item));
         let mut twins = Vec::new();
         for (mut item, merged) in items {
             let is_repeated =
@@ -79,29 +76,52 @@ impl SelectList<'_> {
         Ok((results, twins))
     }
 
-    fn add_results(&self, item: &SelectItem, results: &mut Results) {
-        let (all, options) = match item {
-            SelectItem::UnnamedExpr(expr) => return results.known.push(self.result_of(expr)),
-            SelectItem::ExprWithAlias { alias, .. } => {
-                return results.known.push(Output::Named(self.name(alias)));
+    pub fn results<'a>(&self, items: impl Iterator<Item = &'a SelectItem>) -> Results {
+        let mut results = Results { known: Vec::new(), complete: true };
+        for item in items {
+            match item {
+                SelectItem::UnnamedExpr(expr) => results.known.push(self.result_of(expr)),
+                SelectItem::ExprWithAlias { alias, .. } => {
+                    results.known.push(Output::Named(self.name(alias)));
+                }
+                other => match self.expansion(other) {
+                    Some(all) => results.known.extend(all.into_iter().map(|(_, output)| output)),
+                    None => results.complete = false,
+                },
             }
-            SelectItem::Wildcard(options) => {
-                (self.scope.is_known().then(|| self.scope.outputs()), options)
-            }
+        }
+        results
+    }
+
+    /// The named columns that `item` stands for if it is a `*`, each after the name of its table.
+    pub fn wildcard_columns(&self, item: &SelectItem) -> Vec<(Option<String>, String)> {
+        let all = self.expansion(item).into_iter().flatten();
+        all.filter_map(|(table, output)| Some((table, output.name()?.to_owned()))).collect()
+    }
+
+    /// The same with the columns that have no name, if all are known. `*` has no merged ones by now.
+    fn expansion(&self, item: &SelectItem) -> Option<Vec<(Option<String>, Output)>> {
+        let name_of = |table: &Table| table.name.last().map(|last| self.name(last));
+        let (tables, options): (Vec<_>, _) = match item {
+            SelectItem::Wildcard(options) => (self.scope.tables().collect(), options),
             SelectItem::QualifiedWildcard(
                 SelectItemQualifiedWildcardKind::ObjectName(name),
                 options,
             ) => {
                 let name = name.0.last().and_then(|part| part.as_ident()).map(|n| self.name(n));
-                let is_it = |table: &&Table| table.name.last().map(|last| self.name(last)) == name;
-                (self.scope.tables().find(is_it).and_then(|table| table.columns.clone()), options)
+                (vec![self.scope.tables().find(|table| name_of(table) == name)?], options)
             }
-            _ => return results.complete = false,
+            _ => return None,
         };
-        results.complete &= all.is_some();
         let excluded = excluded(options);
-        let is_kept = |output: &Output| !output.name().is_some_and(|name| excluded.contains(&name));
-        results.known.extend(all.into_iter().flatten().filter(is_kept));
+        let is_kept =
+            |output: &&Output| !output.name().is_some_and(|name| excluded.contains(&name));
+        let mut all = Vec::new();
+        for table in tables {
+            let kept = table.columns.as_ref()?.iter().filter(is_kept);
+            all.extend(kept.map(|output| (name_of(table), output.clone())));
+        }
+        Some(all)
     }
 
     fn result_of(&self, expr: &Expr) -> Output {

@@ -6,7 +6,7 @@
 use datafusion::error::DataFusionError;
 use datafusion::sql::sqlparser::ast::{BinaryOperator, Expr, UnaryOperator, VisitorMut};
 
-use super::{Flow, take};
+use super::tree::{Flow, take};
 
 pub(super) struct RestorePrecedence;
 

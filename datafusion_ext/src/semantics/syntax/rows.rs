@@ -4,10 +4,10 @@
 use datafusion::common::plan_err;
 use datafusion::error::{DataFusionError, Result};
 use datafusion::sql::sqlparser::ast::{
-    BinaryOperator, Expr, Query, SelectItem, SetExpr, TableFactor, VisitorMut,
+    BinaryOperator, Expr, Ident, Query, SelectItem, SetExpr, VisitorMut,
 };
 
-use super::{Flow, binary, chain, fill, flow, take, template};
+use super::tree::{Flow, binary, chain, flow, over, take};
 
 pub(super) struct CompareRows;
 
@@ -24,6 +24,12 @@ fn rewrite(expr: &Expr) -> Result<Option<Expr>> {
     Ok(match expr {
         Expr::BinaryOp { left, op, right } => match (left.as_ref(), right.as_ref()) {
             (Expr::Tuple(left), Expr::Tuple(right)) => compare(left, op, right)?,
+            (Expr::Tuple(row), Expr::Subquery(rows)) => {
+                with_one_row(row, rows, |values| compare(row, op, values))?
+            }
+            (Expr::Subquery(rows), Expr::Tuple(row)) => {
+                with_one_row(row, rows, |values| compare(values, op, row))?
+            }
             _ => None,
         },
         Expr::IsNotDistinctFrom(left, right) | Expr::IsDistinctFrom(left, right) => {
@@ -46,12 +52,26 @@ fn rewrite(expr: &Expr) -> Result<Option<Expr>> {
             });
             tests.collect::<Result<Option<_>>>()?.and_then(|tests| chain(tests, &between))
         }
-        Expr::InSubquery { expr, subquery, negated } => membership(expr, subquery, *negated)?,
-        Expr::AnyOp { left, compare_op: op @ Eq, right, .. }
-        | Expr::AllOp { left, compare_op: op @ NotEq, right } => match right.as_ref() {
-            Expr::Subquery(subquery) => membership(left, subquery, *op == NotEq)?,
-            _ => None,
-        },
+        Expr::InSubquery { expr, subquery, negated } => as_structs(expr, subquery)?
+            .map(|(expr, subquery)| Expr::InSubquery { expr, subquery, negated: *negated }),
+        Expr::AnyOp { left, compare_op: op, right, .. }
+        | Expr::AllOp { left, compare_op: op, right } => {
+            let Expr::Subquery(subquery) = right.as_ref() else { return Ok(None) };
+            let Some((left, subquery)) = as_structs(left, subquery)? else { return Ok(None) };
+            let compare_op = op.clone();
+            Some(match (matches!(expr, Expr::AllOp { .. }), op) {
+                (negated @ false, Eq) | (negated @ true, NotEq) => {
+                    Expr::InSubquery { expr: left, subquery, negated }
+                }
+                (true, _) => {
+                    Expr::AllOp { left, compare_op, right: Box::new(Expr::Subquery(subquery)) }
+                }
+                (false, _) => {
+                    let right = Box::new(Expr::Subquery(subquery));
+                    Expr::AnyOp { left, compare_op, right, is_some: false }
+                }
+            })
+        }
         _ => None,
     })
 }
@@ -95,22 +115,37 @@ fn compare(left: &[Expr], op: &BinaryOperator, right: &[Expr]) -> Result<Option<
     Ok(rest)
 }
 
-/// Makes both sides one struct, which the rule for subqueries takes apart again.
-fn membership(operand: &Expr, subquery: &Query, negated: bool) -> Result<Option<Expr>> {
-    let Expr::Tuple(values) = operand else { return Ok(None) };
+/// Names for the columns of `subquery`, if it is to have one for each value of `row`.
+fn column_names(row: &[Expr], subquery: &Query) -> Option<Vec<String>> {
     let has_one_column = matches!(subquery.body.as_ref(), SetExpr::Select(select)
         if matches!(select.projection[..], [SelectItem::UnnamedExpr(_) | SelectItem::ExprWithAlias { .. }]));
-    if has_one_column || values.len() < 2 {
-        return Ok(None);
-    }
-    let names: Vec<_> = (1..=values.len()).map(|place| format!("__value{place}")).collect();
+    let names = (1..=row.len()).map(|place| format!("__value{place}"));
+    (!has_one_column && row.len() > 1).then(|| names.collect())
+}
+
+/// Makes both sides one struct, which the rule for subqueries takes apart again.
+fn as_structs(operand: &Expr, subquery: &Query) -> Result<Option<(Box<Expr>, Box<Query>)>> {
+    let Expr::Tuple(values) = operand else { return Ok(None) };
+    let Some(names) = column_names(values, subquery) else { return Ok(None) };
     let names = names.join(", ");
-    let mut rows = template(&format!("SELECT ({names}) FROM (SELECT 1) AS __rows ({names})"))?;
-    fill(&mut rows, |table| {
-        if let TableFactor::Derived { subquery: place, .. } = table {
-            **place = subquery.clone();
-        }
-    });
-    let expr = Box::new(Expr::Struct { values: values.clone(), fields: Vec::new() });
-    Ok(Some(Expr::InSubquery { expr, subquery: rows, negated }))
+    let rows = Box::new(subquery.clone());
+    let rows = over(&format!("SELECT ({names})"), rows, &format!("__rows ({names})"))?;
+    Ok(Some((Box::new(Expr::Struct { values: values.clone(), fields: Vec::new() }), rows)))
+}
+
+/// A scalar subquery whose value is what `test` makes of the one row of `subquery`.
+fn with_one_row(
+    row: &[Expr],
+    subquery: &Query,
+    test: impl Fn(&[Expr]) -> Result<Option<Expr>>,
+) -> Result<Option<Expr>> {
+    let Some(names) = column_names(row, subquery) else { return Ok(None) };
+    let values: Vec<_> = names.iter().map(|name| Expr::Identifier(Ident::new(name))).collect();
+    let Some(expr) = test(&values)? else { return Ok(None) };
+    let alias = format!("__rows ({})", names.join(", "));
+    let mut query = over("SELECT 1", Box::new(subquery.clone()), &alias)?;
+    if let SetExpr::Select(select) = query.body.as_mut() {
+        select.projection = vec![SelectItem::UnnamedExpr(expr)];
+    }
+    Ok(Some(Expr::Subquery(query)))
 }

@@ -1,4 +1,4 @@
-//! A first look at a statement: whether it has `USING` or `NATURAL`, and which tables it names.
+//! A first look at a statement: which tables it names, and whether it has `USING` or `NATURAL`.
 
 use std::collections::HashMap;
 
@@ -9,7 +9,7 @@ use datafusion::sql::sqlparser::ast::{
     TableWithJoins, VisitorMut,
 };
 
-use super::{Flow, flow};
+use super::tree::{Flow, flow};
 
 /// Finds out whether a statement has `USING` or `NATURAL`, and which tables it names.
 #[derive(Default)]

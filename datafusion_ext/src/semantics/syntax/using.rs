@@ -10,11 +10,11 @@ use datafusion::sql::sqlparser::ast::{
 };
 
 use super::any_case::spelling;
-use super::asof::ends_with_time;
+use super::asof::{ends_with_time, ordinary};
 use super::names::Resolver;
 use super::scope::{Output, Part, Scope, coalesce};
 use super::survey::constraint;
-use super::{binary, chain};
+use super::tree::{binary, chain};
 
 impl Resolver {
     pub(super) fn join(
@@ -24,12 +24,16 @@ impl Resolver {
         mut right: Scope,
     ) -> Result<Scope> {
         use JoinOperator::*;
-        let only = match operator {
+        let kind = match &*operator {
+            AsOf { match_condition, .. } => &ordinary(match_condition, JoinConstraint::None),
+            other => other,
+        };
+        let only = match kind {
             LeftSemi(_) | LeftAnti(_) => Some(left.clone()),
             RightSemi(_) | RightAnti(_) => Some(right.clone()),
             _ => None,
         };
-        let merge = match operator {
+        let merge = match kind {
             Right(_) | RightOuter(_) => |_, right| right,
             FullOuter(_) => coalesce,
             _ => |left, _| left,

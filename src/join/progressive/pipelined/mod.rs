@@ -14,14 +14,13 @@ mod table;
 
 use std::sync::Arc;
 
-use arrow::array::{Array, ArrayRef, AsArray, RecordBatch, RecordBatchOptions, UInt32Array};
-use arrow::compute::take;
-use arrow::datatypes::{DataType, SchemaRef};
+use arrow::array::RecordBatch;
+use arrow::datatypes::SchemaRef;
 
 pub use self::prober::Prober;
 pub use self::table::JoinTable;
 use crate::error::Result;
-use crate::kernel::measure::range_bytes;
+use crate::kernel::compact::compact_batch;
 use crate::memory::{Budget, Reservation};
 use crate::metrics::Metrics;
 use crate::operator::Resources;
@@ -93,28 +92,10 @@ impl PipelinedJoin {
     /// Keeps a batch of `side` in memory.
     pub fn buffer(&self, side: Side, batch: RecordBatch) -> Result<Buffered> {
         check_batch(InputName::Side(side), &self.schemas[side], &batch)?;
-        let (schema, columns, rows) = batch.into_parts();
-        let columns: Vec<_> = columns.into_iter().map(unpinned).collect::<Result<_>>()?;
-        let bytes = 256 + columns.iter().map(|c| c.get_array_memory_size()).sum::<usize>();
-        let options = RecordBatchOptions::new().with_row_count(Some(rows));
-        let batch = RecordBatch::try_new_with_options(schema, columns, &options)?;
+        let batch = compact_batch(batch)?;
+        let bytes = 256 + batch.get_array_memory_size();
         let mut memory = self.budget.reservation();
         memory.try_resize(bytes);
         Ok(Buffered { batch, memory, bytes })
     }
-}
-
-/// `column`, copied if it keeps much more memory alive than its values take.
-fn unpinned(column: ArrayRef) -> Result<ArrayRef> {
-    let rows = column.len();
-    let used = range_bytes(std::slice::from_ref(&column), 0..rows) + 16 * rows;
-    if column.get_buffer_memory_size() <= used + used / 2 + 256 {
-        return Ok(column);
-    }
-    let copy = take(&column, &UInt32Array::from_iter_values(0..rows as u32), None)?;
-    Ok(match copy.data_type() {
-        DataType::Utf8View => Arc::new(copy.as_string_view().gc()),
-        DataType::BinaryView => Arc::new(copy.as_binary_view().gc()),
-        _ => copy,
-    })
 }

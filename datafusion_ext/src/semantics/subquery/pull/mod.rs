@@ -19,8 +19,8 @@ use datafusion::logical_expr::{
 pub(super) use self::groups::values_of_no_rows;
 use super::Names;
 use crate::semantics::plans::{
-    Node, any_expr, any_node, any_part, append, columns, columns_in, filter, inline, join,
-    named_like, not_distinct, project, replace,
+    Node, any_expr, any_node, any_part, append, clause_of, columns, columns_in, filter, inline,
+    join, named_like, not_distinct, project, replace,
 };
 
 /// Frees subqueries of their references to one outer query. Those to queries further out stay.
@@ -168,7 +168,7 @@ impl Puller<'_> {
             LogicalPlan::Distinct(Distinct::On(top)) => self.distinct_on(top),
             LogicalPlan::Join(top) => self.join(top),
             LogicalPlan::Union(top) => self.union(&top),
-            other => not_impl_err!("a reference to an outer query in {}", other.display()),
+            other => not_impl_err!("a reference to an outer query in {}", clause_of(&other)),
         }
     }
 
