@@ -65,26 +65,26 @@ class DerivedTables(Chooser):
 
     def ordered(self) -> str:
         order = self.pick("id DESC", "k NULLS FIRST, id", "t DESC NULLS LAST, id")
-        rows = f"SELECT id, k, g, t FROM {self.table()} x"
-        count = f"(SELECT count(*) FROM {self.table()} y WHERE y.k {self.pick('=', '<')} x.k)"
-        nearest = "sqrt((y.k - x.g) * (y.k - x.g)) NULLS LAST, y.id"
+        rows = f"SELECT id, k, g, t FROM {self.table()} c"
+        count = f"(SELECT count(*) FROM {self.table()} y WHERE y.k {self.pick('=', '<')} c.k)"
+        nearest = "sqrt((y.k - c.g) * (y.k - c.g)) NULLS LAST, y.id"
         return {
             "fetch": f"{rows} ORDER BY {order} {self.pick('', 'OFFSET 2 ROWS ')}FETCH FIRST {self.pick('3 ROWS', 'ROW')} ONLY",
             "inner": f"SELECT * FROM ({rows} ORDER BY {order}) z WHERE id <> 3 LIMIT 4",
             "subquery": f"{rows} ORDER BY {count} DESC, id LIMIT 5",
-            "nearest": f"SELECT id, (SELECT y.id FROM {self.table()} y WHERE y.g = x.g ORDER BY {nearest} LIMIT 1) AS k, "
-            f"g, t FROM {self.table()} x",
+            "nearest": f"SELECT id, (SELECT y.id FROM {self.table()} y WHERE y.g = c.g ORDER BY {nearest} LIMIT 1) AS k, "
+            f"g, t FROM {self.table()} c",
             "sample": f"{rows} TABLESAMPLE ({self.pick('100 PERCENT', '0 PERCENT', '50 ROWS')})",
         }[self.form("ordered", fetch=1, inner=1, subquery=1, nearest=1, sample=0.5)]
 
     def names(self) -> str:
         a, b = self.table(), self.table()
-        pairs = f"SELECT x.id, x.k, y.k, y.t FROM {a} x JOIN {b} y ON x.g = y.id"
-        inner = f"(SELECT k FROM {b} y WHERE y.id = x.id + 1)"
+        pairs = f"SELECT c.id, c.k, y.k, y.t FROM {a} c JOIN {b} y ON c.g = y.id"
+        inner = f"(SELECT k FROM {b} y WHERE y.id = c.id + 1)"
         tests = (f"count(*) FILTER (WHERE id IN (SELECT {column} FROM {b}))" for column in "kg")
         query = {
-            "hidden": f"SELECT id, -x.k AS k, g, upper(x.t) AS t FROM {a} x ORDER BY x.k NULLS LAST, x.t NULLS LAST, id LIMIT 6",
-            "scalar": f"SELECT id, k, {inner}, t FROM {a} x",
+            "hidden": f"SELECT id, -c.k AS k, g, upper(c.t) AS t FROM {a} c ORDER BY c.k NULLS LAST, c.t NULLS LAST, id LIMIT 6",
+            "scalar": f"SELECT id, k, {inner}, t FROM {a} c",
             "twice": f"SELECT id, id, g, t FROM {a}",
             "branch": f"{pairs} UNION {self.pick('', 'ALL')} {self.pick(pairs, 'SELECT id, k, k, t FROM v')}",
             "aggregates": f"SELECT {', '.join(tests)}, g, min(t) FROM {a} GROUP BY g",
@@ -93,19 +93,19 @@ class DerivedTables(Chooser):
 
     def lateral_values(self) -> str:
         rows = {
-            "values": "LATERAL (VALUES (x.k), (x.g + 1), (7)) z (n)",
-            "list": "LATERAL (SELECT unnest([x.k, x.id])) z (n)",
-            "series": f"LATERAL {self.pick('generate_series', 'range')}({self.pick('1', 'x.k')}, x.g) z (n)",
+            "values": "LATERAL (VALUES (c.k), (c.g + 1), (7)) z (n)",
+            "list": "LATERAL (SELECT unnest([c.k, c.id])) z (n)",
+            "series": f"LATERAL {self.pick('generate_series', 'range')}({self.pick('1', 'c.k')}, c.g) z (n)",
         }[self.form("lateral", values=1, list=1, series=1)]
         join = self.pick(f", {rows}", f" LEFT JOIN {rows} ON true")
-        return f"SELECT x.id, z.n AS k, x.g, x.t FROM {self.table()} x{join}"
+        return f"SELECT c.id, z.n AS k, c.g, c.t FROM {self.table()} c{join}"
 
     def recursive(self) -> str:
         table = self.table()
         step = self.pick(
             f"SELECT id FROM {table} WHERE k IN (SELECT n FROM walk)",
-            f"SELECT x.id FROM {table} x WHERE EXISTS (SELECT 1 FROM walk WHERE n = x.g)",
-            f"SELECT x.id FROM {table} x JOIN walk ON n = x.k WHERE x.g NOT IN (SELECT n FROM walk)",
+            f"SELECT c.id FROM {table} c WHERE EXISTS (SELECT 1 FROM walk WHERE n = c.g)",
+            f"SELECT c.id FROM {table} c JOIN walk ON n = c.k WHERE c.g NOT IN (SELECT n FROM walk)",
             "SELECT n + 1 FROM walk WHERE n < 6 AND n = (SELECT max(n) FROM walk)",
         )
         walk = f"WITH RECURSIVE walk (n) AS (SELECT id FROM v WHERE id < 2 UNION {step})"
@@ -114,14 +114,14 @@ class DerivedTables(Chooser):
     def full_join(self) -> str:
         """DuckDB takes no subquery in the `ON` of a full join, so it gets the pairs first."""
         a, b = self.table(), self.table()
-        inner = f"FROM {self.table()} z WHERE z.k = x.k AND z.g {self.pick(*COMPARISONS)} y.g"
-        on = self.pick("", "x.g = y.g AND ") + self.pick(f"EXISTS (SELECT 1 {inner})", f"y.k < (SELECT max(z.id) {inner})")
-        pairs = f"(SELECT x.id AS a, y.id AS b FROM {a} x, {b} y WHERE {on}) m"
-        defined = f"{a} x LEFT JOIN {pairs} ON m.a = x.id FULL JOIN {b} y ON y.id = m.b"
-        return f"SELECT x.id, y.id AS k, y.g, x.t FROM {either(f'{a} x FULL JOIN {b} y ON {on}', defined)}"
+        inner = f"FROM {self.table()} z WHERE z.k = c.k AND z.g {self.pick(*COMPARISONS)} y.g"
+        on = self.pick("", "c.g = y.g AND ") + self.pick(f"EXISTS (SELECT 1 {inner})", f"y.k < (SELECT max(z.id) {inner})")
+        pairs = f"(SELECT c.id AS a, y.id AS b FROM {a} c, {b} y WHERE {on}) m"
+        defined = f"{a} c LEFT JOIN {pairs} ON m.a = c.id FULL JOIN {b} y ON y.id = m.b"
+        return f"SELECT c.id, y.id AS k, y.g, c.t FROM {either(f'{a} c FULL JOIN {b} y ON {on}', defined)}"
 
     def values(self) -> str:
-        items = f"SELECT y.id FROM {self.table()} y WHERE y.k = x.k ORDER BY y.g NULLS LAST, y.id DESC"
+        items = f"SELECT y.id FROM {self.table()} y WHERE y.k = c.k ORDER BY y.g NULLS LAST, y.id DESC"
         instant = f"TIMESTAMPTZ '2024-{self.pick('01', '07')}-01 10:00:00{self.pick('+00', '-03', '+05:30')}'"
         frame = f"RANGE BETWEEN INTERVAL {self.pick('12 HOUR', '1 DAY', '30 HOUR')} PRECEDING AND CURRENT ROW"
         quantile = f"quantile_cont(1000000.0::DOUBLE * g, {self.pick('0.95', '0.5', '0.3')})"
@@ -130,6 +130,6 @@ class DerivedTables(Chooser):
             "zone": f"k + hour({instant} AT TIME ZONE '{self.pick(*ZONES)}')",
             "frame": f"count(*) OVER (w ORDER BY stamp NULLS LAST {frame})",
             "quantile": f"CAST(round({quantile} OVER w) AS BIGINT)",
-            "decimals": f"(SELECT count(DISTINCT y.g) FROM {self.table()} y WHERE y.k = x.k GROUP BY y.k HAVING sum(price) > 1)",
+            "decimals": f"(SELECT count(DISTINCT y.g) FROM {self.table()} y WHERE y.k = c.k GROUP BY y.k HAVING sum(price) > 1)",
         }[self.form("value", array=2, zone=1, frame=1, quantile=1, decimals=1)]
-        return f"SELECT id, {value} AS k, g, t FROM {self.table()} x WINDOW w AS (PARTITION BY id % 2)"
+        return f"SELECT id, {value} AS k, g, t FROM {self.table()} c WINDOW w AS (PARTITION BY id % 2)"

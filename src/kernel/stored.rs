@@ -144,7 +144,10 @@ fn expand_runs(column: &dyn Array) -> Result<ArrayRef> {
 fn encode_dictionary(values: &ArrayRef, keys: &DataType, to: &DataType) -> Result<ArrayRef> {
     let value_type = values.data_type();
     if value_type.is_integer() || stored_type(value_type) == DataType::Utf8 {
-        return cast(values, to);
+        let mut encoded = cast(values, to)?;
+        // Its builder starts with more room than a few values need.
+        encoded.shrink_to_fit();
+        return Ok(encoded);
     }
     // Other types get an entry for each row, which needs no notion of equal values.
     let keys = count(0, values.len(), keys).map_err(|_| ArrowError::DictionaryKeyOverflowError)?;

@@ -313,6 +313,7 @@ impl From<&DataFusionError> for Error {
                 .next()
                 .and_then(|text| text.lines().next())
                 .unwrap_or_default();
+            let received = received.split(" (DataType").next().unwrap_or_default();
             let message =
                 format!("the function '{function}' cannot take {}", received.trim_end_matches('.'));
             return Self::new(ErrorKind::Query, message);

@@ -22,7 +22,10 @@ const LABELS: [&str; 10] = [
 ];
 
 /// What follows these is of no use to a user.
-const TAILS: [&str; 5] = [
+const TAILS: [&str; 8] = [
+    " in SetComparison",
+    " in InSubquery",
+    ", got: ",
     DataFusionError::BACK_TRACE_SEP,
     "\nThis issue was likely caused",
     " No function matches the given name",
@@ -31,10 +34,29 @@ const TAILS: [&str; 5] = [
 ];
 
 /// Mistakes that DataFusion notices only when it cannot run an expression of this kind.
-const MISPLACED: [(&str, &str); 3] = [
+const MISPLACED: [(&str, &str); 4] = [
     ("WindowFunction", "a window function may stand only in SELECT, QUALIFY and ORDER BY"),
     ("AggregateFunction", "an aggregate may stand only in SELECT, HAVING and ORDER BY"),
     ("Wildcard", "of all functions, only count takes *"),
+    ("", "this expression cannot stand where it does"),
+];
+
+/// Parts of messages that speak of DataFusion's insides, and what they mean.
+const INSIDES: [(&str, &str); 5] = [
+    (
+        "does not satisfy order requirements",
+        "the planner could not sort the rows as this query needs",
+    ),
+    (
+        "does not satisfy distribution",
+        "the planner could not partition the rows as this query needs",
+    ),
+    ("Unnest should be rewritten", "unnest may stand only in SELECT and FROM"),
+    ("DistributeBy partitioning", "not supported: DISTRIBUTE BY"),
+    (
+        "only support Literal types for field",
+        "a window function needs a constant for this argument",
+    ),
 ];
 
 /// `names` with commas, or the first of many.
@@ -48,6 +70,10 @@ pub(crate) fn some_of(names: &[String]) -> String {
 /// The message for an `error` in a query.
 pub(crate) fn of(error: &DataFusionError) -> String {
     use DataFusionError::{Configuration, NotImplemented, SQL, SchemaError};
+    let text = error.to_string();
+    if let Some((_, meaning)) = INSIDES.iter().find(|(part, _)| text.contains(part)) {
+        return (*meaning).into();
+    }
     match error {
         SQL(error, _) => syntax(error),
         SchemaError(error, _) => columns(error),
@@ -56,7 +82,7 @@ pub(crate) fn of(error: &DataFusionError) -> String {
         DataFusionError::Plan(message) if message.contains("require unique expression names") => {
             "a result is selected twice; rename one with AS".into()
         }
-        other => tidy(&other.to_string()),
+        _ => tidy(&text),
     }
 }
 
@@ -125,8 +151,20 @@ fn unsupported(what: &str) -> String {
 pub(crate) fn tidy(message: &str) -> String {
     let message = TAILS.iter().fold(message, |text, tail| text.split(tail).next().unwrap_or(text));
     let message = LABELS.iter().fold(message.to_owned(), |text, label| text.replace(label, ""));
-    let lines: Vec<_> = without_tree(&message).lines().map(str::trim).collect();
+    let lines: Vec<_> = without_tree(before_values(&message)).lines().map(str::trim).collect();
     lines.join(" ").trim_end_matches(['.', ' ']).into()
+}
+
+/// How Rust prints the values that DataFusion puts into its messages.
+const TREES: [&str; 7] =
+    ["Some(", "ScalarSubquery(", "Column(", "Literal(", "Alias(", "BinaryExpr(", "Cast("];
+
+/// Ends `message` before the first word that starts like one of [`TREES`].
+fn before_values(message: &str) -> &str {
+    let starts_value =
+        |&(at, _): &(usize, &str)| TREES.iter().any(|tree| message[at + 1..].starts_with(tree));
+    let end = message.match_indices([' ', '[']).find(starts_value);
+    end.map_or(message, |(at, _)| message[..at].trim_end_matches([':', ',', ' ']))
 }
 
 /// Keeps only the name of a value that is printed as Rust's `Name { field: …` or `Name(Name { …`.

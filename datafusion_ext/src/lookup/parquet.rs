@@ -18,7 +18,7 @@ use futures::{FutureExt, StreamExt, TryFutureExt, TryStreamExt};
 use super::index::ZoneIndex;
 use crate::exec::keys::KeyedInput;
 use crate::exec::stream::to_core;
-use crate::scan::RowRange;
+use crate::scan::{RowRange, naming_errors};
 
 /// The most keys to return at once. Only a table that is not sorted has more on offer.
 const MOST_KEYS: usize = 1 << 20;
@@ -123,7 +123,8 @@ impl ParquetIndex {
             .with_row_groups(vec![row_group])
             .with_row_selection(RowSelection::from_consecutive_ranges(ranges, rows))
             .with_batch_size(8192);
-        Ok(reader.build()?.map(|batch| Ok(Arc::clone(batch?.column(0)))).boxed())
+        let keys = reader.build()?.map(|batch| Ok(Arc::clone(batch?.column(0))));
+        Ok(naming_errors(keys, open.reader.path.clone()))
     }
 }
 

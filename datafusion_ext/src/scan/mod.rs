@@ -18,7 +18,7 @@ use datafusion::physical_plan::repartition::RepartitionExec;
 
 pub(crate) use self::filtered::{FilteredParquet, zones};
 pub use self::parquet::FooterError;
-pub(crate) use self::parquet::{OpenTable, ParquetScan, RowRange};
+pub(crate) use self::parquet::{OpenTable, ParquetScan, RowRange, naming_errors};
 use crate::{Expr, Plan};
 
 /// A source, and the operators above it that handle each row on its own.

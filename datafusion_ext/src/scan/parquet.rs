@@ -2,8 +2,10 @@
 
 use std::collections::HashMap;
 use std::ops::Range;
+use std::panic::AssertUnwindSafe;
 use std::sync::Arc;
 
+use datafusion::arrow::error::ArrowError;
 use datafusion::common::internal_datafusion_err;
 use datafusion::datasource::listing::PartitionedFile;
 use datafusion::datasource::physical_plan::parquet::{ParquetAccessPlan, RowGroupAccess};
@@ -19,6 +21,8 @@ use datafusion::parquet::arrow::async_reader::AsyncFileReader;
 use datafusion::parquet::errors::ParquetError;
 use datafusion::parquet::file::metadata::ParquetMetaData;
 use datafusion::physical_plan::metrics::{Count, ExecutionPlanMetricsSet};
+use futures::Stream;
+use futures::stream::BoxStream;
 use futures::{StreamExt, TryStreamExt, stream};
 
 use super::reader::ExactReader;
@@ -29,7 +33,7 @@ use crate::{Expr, Plan};
 /// How many footers are fetched at once.
 const CONCURRENT_FILES: usize = 16;
 
-/// The footer or the page index of a Parquet file could not be read, for an index lookup or an
+/// The footer, the page index or a page of a Parquet file could not be read, for an index lookup or an
 /// estimate. It comes inside [`DataFusionError::External`].
 #[derive(Debug, thiserror::Error)]
 #[error("cannot read {path}: {cause}")]
@@ -198,11 +202,37 @@ impl OpenTable {
             }
             file.clone().with_extension(access)
         };
-        let mut config = self.config.clone();
-        config.file_groups = vec![ranges.chunk_by(|a, b| a.file == b.file).map(file).collect()];
-        execute_merged(
-            &self.pipeline.over(DataSourceExec::from_data_source(config))?,
-            &self.context,
-        )
+        let read = |ranges: &[RowRange]| {
+            let file = file(ranges);
+            let path = file.path().clone();
+            let mut config = self.config.clone();
+            config.file_groups = vec![FileGroup::new(vec![file])];
+            let plan = self.pipeline.over(DataSourceExec::from_data_source(config))?;
+            Ok(naming_errors(execute_merged(&plan, &self.context)?, path))
+        };
+        let files = ranges.chunk_by(|a, b| a.file == b.file).map(read);
+        Ok(stream::iter(files.collect::<Result<Vec<_>>>()?).flatten().boxed())
     }
+}
+
+/// `items`, which come from the file at `path`, with that path in the errors of the Parquet reader.
+pub(crate) fn naming_errors<T: Send + 'static>(
+    items: impl Stream<Item = Result<T>> + Send + 'static,
+    path: Path,
+) -> BoxStream<'static, Result<T>> {
+    // The reader panics on some damaged pages.
+    let name = move |item: std::thread::Result<Result<T>>| {
+        let cause = match item {
+            Err(_) => ParquetError::General("the file is damaged".into()),
+            Ok(Err(DataFusionError::ParquetError(cause))) => *cause,
+            Ok(Err(DataFusionError::ArrowError(cause, _)))
+                if matches!(*cause, ArrowError::ParquetError(_)) =>
+            {
+                ParquetError::from(*cause)
+            }
+            Ok(other) => return other,
+        };
+        Err(DataFusionError::External(Box::new(FooterError { path: path.clone(), cause })))
+    };
+    AssertUnwindSafe(items).catch_unwind().map(name).boxed()
 }

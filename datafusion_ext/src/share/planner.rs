@@ -9,6 +9,7 @@ use std::sync::Arc;
 use async_trait::async_trait;
 use datafusion::arrow::datatypes::SchemaRef;
 use datafusion::catalog::{Session, TableProvider};
+use datafusion::common::config::ConfigOptions;
 use datafusion::common::tree_node::{Transformed, TransformedResult, TreeNode, TreeNodeRecursion};
 use datafusion::common::{DFSchemaRef, TableReference, internal_datafusion_err};
 use datafusion::datasource::cte_worktable::CteWorkTable;
@@ -22,8 +23,10 @@ use datafusion::logical_expr::{
 use datafusion::physical_expr::expressions::Column;
 use datafusion::physical_optimizer::PhysicalOptimizerRule;
 use datafusion::physical_optimizer::output_requirements::OutputRequirements;
+use datafusion::physical_plan::empty::EmptyExec;
 use datafusion::physical_plan::projection::ProjectionExec;
 use datafusion::physical_planner::{DefaultPhysicalPlanner, PhysicalPlanner};
+use parking_lot::Mutex;
 
 use super::exec::{SharedExec, WithExec};
 use super::table::{SharedTable, provider, reads_work_table};
@@ -50,8 +53,9 @@ pub(crate) async fn plan_shared_tables(
     let state = session.as_any().downcast_ref::<SessionState>();
     let state = state.ok_or_else(|| internal_datafusion_err!("the session has no state"))?;
     let state = SessionStateBuilder::new_from_existing(state.clone());
-    let state = state.with_physical_optimizer_rules(Vec::new()).build();
-    let mut pieces = Pieces { planner, state, tables: Vec::new(), last_number: 0 };
+    let set_aside = Arc::new(SetAside::default());
+    let state = state.with_physical_optimizer_rules(vec![Arc::clone(&set_aside) as _]).build();
+    let mut pieces = Pieces { planner, state, set_aside, tables: Vec::new(), last_number: 0 };
 
     for (name, columns, definition) in narrowed_definitions(query, session)? {
         let definition = pieces.plan(definition).await?;
@@ -169,11 +173,30 @@ impl PlannedTable {
     }
 }
 
+/// Takes a plan away from DataFusion's planner, which would refuse it for lacking its exchanges.
+#[derive(Debug, Default)]
+struct SetAside(Mutex<Option<Plan>>);
+
+impl PhysicalOptimizerRule for SetAside {
+    fn optimize(&self, plan: Plan, _: &ConfigOptions) -> Result<Plan> {
+        Ok(Arc::new(EmptyExec::new(self.0.lock().insert(plan).schema())))
+    }
+
+    fn name(&self) -> &str {
+        "earlyjoin_set_aside"
+    }
+
+    fn schema_check(&self) -> bool {
+        true
+    }
+}
+
 /// Plans the pieces of one query.
 struct Pieces<'a> {
     planner: &'a DefaultPhysicalPlanner,
-    /// The session, without physical rules.
+    /// The session, whose only physical rule is `set_aside`.
     state: SessionState,
+    set_aside: Arc<SetAside>,
     tables: Vec<PlannedTable>,
     last_number: usize,
 }
@@ -188,6 +211,11 @@ impl Pieces<'_> {
         self.state.config().target_partitions().max(1)
     }
 
+    async fn without_rules(&self, piece: &LogicalPlan) -> Result<Plan> {
+        self.planner.create_physical_plan(piece, &self.state).await?;
+        self.set_aside.0.lock().take().ok_or_else(|| internal_datafusion_err!("no plan was made"))
+    }
+
     async fn plan(&mut self, piece: LogicalPlan) -> Result<Plan> {
         let mut piece = replace_nodes(piece, |node| {
             let LogicalPlan::TableScan(scan) = node else { return Ok(None) };
@@ -196,13 +224,14 @@ impl Pieces<'_> {
         })?;
         while let Some(query) = innermost_rereader(&piece) {
             let recursive_term = Arc::new(self.plan_step(&query).await?);
-            let planned = RecursiveQuery { recursive_term, ..query.clone() };
+            // A copy of the query gets a plan of its own, since a step keeps state while it runs.
+            let mut planned = Some(RecursiveQuery { recursive_term, ..query.clone() });
             piece = replace_nodes(piece, |node| {
                 let is_it = matches!(node, LogicalPlan::RecursiveQuery(one) if *one == query);
-                Ok(is_it.then(|| LogicalPlan::RecursiveQuery(planned.clone())))
+                Ok(planned.take_if(|_| is_it).map(LogicalPlan::RecursiveQuery))
             })?;
         }
-        self.planner.create_physical_plan(&piece, &self.state).await
+        self.without_rules(&piece).await
     }
 
     /// The step of a recursive query, with the last step's rows as a shared table.
@@ -222,7 +251,7 @@ impl Pieces<'_> {
             let name = TableReference::bare(query.name.as_str());
             let columns = (0..source.schema().fields().len()).collect();
             let scan = LogicalPlanBuilder::scan(name.clone(), source, None)?.build()?;
-            let definition = self.planner.create_physical_plan(&scan, &self.state).await?;
+            let definition = self.without_rules(&scan).await?;
             let table = PlannedTable { name, number: self.next_number(), columns, definition };
             step = replace_nodes(step, |node| match node {
                 LogicalPlan::TableScan(scan) if scans_work_table(node, query) => {
@@ -232,7 +261,7 @@ impl Pieces<'_> {
             })?;
             tables.push((table.number, table.definition));
         }
-        let body = self.planner.create_physical_plan(&step, &self.state).await?;
+        let body = self.without_rules(&step).await?;
         prebuilt(WithExec::above(body, tables), query.recursive_term.schema())
     }
 }

@@ -116,8 +116,8 @@ async fn every_kind_keeps_the_rows_that_an_ordinary_join_of_the_matches_would() 
             ("RIGHT SEMI", "b.id"),
             ("RIGHT ANTI", "b.id"),
         ] {
-            let pairs = format!("a LEFT JOIN ({matches}) ON x = a.id");
-            let defined = format!("SELECT {columns} FROM {pairs} {kind} JOIN b ON y = b.id");
+            let pairs = format!("a LEFT JOIN ({matches}) m ON m.x = a.id");
+            let defined = format!("SELECT {columns} FROM {pairs} {kind} JOIN b ON m.y = b.id");
             let sql = format!("SELECT {columns} FROM a ASOF {kind} JOIN b ON {test}");
             let expected = answer(&oracle, &defined).await;
             assert!(!expected.rows.is_empty(), "{sql}");

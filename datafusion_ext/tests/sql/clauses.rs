@@ -108,6 +108,7 @@ async fn results_may_share_names_with_columns_and_each_other() {
             "SELECT name, (SELECT name FROM n b WHERE b.k = a.k + 1) FROM n a => C,a a,∅ b,C",
             "SELECT *, (SELECT name FROM n b WHERE b.k = a.k + 1) FROM n a WHERE k = 1 => 1,b,C",
             "SELECT *, k, k, k + 1 AS k FROM n WHERE k = 1 => 1,b,1,1,2",
+            "SELECT k FROM n v WHERE EXISTS (SELECT 1 FROM s WHERE s.k = v.k AND v > 20) => 3",
             "SELECT (SELECT count(*) FROM n), (SELECT count(*) FROM s) => 3,4",
             "SELECT k IN (SELECT k FROM s), k IN (SELECT 2) FROM n WHERE k = 1 => true,false",
             "SELECT n.k, s.k FROM n JOIN s ON n.k = s.k UNION SELECT k, k FROM n => 1,1 2,2 3,3",

@@ -66,6 +66,7 @@ async fn it_is_inlined_only_where_that_is_cheaper_or_asked_for() {
         ("", "SELECT * FROM r WHERE g > 0", 0),
         ("MATERIALIZED", "SELECT * FROM r WHERE g > 0", 2),
         ("", joined, 2),
+        ("", &format!("{joined} EXCEPT SELECT id, k, name FROM t"), 2),
         ("NOT MATERIALIZED", joined, 0),
     ] {
         let sql = |hint| {

@@ -189,7 +189,7 @@ async fn in_has_three_values() {
         "SELECT day FROM c ORDER BY k IN (SELECT k FROM a) DESC NULLS LAST, 1 LIMIT 3 => 0 1 9",
         "SELECT c.day, b.day FROM c FULL JOIN b ON c.day = b.day AND c.k NOT IN (SELECT k FROM a) WHERE c.k > 0 => 0,0 1,∅ 9,9",
         "SELECT a.k, b.day FROM a LEFT JOIN b ON a.k + 1 IN (SELECT k FROM c WHERE c.day = b.day) => 5,0",
-        "SELECT * FROM a FULL JOIN b ON a.k IN (SELECT k FROM c WHERE c.day = b.day) => ! reads both sides",
+        "SELECT * FROM a FULL JOIN b ON a.k IN (SELECT k FROM c WHERE c.day = b.day) => 5,1,∅,∅ ∅,∅,6,0 ∅,∅,∅,9",
     ])
     .await;
 }
@@ -230,7 +230,7 @@ async fn correlation_passes_every_operator() {
         "SELECT k, (SELECT count(*) FROM b LEFT JOIN b c ON b.v = c.v AND c.k = a.k WHERE c.k IS NULL) FROM a => 1,0 2,1 2,1 ∅,5",
         "SELECT k FROM a WHERE EXISTS (SELECT 1 FROM b WHERE v = 11 AND NOT EXISTS (SELECT 1 FROM b c WHERE c.v = b.v AND c.k = a.k)) => 2 2 ∅",
         "SELECT (SELECT count(*) FROM b WHERE b.k > x.k) FROM (SELECT k FROM a WHERE k = 2 LIMIT 1) x => 2",
-        "SELECT (SELECT count(*) FROM b WHERE b.k > r) FROM (SELECT random() AS r FROM a) => ! may differ each time",
+        "SELECT (SELECT count(*) FROM b WHERE b.k > r) FROM (SELECT random() AS r FROM a) => 5 5 5 5",
         "SELECT (SELECT max(a.k) FROM b) FROM a => ! aggregates only outer columns",
     ])
     .await;

@@ -187,12 +187,13 @@ fn a_mistake_gets_one_short_line() {
         ("FROM r WHERE row_number() OVER () = 1", "a window function may stand only"),
         ("FROM r JOIN s ON count(*) = 1", "an aggregate may stand only"),
         ("SELECT max(*) FROM r", "only count takes *"),
-        ("FROM r PIVOT (sum(k) FOR k IN (1))", "not supported: Pivot"),
-        ("SELECT text COLLATE x FROM r", "not supported: Collate"),
+        ("FROM r PIVOT (sum(k) FOR k IN (1))", "not supported: PIVOT"),
+        ("SELECT text COLLATE x FROM r", "not supported: COLLATE"),
         ("SELECT substr(text) FROM r", "Substring"),
         ("SELECT text::int FROM r", "Cannot cast string 'row 0'"),
         ("FROM read_csv('r.csv', delim = ';')", "read_csv takes one location in quotes"),
-        ("SELECT k, k FROM r", "a result is selected twice"),
+        ("FROM r WHERE unnest([k]) = 1", "unnest may stand only in SELECT and FROM"),
+        ("FROM r ORDER BY k FOR UPDATE", "not supported: FOR UPDATE"),
         ("DELETE FROM r", "may only read"),
     ] {
         let output = folder.run("r.parquet", "", sql);

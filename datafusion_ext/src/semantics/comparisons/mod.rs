@@ -57,7 +57,9 @@ fn types(plan: &LogicalPlan) -> impl Iterator<Item = &DataType> {
 }
 
 fn may_apply(node: &LogicalPlan) -> bool {
-    has_narrow_type(node) || matches!(node, LogicalPlan::Subquery(_))
+    let is_time =
+        |part: &Expr| matches!(part, Expr::Cast(cast) if cast.field.data_type().is_temporal());
+    has_narrow_type(node) || matches!(node, LogicalPlan::Subquery(_)) || any_expr(node, is_time)
 }
 
 fn has_narrow_type(node: &LogicalPlan) -> bool {

@@ -1,7 +1,8 @@
 //! The distinct values of the outer columns that a subquery reads.
 //!
 //! They come from a second run of the outer query, which must not miss a value of the first. So an
-//! operator that may answer differently each time is left out, which only adds values.
+//! operator that may answer differently each time is left out, which only adds values. Where that
+//! cannot be done, the outer query becomes a shared table.
 
 use std::sync::Arc;
 
@@ -64,7 +65,7 @@ impl Puller<'_> {
                 let right = self.side(&top.right, &right, pads(JoinType::Left))?;
                 return join(left, JoinType::Inner, right, Vec::new());
             }
-            _ => return refuse(&needed[0]),
+            _ => return self.refuse(&needed[0]),
         };
         self.through(plan, input, &definitions, needed)
     }
@@ -79,7 +80,7 @@ impl Puller<'_> {
     ) -> Result<Node> {
         let define = |name: &Column| match definitions.get(plan.schema().index_of_column(name)?) {
             Some(expr) if !expr.is_volatile() => Ok(named(expr.clone(), name)),
-            _ => refuse(name),
+            _ => self.refuse(name),
         };
         let values = needed.iter().map(define).collect::<Result<Vec<_>>>()?;
         project(self.superset(input, &columns_in(&values))?, values)
@@ -91,7 +92,7 @@ impl Puller<'_> {
             return Ok(one_row());
         }
         if let Some(mark) = needed.iter().find(|name| !side.schema().has_column(name)) {
-            return refuse(mark);
+            return self.refuse(mark);
         }
         let groups = needed.iter().cloned().map(Expr::Column).collect();
         let values = aggregate(self.superset(side, needed)?, groups, Vec::new())?;
@@ -102,10 +103,11 @@ impl Puller<'_> {
         let (definition, flag) = self.names.column("flag", columns(both.schema()).swap_remove(0));
         join(project(Arc::new(both), vec![definition])?, JoinType::Left, values, vec![flag])
     }
-}
 
-fn refuse<T>(column: &Column) -> Result<T> {
-    not_impl_err!(
-        "this correlated subquery has to compute {column} twice, and its values may differ each time"
-    )
+    fn refuse<T>(&self, column: &Column) -> Result<T> {
+        self.names.lacks_domain.set(true);
+        not_impl_err!(
+            "this correlated subquery has to compute {column} twice, and its values may differ each time"
+        )
+    }
 }

@@ -44,7 +44,11 @@ impl AnalyzerRule for UnnestSubqueries {
         if is_stock(config) || !any_node(&plan, |node| matches!(node, LogicalPlan::Subquery(_))) {
             return Ok(plan);
         }
-        let names = Names { count: Cell::new(0), sharing: self.0.policy(config) };
+        let names = Names {
+            count: Cell::new(0),
+            sharing: self.0.policy(config),
+            lacks_domain: Cell::new(false),
+        };
         let plan = Unnester { names: &names, scopes: Vec::new() }.plan(plan)?;
         match outer_references(&plan).first() {
             Some(column) => not_impl_err!("a subquery cannot use the outer column {column} here"),
@@ -57,11 +61,13 @@ impl AnalyzerRule for UnnestSubqueries {
     }
 }
 
-/// Makes up names that no other column or table of the plan has.
+/// What all rewrites of one plan share. It makes up names that no other column or table has.
 struct Names {
     count: Cell<usize>,
     /// For the tables that a rewrite reads twice.
     sharing: SharingPolicy,
+    /// Whether a rewrite has failed because a second run of the outer query could differ.
+    lacks_domain: Cell<bool>,
 }
 
 impl Names {
@@ -140,6 +146,22 @@ impl Unnester<'_> {
         let node = refresh(self.within_subqueries(node)?)?;
         self.scopes.truncate(depth);
 
+        self.names.lacks_domain.set(false);
+        match self.unnest(node.clone(), marked_lateral) {
+            Err(_) if self.names.lacks_domain.get() => {
+                // The rows of a shared table are the same each time.
+                let shared = node.map_children(|input| {
+                    let rows = self.names.sharing.shared(&Arc::new(input.clone()))?;
+                    Ok(Transformed::yes(rows.map_or(input, Arc::unwrap_or_clone)))
+                });
+                self.unnest(shared.data()?, marked_lateral)
+            }
+            outcome => outcome,
+        }
+    }
+
+    /// Replaces the subqueries of `node` itself, whose inputs have none.
+    fn unnest(&self, node: LogicalPlan, marked_lateral: bool) -> Result<LogicalPlan> {
         let schema = Arc::clone(node.schema());
         let rewritten = match node {
             LogicalPlan::Join(join) => {

@@ -98,6 +98,12 @@ impl VisitorMut for Names<'_> {
         {
             *expr = value;
         }
+        if let (0, Expr::CompoundIdentifier(parts)) = (self.depth, expr)
+            && self.resolver.is_hidden_table(parts)
+        {
+            // DataFusion ignores the schema of a table that has none.
+            parts.insert(0, Ident::new("__outer"));
+        }
         Flow::Continue(())
     }
 }
@@ -114,6 +120,23 @@ impl Resolver {
             [(_, Part::Merged { value, .. })] => Some(value.as_ref().clone()),
             _ => None,
         }
+    }
+
+    /// Whether `path` is a column of an outer table that has the name of a column further in.
+    /// DataFusion would take it for a field of that column.
+    fn is_hidden_table(&self, path: &[Ident]) -> bool {
+        let [table, column] = path else { return false };
+        let (table, column) = (self.name(table), self.name(column));
+        let is_it = |known: &&Table| matches!(&known.name[..], [only] if self.name(only) == table);
+        let mut is_hidden = false;
+        for scope in self.scopes.iter().rev() {
+            if let Some(found) = scope.tables().find(is_it) {
+                let mut columns = found.columns.iter().flatten();
+                return is_hidden && columns.any(|known| known.name() == Some(&column));
+            }
+            is_hidden |= scope.find(&table).next().is_some();
+        }
+        false
     }
 
     fn resolve(&mut self, syntax: &mut impl VisitMut, spared: &[Output]) -> Result<()> {

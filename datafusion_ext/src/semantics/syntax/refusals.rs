@@ -8,7 +8,7 @@ use datafusion::execution::SessionState;
 use datafusion::sql::sqlparser::ast::{
     Expr, Function, FunctionArg, FunctionArguments, GroupByExpr, GroupByWithModifier, Join,
     JoinConstraint, JoinOperator, PipeOperator, Query, Select, SelectItem, SetExpr, TableAlias,
-    TableFactor, TableWithJoins, VisitorMut,
+    TableFactor, TableWithJoins, Value, VisitorMut,
 };
 
 use super::survey::alias_of;
@@ -268,6 +268,12 @@ impl VisitorMut for Refusals<'_> {
             }
             Expr::Trim { trim_characters: Some(lists), .. } => {
                 refuse([(lists.len() > 1, "TRIM with several lists of characters")])
+            }
+            Expr::AtTimeZone { time_zone, .. } => {
+                refuse([(!matches!(**time_zone, Expr::Value(_)), "AT TIME ZONE without a literal")])
+            }
+            Expr::Value(literal) if matches!(literal.value, Value::UnicodeStringLiteral(_)) => {
+                not_impl_err!("U&'…'")
             }
             Expr::Collate { .. } => not_impl_err!("COLLATE"),
             Expr::Convert { .. } => not_impl_err!("CONVERT"),
