@@ -96,7 +96,7 @@ fn kernels(criterion: &mut Criterion) {
 
     group.bench_function("build-and-probe/ours", |b| {
         b.iter(|| {
-            let (table, mut cursor) = (table::Table::hashed(&keys), table::Cursor::new(0));
+            let (table, mut cursor) = (table::KeyTable::hashed(&keys), table::Cursor::new(0));
             let (mut found, mut probing) = (Vec::with_capacity(ROWS), Vec::with_capacity(ROWS));
             while !cursor.is_done(ROWS) {
                 table.probe(&probes, &mut cursor, usize::MAX, &mut found, &mut probing);

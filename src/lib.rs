@@ -73,4 +73,5 @@ pub mod internals {
     pub use crate::kernel::compact::{compact, compact_batch};
     pub use crate::row::{KeyFilter, KeyFilterBuilder};
     pub use crate::spec::Total;
+    pub use crate::spill::{BatchSpill, Faithful, SpilledBatch};
 }

@@ -17,36 +17,31 @@
 
 #![warn(missing_docs)]
 
-mod aggregate;
-mod disjunction;
+mod compat;
 mod estimate;
-mod exec;
+mod expr;
+mod host;
 mod install;
-mod key_filter;
-mod lookup;
+mod logical;
+mod operators;
+mod optimizer;
 mod options;
-mod order;
-mod pass_through;
+mod plan;
 mod planner;
 mod portable;
-mod range;
-mod rule;
 mod scan;
-mod semantics;
-mod sets;
-mod share;
-mod time;
+mod sql;
 
 pub use datafusion;
 pub use earlyjoin;
 pub use estimate::{RunningEstimate, RunningEstimateBuilder};
-pub use exec::EarlyJoinExec;
 pub use install::SessionStateBuilderExt;
+pub use operators::join::EarlyJoinExec;
+pub use operators::time::event_time::EventTimeTable;
+pub use optimizer::standalone::EarlyJoinRule;
 pub use options::{Choice, EarlyJoinOptions};
-pub use rule::EarlyJoinRule;
-pub use scan::FooterError;
-pub use semantics::standard_sql;
-pub use time::EventTimeTable;
+pub use scan::parquet::FooterError;
+pub use sql::standard_sql;
 
 /// What our other crates of the same version need. It is no part of the API, and any release may
 /// change it.
@@ -54,21 +49,34 @@ pub use time::EventTimeTable;
 pub mod internals {
     pub use earlyjoin_decode::PageLimit;
 
-    pub use crate::disjunction::internals::*;
-    pub use crate::exec::pool::TABLE_CONSUMER;
-    pub use crate::exec::{
-        Decision, InputColumn, InputKey, JoinShape, JoinSpec, MultiJoinFilter, MultiJoinSpec,
+    pub use crate::compat::aggregates::aggregate_functions;
+    pub use crate::compat::property_mask::PropertyMask;
+    pub use crate::host::pool::TABLE_CONSUMER;
+    pub use crate::operators::join::alternatives::{Alternatives, Term};
+    pub use crate::operators::join::filter::with_expression;
+    pub use crate::operators::join::multiway::{
+        InputColumn, InputKey, MultiJoinFilter, MultiJoinSpec,
     };
-    pub use crate::pass_through::{PassThrough, PassThroughExec};
-    pub use crate::portable::*;
-    pub use crate::rule::PropertyMask;
-    pub use crate::semantics::{aggregate_functions, plan_statement, scalar_functions};
-    pub use crate::sets::EarlySetExec;
-    pub use crate::share::{SharedExec, WithExec};
-    pub use crate::time::internals::*;
+    pub use crate::operators::join::spec::JoinSpec;
+    pub use crate::operators::join::{Decision, JoinShape};
+    pub use crate::operators::pass_through::{PassThrough, PassThroughExec};
+    pub use crate::operators::sets::EarlySetExec;
+    pub use crate::operators::shared::{SharedExec, WithExec};
+    pub use crate::operators::stalls::may_stall;
+    pub use crate::operators::time::event_time::{EventTimeMark, Lateness};
+    pub use crate::operators::time::relay::{Relayed, Remote};
+    pub use crate::operators::time::{Matching, TimeJoinExec, TimeJoinSpec};
+    pub use crate::optimizer::event_times::{EVENT_TIME_RULE, UseEventTimes};
+    pub use crate::plan::physical::is_local_source;
+    pub use crate::portable::sample::{InputSample, projected};
+    pub use crate::portable::stand_in::{StandIn, stand_in};
+    pub use crate::portable::{scalar_functions, trusted_footer};
+    pub use crate::sql::parse::parse_statement;
+    pub use crate::sql::plan_statement;
 
     /// The names of the rules whose plan nodes work only within one process.
-    pub const LOCAL_RULES: [&str; 2] = [crate::aggregate::RULE, crate::share::RULE];
+    pub const LOCAL_RULES: [&str; 2] =
+        [crate::optimizer::fit_memory::RULE, crate::optimizer::share::RULE];
 }
 
 type Plan = std::sync::Arc<dyn datafusion::physical_plan::ExecutionPlan>;

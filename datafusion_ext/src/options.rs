@@ -170,3 +170,7 @@ impl ExtensionOptions for EarlyJoinOptions {
         ]
     }
 }
+
+pub(crate) fn is_stock(config: &ConfigOptions) -> bool {
+    config.extensions.get::<EarlyJoinOptions>().is_some_and(|ours| ours.algorithm == Choice::Stock)
+}

@@ -76,15 +76,15 @@ class Table:
             ("encoding", encoding),
             ("delimiter", delimiter),
             ("decimal", decimal),
-            ("header-line", header_line),
-            ("quote-escape", quote_escape),
+            ("header_line", header_line),
+            ("quote_escape", quote_escape),
             *(("null", text) for text in listed(null)),
-            *(("date-format", text) for text in listed(date_format)),
+            *(("date_format", text) for text in listed(date_format)),
             *(("type", f"{column}={kind}") for column, kind in (types or {}).items()),
         ]
-        self._flags: list[tuple[str, str | None]] = [(flag, str(value)) for flag, value in values if value is not None]
+        self._options = [(name, str(value)) for name, value in values if value is not None]
         if allow_missing_end_marker:
-            self._flags.append(("allow-missing-end-marker", None))
+            self._options.append(("allow_missing_end_marker", ""))
 
         if event_time is None and (lateness or drop_late_rows):
             raise UsageError("lateness and drop_late_rows need an event_time")
@@ -92,12 +92,12 @@ class Table:
         self._order = None if event_time is None else (event_time, span, drop_late_rows)
 
         if isinstance(source, str | os.PathLike):
-            self._flags += [] if event_time is None else [("event-time", event_time), ("lateness", span)]
-            self._flags += [("drop-late-rows", None)] if drop_late_rows else []
+            self._options += [] if event_time is None else [("event_time", event_time), ("lateness", span)]
+            self._options += [("drop_late_rows", "")] if drop_late_rows else []
             if schema is not None:
                 raise UsageError("schema is for streams; give the columns of a text file with types")
-        elif self._flags:
-            raise UsageError(f"{self._flags[0][0].replace('-', '_')} is only for a table that is a path or a URL")
+        elif self._options:
+            raise UsageError(f"{self._options[0][0]} is only for a table that is a path or a URL")
         elif not (is_arrow(source) or is_a(source, "polars", "LazyFrame") or _may_hold_batches(source)):
             kinds = "a path, a URL, a data frame, an Arrow stream or an iterable of batches"
             raise TypeError(f"a table is {kinds}, not {type(source).__name__}")
@@ -132,7 +132,7 @@ def register(
     for name, given in tables.items():
         table = given if isinstance(given, Table) else Table(given)
         if isinstance(table._source, str | os.PathLike):
-            files.append((name, os.fspath(table._source), table._flags))
+            files.append((name, os.fspath(table._source), table._options))
         elif _is_in_memory(table._source) and table._schema is None:
             connection.add_frame(name, batches_of(name, table._source), table._order)
         else:

@@ -87,7 +87,8 @@ impl Batch {
         py: Python<'py>,
         requested: Option<Capsule<'py>>,
     ) -> PyResult<Bound<'py, PyTuple>> {
-        let (field, array) = (as_struct(self.0.schema_ref()), StructArray::from(self.0.clone()));
+        let field = as_struct(self.0.schema_ref());
+        let array = StructArray::from(self.0.clone());
         Ok(to_array_pycapsules(py, field, &array, requested)?)
     }
 

@@ -3,7 +3,8 @@
 use std::sync::Arc;
 
 use datafusion::catalog::TableProvider;
-use earlyjoin_sources::internals::{self, Prepared};
+use earlyjoin_sources::Table;
+use earlyjoin_sources::internals::{self, Prepared, with_option};
 use pyo3::prelude::*;
 
 use crate::batch::{Batch, Batches};
@@ -14,7 +15,7 @@ use crate::runtime::complete;
 use crate::source;
 
 /// The name of a table, its location, and the command's flags for it.
-type Location = (String, String, Vec<(String, Option<String>)>);
+type Location = (String, String, Vec<(String, String)>);
 /// The column of a table's event time, the lateness, and whether later rows are dropped.
 type Order = Option<(String, String, bool)>;
 
@@ -54,12 +55,12 @@ impl Connection {
 
     #[pyo3(signature = (tables, only_sql))]
     fn open(&self, py: Python<'_>, tables: Vec<Location>, only_sql: Option<String>) -> Outcome {
-        let table = |(name, location, flags): &Location| {
-            earlyjoin_cli::internals::table(name, location, flags)
+        let table = |(name, location, options): &Location| {
+            let set = |table, (option, value): &(String, String)| with_option(table, option, value);
+            options.iter().try_fold(Table::new(name, location), set)
         };
-        let tables = tables.iter().map(table).collect::<Result<_, _>>();
-        let (tables, connection) =
-            (tables.map_err(Failure::shared("UsageError"))?, Arc::clone(&self.0));
+        let tables = tables.iter().map(table).collect::<Result<_, _>>()?;
+        let connection = Arc::clone(&self.0);
         complete(py, async move { Ok(connection.open(tables, only_sql.as_deref()).await?) })
     }
 

@@ -15,7 +15,6 @@ mod source;
 
 use std::ffi::OsString;
 
-use earlyjoin_cli::internals::{host_takes_free_pages, use_small_pages_for_heap};
 use pyo3::prelude::*;
 
 /// The system allocator returns each freed batch to the kernel, and faults it in again.
@@ -41,9 +40,7 @@ fn shut_down(py: Python<'_>) {
 
 #[pymodule]
 fn _native(module: &Bound<'_, PyModule>) -> PyResult<()> {
-    if host_takes_free_pages() {
-        use_small_pages_for_heap();
-    }
+    earlyjoin_cli::internals::choose_for_library();
     module.add("__version__", env!("CARGO_PKG_VERSION"))?;
     module.add_class::<batch::Batch>()?;
     module.add_class::<batch::Batches>()?;

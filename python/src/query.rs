@@ -23,7 +23,7 @@ use pyo3::prelude::*;
 
 use crate::batch::{Batch, Capsule, export_stream};
 use crate::error::{Failure, Outcome};
-use crate::run::{Plan, Record, Run, closed};
+use crate::run::{Plan, QueryRun, Record, closed};
 use crate::runtime::{SIGNAL_INTERVAL, wait};
 
 /// How long a display waits for more rows: after its first, or at all if a source may never send any.
@@ -39,7 +39,7 @@ pub fn close_all() -> Vec<PathBuf> {
 }
 
 /// A run, until it is closed or has failed.
-type Slot = Mutex<Option<Run>>;
+type Slot = Mutex<Option<QueryRun>>;
 
 struct State {
     prepared: Prepared,
@@ -66,7 +66,7 @@ impl Shared {
         if let Some(begun) = begun.take() {
             return Ok(begun);
         }
-        let run = Run::start(prepared.clone(), plan.take(), Arc::clone(&self.schema))?;
+        let run = QueryRun::start(prepared.clone(), plan.take(), Arc::clone(&self.schema))?;
         *self.latest.lock() = Some(Arc::clone(&run.record));
         let slot = Arc::new(Mutex::new(Some(run)));
         runs.retain(|run| run.strong_count() > 0);
@@ -160,7 +160,8 @@ impl Query {
 
     /// Up to so many `rows` from the start, and whether they are all.
     fn first_rows(&self, py: Python<'_>, rows: usize) -> Outcome<(Batch, bool)> {
-        let (slot, mut first) = (self.0.start()?, Vec::new());
+        let slot = self.0.start()?;
+        let mut first = Vec::new();
         let mut began = self.0.reads_stream.then(Instant::now);
         let has_ended = wait(
             py,
@@ -201,7 +202,8 @@ impl Query {
         let schema = DFSchema::try_from(Arc::clone(&self.0.schema))?;
         let mut file =
             py.detach(|| ParquetFile::create(&path, &schema, &inputs)).map_err(&failure)?;
-        let (slot, mut rows) = (self.0.start()?, 0);
+        let slot = self.0.start()?;
+        let mut rows = 0;
         while let Some(batch) = next(py, &slot)? {
             py.detach(|| file.write(&batch)).map_err(&failure)?;
             rows += batch.num_rows();

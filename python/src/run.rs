@@ -67,7 +67,7 @@ impl Drop for Recording {
     }
 }
 
-pub struct Run {
+pub struct QueryRun {
     pub record: Arc<Mutex<Record>>,
     /// Batches that have come, and that the reader gets first.
     pub ahead: VecDeque<RecordBatch>,
@@ -76,7 +76,7 @@ pub struct Run {
     task: Option<SpawnedTask<Outcome>>,
 }
 
-impl Run {
+impl QueryRun {
     /// A `plan` can run only once, so without one the query is planned again.
     pub fn start(query: Prepared, plan: Option<Plan>, schema: SchemaRef) -> Outcome<Self> {
         let record =

@@ -75,8 +75,8 @@ impl Wake for Unpark {
 }
 
 fn poll_for<F: Future>(mut future: Pin<&mut F>, time: Duration) -> Option<F::Output> {
-    let (waker, end) =
-        (Waker::from(Arc::new(Unpark(std::thread::current()))), Instant::now() + time);
+    let waker = Waker::from(Arc::new(Unpark(std::thread::current())));
+    let end = Instant::now() + time;
     loop {
         if let Poll::Ready(output) = future.as_mut().poll(&mut Context::from_waker(&waker)) {
             return Some(output);

@@ -35,7 +35,8 @@ fn table_schema(schema: &Schema) -> SchemaRef {
 }
 
 pub fn frame(py: Python<'_>, batches: &Batches) -> Outcome<Arc<dyn TableProvider>> {
-    let (schema, mut slices) = (table_schema(&batches.schema), Vec::new());
+    let schema = table_schema(&batches.schema);
+    let mut slices = Vec::new();
     while let Some(batch) = batches.read(py)? {
         let rows = batch.num_rows();
         let batch = with_columns(&schema, batch.columns().to_vec(), rows)?;
@@ -144,7 +145,8 @@ impl Source {
         let names = |schema: &Schema| {
             schema.fields().iter().map(|field| field.name().clone()).collect::<Vec<_>>()
         };
-        let (found, expected) = (names(batch.schema_ref()), names(&self.schema));
+        let found = names(batch.schema_ref());
+        let expected = names(&self.schema);
         if found != expected {
             return Err(
                 self.failure(format!("a batch has the columns {found:?}, not {expected:?}"))

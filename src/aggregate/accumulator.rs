@@ -76,7 +76,8 @@ impl Accumulator {
             Self::Extreme { greatest, values, bytes } => {
                 let more = column.as_binary::<i32>();
                 for (row, group) in present.filter(|&(row, _)| !more.value(row).is_empty()) {
-                    let (new, old) = (more.value(row), &mut values[group]);
+                    let new = more.value(row);
+                    let old = &mut values[group];
                     if old.is_empty() || (new != &**old && (new > &**old) == *greatest) {
                         *bytes = *bytes + new.len() - old.len();
                         *old = new.into();

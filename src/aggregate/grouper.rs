@@ -126,8 +126,9 @@ impl Grouper {
         if set.is_none() {
             live.table = plan.new_table()?;
         }
-        let (arrived, ended, workspace) =
-            (vec![0; inputs], vec![false; inputs], Arc::clone(workspace));
+        let arrived = vec![0; inputs];
+        let ended = vec![false; inputs];
+        let workspace = Arc::clone(workspace);
         Ok(Self {
             plan,
             set,
@@ -272,7 +273,8 @@ impl Operator for Grouper {
     fn end(&mut self, input: usize) -> Result<()> {
         self.ended[input] = true;
         if self.set.is_none_or(|set| set.waits_for_right() && input == 1) {
-            (self.sweep, self.has_certain_rows) = (Some(0), self.overflowed);
+            self.sweep = Some(0);
+            self.has_certain_rows = self.overflowed;
         }
         Ok(())
     }
@@ -302,7 +304,8 @@ impl Operator for Grouper {
                 self.live.clear();
             }
             self.overflow.start_pass()?;
-            (self.state, self.has_certain_rows) = (OverflowState::Passing(pass), false);
+            self.state = OverflowState::Passing(pass);
+            self.has_certain_rows = false;
         } else {
             return Ok(Progress::NeedsInput(self.preferred()));
         }
@@ -317,7 +320,8 @@ impl Operator for Grouper {
         if let Some(Copies { rows, counts, next }) =
             self.copies.front_mut().filter(|_| self.ready.is_empty())
         {
-            let (most, mut chosen) = (self.workspace.limits.candidates(0), Vec::new());
+            let most = self.workspace.limits.candidates(0);
+            let mut chosen = Vec::new();
             while *next < counts.len() && chosen.len() < most {
                 let taken = counts[*next].min((most - chosen.len()) as i64);
                 chosen.resize(chosen.len() + taken as usize, *next as u32);

@@ -103,11 +103,12 @@ impl Overflow for Partitions {
     }
 
     fn step(&mut self) -> Result<Passed> {
-        let (workspace, disk) = (&self.workspace, &self.disk);
+        let workspace = &self.workspace;
+        let disk = &self.disk;
         let Some(Running { job, level, rest, returned }) = &mut self.running else {
             let Some(job) = self.jobs.pop() else { return Ok(Passed::Over) };
-            let (level, rest) =
-                (Level::new(workspace, &self.states), Splitter::new(workspace, job.depth));
+            let level = Level::new(workspace, &self.states);
+            let rest = Splitter::new(workspace, job.depth);
             self.running = Some(Running { job, level, rest, returned: 0 });
             return Ok(Passed::Nothing);
         };

@@ -105,7 +105,8 @@ impl Groups {
     pub fn find(&mut self, rows: &Rows, insert: bool) -> Vec<u32> {
         let keys = keys_of(rows);
         let find = |(row, &norm_key): (usize, &u64)| {
-            let (key, hash) = (keys.value(row), mix(norm_key, SEED));
+            let key = keys.value(row);
+            let hash = mix(norm_key, SEED);
             match self.table.find(hash, |&group| self.key(group as usize) == key) {
                 Some(&group) => group,
                 None if !insert => Self::ABSENT,

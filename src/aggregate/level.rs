@@ -52,7 +52,8 @@ impl Level {
         let groups = self.table.merge(rows, !self.full)?;
         let grows = self.empty.iter().any(|state| matches!(state, Accumulator::Extreme { .. }));
         if !self.try_cover(0) && grows && !first && self.table.len() > 1 {
-            (self.evicting, self.full) = (Some(0), true);
+            self.evicting = Some(0);
+            self.full = true;
         }
         let rest: Vec<u32> = (0..)
             .zip(&groups)

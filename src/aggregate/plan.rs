@@ -71,7 +71,8 @@ impl GroupPlan {
         let mut fields =
             keys.iter().map(|&key| Ok(field(key)?.as_ref().clone())).collect::<Result<Vec<_>>>()?;
         let codec = KeyCodec::new(fields.iter().map(Field::data_type))?;
-        let (mut methods, mut states) = (Vec::new(), Vec::new());
+        let mut methods = Vec::new();
+        let mut states = Vec::new();
         for Aggregate { function, column, name } in aggregates {
             let argument = column.map(field).transpose()?;
             let (method, data_type) = match (function, argument) {
@@ -80,8 +81,8 @@ impl GroupPlan {
                     (Method::Count, DataType::Int64)
                 }
                 (Function::Sum | Function::Avg, Some(argument)) => {
-                    let ((scale, data_type), mean) =
-                        (sum_type(argument)?, *function == Function::Avg);
+                    let (scale, data_type) = sum_type(argument)?;
+                    let mean = *function == Function::Avg;
                     states.push(Accumulator::Count(Vec::new()));
                     states.push(scale.map_or(Accumulator::Float(Vec::new()), |_| {
                         Accumulator::Exact(Vec::new())

@@ -10,7 +10,7 @@ use crate::error::Result;
 use crate::operator::Workspace;
 use crate::row::{KeyRange, Order, Pending, Rows};
 use crate::side::Side;
-use crate::spill::{Disk, Run, RunReader, Segment, next_frontier, take_smallest};
+use crate::spill::{Disk, RunReader, Segment, SortedRun, next_frontier, take_smallest};
 
 const BY_KEY: Order = Order { bytes: Some(1), extents: 2, dimensions: 0 };
 
@@ -19,10 +19,10 @@ pub(super) struct Runs {
     states: Vec<Accumulator>,
     disk: Disk,
     pending: Pending,
-    fresh: Vec<Run>,
+    fresh: Vec<SortedRun>,
     /// The runs that no merge of this pass has taken yet. Between passes it holds the run that was
     /// put back.
-    waiting: Vec<Run>,
+    waiting: Vec<SortedRun>,
     readers: Vec<RunReader>,
     state: PassState,
 }
@@ -33,7 +33,7 @@ enum PassState {
     /// The pass needs another merge.
     BetweenMerges,
     /// The last merge of a pass gives out its groups, and the earlier ones only write them.
-    Merging { written: Run, last: bool },
+    Merging { written: SortedRun, last: bool },
 }
 
 impl Runs {
@@ -53,7 +53,8 @@ impl Runs {
     /// Sorts `parts`, and makes one group of those with equal keys.
     fn combine(&self, parts: &[Rows]) -> Result<Rows> {
         let rows = BY_KEY.merge(parts)?;
-        let (keys, mut firsts) = (keys_of(&rows), Vec::new());
+        let keys = keys_of(&rows);
+        let mut firsts = Vec::new();
         let group = |row: usize| {
             if row == 0 || keys.value(row - 1) != keys.value(row) {
                 firsts.push(row as u32);
@@ -75,8 +76,8 @@ impl Runs {
         Ok(Rows::new(columns))
     }
 
-    fn write(&self, sorted: &Rows) -> Result<Run> {
-        let mut run = Run::default();
+    fn write(&self, sorted: &Rows) -> Result<SortedRun> {
+        let mut run = SortedRun::default();
         for range in sorted.cut(self.workspace.block_bytes()) {
             let block = self.disk.write(Side::Left, &sorted.slice(range.clone()))?;
             run.push(Segment::new(BY_KEY, sorted, range, block.into()));
@@ -126,13 +127,15 @@ impl Overflow for Runs {
         match &mut self.state {
             PassState::Over => return Ok(Passed::Over),
             PassState::BetweenMerges => {
-                let (runs, fan_in) = (self.waiting.len(), self.workspace.fan_in());
+                let runs = self.waiting.len();
+                let fan_in = self.workspace.fan_in();
                 let count = if runs <= fan_in { runs } else { fan_in.min(runs - fan_in + 1) };
                 self.readers = take_smallest(&mut self.waiting, count)
                     .into_iter()
                     .map(|run| RunReader::new(run, 0))
                     .collect();
-                self.state = PassState::Merging { written: Run::default(), last: count == runs };
+                self.state =
+                    PassState::Merging { written: SortedRun::default(), last: count == runs };
             }
             PassState::Merging { written, last } if self.readers.is_empty() => {
                 self.waiting.extend(Some(std::mem::take(written)).filter(|run| run.rows() > 0));

@@ -103,7 +103,8 @@ impl EstimatorBuilder {
             keys,
             aggregates,
         )?;
-        let (layout, schemas) = (Layout::new(&join.spec)?, join.spec.schemas.clone());
+        let layout = Layout::new(&join.spec)?;
+        let schemas = join.spec.schemas.clone();
 
         // Each row carries its replicate through the join, as a last column.
         let widths = Both::from_fn(|side| schemas[side].fields().len() + 1);

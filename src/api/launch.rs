@@ -48,11 +48,13 @@ impl Launch {
         inputs: Vec<Vec<InputStream>>,
         outputs: usize,
     ) -> Result<Vec<JoinStream>> {
-        let (got, expected) = (inputs.len(), self.inputs.len());
+        let got = inputs.len();
+        let expected = self.inputs.len();
         if got != expected {
             return Err(Error::Invalid(format!("there are {got} streams for {expected} inputs")));
         }
-        let (schema, threads) = (Arc::clone(&self.output), self.threads);
+        let schema = Arc::clone(&self.output);
+        let threads = self.threads;
         let spawner = self.resources.spawner;
         let workers = |available| self.workers(threads.unwrap_or(available), operators);
         spawn(&schema, workers, inputs, outputs, spawner)

@@ -116,7 +116,8 @@ impl Relay {
         let behind = if right <= left { Side::Right } else { Side::Left };
         let mut holds_back = false;
         for side in [behind, behind.other()] {
-            let (first, count) = (self.next[side], self.partitions[side].len());
+            let first = self.next[side];
+            let count = self.partitions[side].len();
             for partition in (first..count).chain(0..first) {
                 let Some(batches) = &mut self.partitions[side][partition] else { continue };
                 if self.clock.is_ahead(side, partition) {

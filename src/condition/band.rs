@@ -89,7 +89,8 @@ impl Condition for Band {
     }
 
     fn matches(&self, columns: &[ArrayRef], _: usize) -> Result<BooleanArray> {
-        let ([lows, highs], values) = (self.ends(&columns[0])?, self.like_ends(&columns[1])?);
+        let [lows, highs] = self.ends(&columns[0])?;
+        let values = self.like_ends(&columns[1])?;
         Ok(and(
             &Comparison::LessOrEqual.evaluate(&lows, &values)?,
             &Comparison::LessOrEqual.evaluate(&values, &highs)?,

@@ -99,7 +99,8 @@ impl Condition for Distance {
                 right.len()
             )));
         }
-        let (mut squares, mut valid) = (vec![0.0; pairs], None);
+        let mut squares = vec![0.0; pairs];
+        let mut valid = None;
         for (a, b) in left.iter().zip(&right) {
             for (square, (a, b)) in squares.iter_mut().zip(a.values().iter().zip(b.values())) {
                 *square += (a - b) * (a - b);

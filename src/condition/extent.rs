@@ -31,7 +31,8 @@ pub struct Extent {
 impl Extent {
     /// From `lows` to `highs`.
     pub fn between(lows: &ArrayRef, highs: &ArrayRef) -> Result<Self> {
-        let (lows, highs) = (Self::point(lows)?, Self::point(highs)?);
+        let lows = Self::point(lows)?;
+        let highs = Self::point(highs)?;
         if lows.lows.len() != highs.highs.len() {
             return Err(Error::Invalid("an extent needs as many highs as lows".into()));
         }

@@ -57,11 +57,14 @@ impl CostModel {
         use Algorithm::*;
         let Self { smaller, larger, memory, lookups } = *self;
         // One block reads and one writes.
-        let (both, room) = (smaller + larger, memory - 2.0);
-        let (hashing, sorting) = (smaller.sqrt() + 2.0, both.sqrt() + 1.0);
+        let both = smaller + larger;
+        let room = memory - 2.0;
+        let hashing = smaller.sqrt() + 2.0;
+        let sorting = both.sqrt() + 1.0;
         let spilled = |size: f64| (1.0 - room / size).max(0.0);
         let rewrites = |share: f64, passes: f64| both * (1.0 + 2.0 * share * passes);
-        let (splits, merges) = (self.passes(smaller / room), self.passes(both / memory));
+        let splits = self.passes(smaller / room);
+        let merges = self.passes(both / memory);
         let fits = f64::from(u8::from(both > room));
         let (io, least_memory) = match algorithm {
             SymmetricHash if both > room => return None,

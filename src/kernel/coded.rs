@@ -47,7 +47,8 @@ fn codes_of<T: ArrowNativeType>(
 ) -> Option<(Vec<u8>, Buffer)> {
     let bits = &column.buffers()[0];
     bits.as_ptr().cast::<T>().is_aligned().then_some(())?;
-    let (mut slots, mut values) = ([u16::MAX; 1 << SLOT_BITS], Vec::new());
+    let mut slots = [u16::MAX; 1 << SLOT_BITS];
+    let mut values = Vec::new();
     let mut codes = vec![0; column.len()];
     for (code, &value) in codes.iter_mut().zip(column.buffer::<T>(0)) {
         let folded = word(value) ^ word(value) >> 32;

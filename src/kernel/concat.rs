@@ -59,7 +59,10 @@ fn concat_varying(parts: &[ColumnRange<'_>], rows: usize) -> Result<ArrayRef, Ar
         .map(|(p, at)| &p.bytes[p.offsets[at.start] as usize..p.offsets[at.end] as usize]);
     let values: Vec<_> = values.collect();
     let packer = Packer::of_runs(parts[0].0.data_type(), &offsets, &values)?;
-    Ok(packer.finish(concat_nulls(parts, rows)))
+    let is_text = parts[0].0.data_type().is_string();
+    assert!(parts.iter().all(|(part, _)| part.data_type().is_string() == is_text));
+    // SAFETY: the runs are whole values of valid columns of that kind.
+    Ok(unsafe { packer.finish(concat_nulls(parts, rows)) })
 }
 
 /// The nulls of `parts`, which have `rows` rows together.

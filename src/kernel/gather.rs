@@ -9,7 +9,8 @@ use super::strings::{Packed, Packer, Tailed, view_column, views_of};
 
 /// The given `rows` of `column`. Views come out packed, so they keep no foreign buffer alive.
 pub fn gather(column: &dyn Array, rows: &UInt32Array) -> Result<ArrayRef, ArrowError> {
-    let (at, views) = (rows.values().iter().map(|&row| row as usize), views_of(column));
+    let at = rows.values().iter().map(|&row| row as usize);
+    let views = views_of(column);
     let values: Vec<_> = match (Packed::of(column), &views) {
         (Some(packed), _) => at.map(|row| Tailed::of_packed(packed, row)).collect(),
         (_, Some(views)) => at.map(|row| Tailed::of_view(views, row)).collect(),
@@ -18,20 +19,19 @@ pub fn gather(column: &dyn Array, rows: &UInt32Array) -> Result<ArrayRef, ArrowE
     let bytes = values.iter().map(|value| value.len).sum();
     let mut packer = Packer::new(column.data_type(), values.len(), bytes)?;
     packer.extend(values.into_iter());
-    Ok(packer.finish(gather_nulls(column, rows.values())))
+    // SAFETY: it holds whole values of a column of its own kind.
+    Ok(unsafe { packer.finish(gather_nulls(column, rows.values())) })
 }
 
 /// The given `rows` of `column` as views, if it is packed. They share its bytes if they use most of
 /// them, and have a copy otherwise.
 pub fn gather_views(column: &dyn Array, rows: &[u32]) -> Option<Result<ArrayRef, ArrowError>> {
-    let (packed, data) = (Packed::of(column)?, column.to_data());
+    let packed = Packed::of(column)?;
+    let data = column.to_data();
     let values: Vec<_> = rows.iter().map(|&row| Tailed::of_packed(packed, row as usize)).collect();
-    Some(view_column(
-        column.data_type(),
-        &values,
-        data.buffers().get(1),
-        gather_nulls(column, rows),
-    ))
+    let nulls = gather_nulls(column, rows);
+    // SAFETY: the values are whole ones of a column of that type.
+    Some(unsafe { view_column(column.data_type(), &values, data.buffers().get(1), nulls) })
 }
 
 fn gather_nulls(column: &dyn Array, rows: &[u32]) -> Option<NullBuffer> {

@@ -33,7 +33,8 @@ pub fn fold_words(words: &[u64], hashes: &mut [u64]) {
 /// The least and greatest normalised key, read as signed integers.
 #[multiversion(targets("x86_64+avx512f+avx512dq+avx512vl", "x86_64+avx2"))]
 pub fn key_bounds(norm_keys: &[u64]) -> (i64, i64) {
-    let (mut least, mut greatest) = (i64::MAX, i64::MIN);
+    let mut least = i64::MAX;
+    let mut greatest = i64::MIN;
     for &norm_key in norm_keys {
         least = least.min(norm_key as i64);
         greatest = greatest.max(norm_key as i64);

@@ -81,7 +81,8 @@ impl Addressing {
             }),
         };
         let span = if least <= greatest { greatest.abs_diff(least) } else { 0 };
-        let (rows, least) = (keys.len() as u64, least as u64);
+        let rows = keys.len() as u64;
+        let least = least as u64;
         if span < 4 * rows + 4096 {
             Self::Direct { least, span: span as usize + 1 }
         } else if span < 96 * rows + (256 << 10) {
@@ -143,7 +144,8 @@ impl KeyIndex {
                     word.before = distinct;
                     distinct += word.present.count_ones();
                 }
-                let (mut links, mut ranks) = (vec![0; distinct as usize + 1], [0; BLOCK]);
+                let mut links = vec![0; distinct as usize + 1];
+                let mut ranks = [0; BLOCK];
                 for (first, block) in (0..).step_by(BLOCK).zip(keys.chunks(BLOCK)) {
                     find_ranks(&words, least, block, &mut ranks);
                     for row in (first..first + block.len()).filter(|&row| is_valid(row)) {
@@ -153,14 +155,16 @@ impl KeyIndex {
                 Slots::Ranked { least, words, links }
             }
             Addressing::Hashed { bits } => {
-                let (mut entries, mut slots) = (vec![Entry::default(); 1 << bits], [0; BLOCK]);
+                let mut entries = vec![Entry::default(); 1 << bits];
+                let mut slots = [0; BLOCK];
                 for (first, block) in (0..).step_by(BLOCK).zip(keys.chunks(BLOCK)) {
                     hash_keys(block, SEED, bits, &mut slots);
                     // Reading every slot first lets the cache misses overlap.
                     let touch = |any, &slot: &u32| any | entries[slot as usize].link;
                     std::hint::black_box(slots[..block.len()].iter().fold(0, touch));
                     for row in (first..first + block.len()).filter(|&row| is_valid(row)) {
-                        let (key, mut slot) = (keys[row], slots[row - first] as usize);
+                        let key = keys[row];
+                        let mut slot = slots[row - first] as usize;
                         while entries[slot].link != 0 && { entries[slot].key } != key {
                             slot = (slot + 1) & (entries.len() - 1);
                         }
@@ -312,20 +316,24 @@ fn find_ranks(words: &[RankedWord], least: u64, keys: &[u64], ranks: &mut [u32])
 
 /// Looks up one block of keys. Each pass moves every search that has not ended one slot on.
 fn search(entries: &[Entry], bits: u32, keys: &[u64], links: &mut [u32]) {
-    let (mut slots, mut loaded) = ([0; BLOCK], [Entry::default(); BLOCK]);
+    let mut slots = [0; BLOCK];
+    let mut loaded = [Entry::default(); BLOCK];
     let mut rows: [u16; BLOCK] = std::array::from_fn(|row| row as u16);
     hash_keys(keys, SEED, bits, &mut slots);
-    let (mut live, mask) = (keys.len(), entries.len() as u32 - 1);
+    let mut live = keys.len();
+    let mask = entries.len() as u32 - 1;
     while live > 0 {
         for (entry, &slot) in loaded.iter_mut().zip(&slots[..live]) {
             *entry = entries[(slot & mask) as usize];
         }
         let searching = std::mem::take(&mut live);
         for i in 0..searching.min(BLOCK) {
-            let (row, Entry { key, link }) = (rows[i], loaded[i]);
+            let row = rows[i];
+            let Entry { key, link } = loaded[i];
             let equal = key == keys[usize::from(row)];
             links[usize::from(row)] = link * u32::from(equal);
-            (rows[live % BLOCK], slots[live % BLOCK]) = (row, slots[i].wrapping_add(1));
+            rows[live % BLOCK] = row;
+            slots[live % BLOCK] = slots[i].wrapping_add(1);
             live += usize::from(!equal & (link != 0));
         }
     }

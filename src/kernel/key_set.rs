@@ -100,7 +100,9 @@ fn bloom_place(key: u64, words: usize) -> (usize, u64) {
 
 /// Words with four bits set. Looking one up is quicker than making it.
 static PATTERNS: [u64; 2048] = {
-    let (mut patterns, mut number, mut state) = ([0_u64; 2048], 0, SEED);
+    let mut patterns = [0_u64; 2048];
+    let mut number = 0;
+    let mut state = SEED;
     while number < patterns.len() {
         state = state.wrapping_mul(0x5851_F42D_4C95_7F2D).wrapping_add(1);
         patterns[number] |= 1 << (state >> 58);
@@ -124,11 +126,13 @@ fn test_bitmap(words: &[u64], least: u64, keys: &[u64], passed: &mut [u64]) {
 
 #[multiversion(targets("x86_64+avx2+bmi2"))]
 fn test_bloom(words: &[u64], keys: &[u64], passed: &mut [u64]) {
-    let (mut found, mut wanted) = ([0; 256], [0; 256]);
+    let mut found = [0; 256];
+    let mut wanted = [0; 256];
     for (passed, keys) in passed.chunks_mut(4).zip(keys.chunks(256)) {
         for ((found, wanted), &key) in found.iter_mut().zip(&mut wanted).zip(keys) {
             let (place, bits) = bloom_place(key, words.len());
-            (*found, *wanted) = (place as u64, bits);
+            *found = place as u64;
+            *wanted = bits;
         }
         // The words are loaded in a loop of their own, so that many cache misses overlap.
         found[..keys.len()].iter_mut().for_each(|found| *found = words[*found as usize]);

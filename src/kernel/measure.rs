@@ -79,13 +79,15 @@ pub fn add_bytes(column: &dyn Array, ranges: &[Range<usize>], bytes: &mut [usize
         }
         DataType::ListView(_) => {
             let list = column.as_list_view::<i32>();
-            let (starts, sizes) = (list.value_offsets(), list.value_sizes());
+            let starts = list.value_offsets();
+            let sizes = list.value_sizes();
             let items = |row: usize| starts[row] as usize..(starts[row] + sizes[row]) as usize;
             add_indirect(list.values(), items, ranges, bytes);
         }
         DataType::LargeListView(_) => {
             let list = column.as_list_view::<i64>();
-            let (starts, sizes) = (list.value_offsets(), list.value_sizes());
+            let starts = list.value_offsets();
+            let sizes = list.value_sizes();
             let items = |row: usize| starts[row] as usize..(starts[row] + sizes[row]) as usize;
             add_indirect(list.values(), items, ranges, bytes);
         }

@@ -16,8 +16,10 @@ impl Pairs {
         let [left, right] = &mut self.0;
         let mut kept = 0;
         for i in 0..left.len() {
-            let (l, r) = (left[i], right[i]);
-            (left[kept], right[kept]) = (l, r);
+            let l = left[i];
+            let r = right[i];
+            left[kept] = l;
+            right[kept] = r;
             kept += usize::from(keep(l as usize, r as usize));
         }
         left.truncate(kept);

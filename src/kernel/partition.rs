@@ -29,7 +29,8 @@ impl Partitioning {
     pub fn new(batches: &[&[u64]], seed: u64, bits: u32) -> Self {
         let rows = batches.iter().map(|norm_keys| norm_keys.len()).sum();
         assert!(u32::try_from(rows).is_ok(), "a place is 32 bits");
-        let (mut homes, mut offsets) = (vec![0; rows], vec![0_u32; (1 << bits) + 1]);
+        let mut homes = vec![0; rows];
+        let mut offsets = vec![0_u32; (1 << bits) + 1];
         let mut start = 0;
         for norm_keys in batches {
             let homes = &mut homes[start..start + norm_keys.len()];
@@ -67,7 +68,8 @@ impl Partitioning {
         &self,
         batches: impl IntoIterator<Item: IntoIterator<Item = T>>,
     ) -> Vec<T> {
-        let (rows, mut written) = (self.places.len(), 0);
+        let rows = self.places.len();
+        let mut written = 0;
         let mut scattered = Vec::with_capacity(rows);
         let room: &mut [MaybeUninit<T>] = &mut scattered.spare_capacity_mut()[..rows];
         for values in batches {

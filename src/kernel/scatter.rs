@@ -43,7 +43,8 @@ fn scatter_fixed<T: ArrowPrimitiveType>(parts: &[&ArrayRef], split: &Partitionin
 
 fn scatter_nulls(parts: &[&ArrayRef], split: &Partitioning) -> Option<NullBuffer> {
     parts.iter().find(|part| part.null_count() > 0)?;
-    let (mut places, mut valid) = (split.places(), vec![u8::MAX; split.places().len().div_ceil(8)]);
+    let mut places = split.places();
+    let mut valid = vec![u8::MAX; split.places().len().div_ceil(8)];
     for part in parts {
         if let Some(nulls) = part.nulls() {
             for row in (!nulls.inner()).set_indices() {
@@ -76,17 +77,20 @@ fn scatter_strings(parts: &[&ArrayRef], split: &Partitioning) -> Result<ArrayRef
             None => homes.zip(views(part).views().iter().map(|&v| v as u32 as usize)).for_each(add),
         }
     }
-    let (mut total, mut rooms) = (0, Vec::with_capacity(sizes.len()));
+    let mut total = 0;
+    let mut rooms = Vec::with_capacity(sizes.len());
     for size in sizes {
         rooms.push(total..total + size);
         total += size;
     }
     let end = i32::try_from(total).map_err(|_| ArrowError::OffsetOverflowError(total))?;
 
-    let (bytes, offsets) = (vec![0; total], vec![end; split.places().len() + 1]);
+    let bytes = vec![0; total];
+    let offsets = vec![end; split.places().len() + 1];
     let mut column = Strings { rooms, offsets, bytes };
     for (part, rows) in with_rows(parts) {
-        let (homes, places) = (&split.homes()[rows.clone()], &split.places()[rows]);
+        let homes = &split.homes()[rows.clone()];
+        let places = &split.places()[rows];
         match Packed::of(part) {
             Some(packed) => column.write(homes, places, |row| Tailed::of_packed(packed, row)),
             None => {
@@ -96,7 +100,10 @@ fn scatter_strings(parts: &[&ArrayRef], split: &Partitioning) -> Result<ArrayRef
         }
     }
     let packer = Packer::filled(parts[0].data_type(), column.offsets, column.bytes);
-    Ok(packer.finish(scatter_nulls(parts, split)))
+    let is_text = parts[0].data_type().is_string();
+    assert!(parts.iter().all(|part| part.data_type().is_string() == is_text));
+    // SAFETY: each row has been written to its place, as a whole value of a column of that kind.
+    Ok(unsafe { packer.finish(scatter_nulls(parts, split)) })
 }
 
 /// A column of strings that is being filled in all its partitions at once.
@@ -109,10 +116,12 @@ struct Strings {
 
 impl Strings {
     fn write<'a>(&mut self, homes: &[u32], places: &[u32], value: impl Fn(usize) -> Tailed<'a>) {
-        let (rooms, offsets, bytes) =
-            (&mut self.rooms[..], &mut self.offsets[..], &mut self.bytes[..]);
+        let rooms = &mut self.rooms[..];
+        let offsets = &mut self.offsets[..];
+        let bytes = &mut self.bytes[..];
         for (row, (&home, &place)) in homes.iter().zip(places).enumerate() {
-            let (room, value) = (&mut rooms[home as usize], value(row));
+            let room = &mut rooms[home as usize];
+            let value = value(row);
             let to = &mut bytes[room.clone()];
             prefetch(to.as_ptr().wrapping_add(2 * LINE));
             value.write_to(to);

@@ -41,7 +41,8 @@ impl Segmented {
     /// may be [coded](super::coded).
     pub fn new(columns: &[&ArrayRef]) -> Result<Option<Self>, ArrowError> {
         let (arrays, codes): (Vec<_>, Vec<_>) = columns.iter().map(|c| take_apart(c)).unzip();
-        let (arrays, codes) = (&arrays[..], Codes::new(codes));
+        let arrays = &arrays[..];
+        let codes = Codes::new(codes);
         macro_rules! fixed {
             ($type:ty) => {
                 fixed::<$type>(arrays, codes)
@@ -135,6 +136,7 @@ fn packed(arrays: &[&ArrayRef]) -> Result<Copier, ArrowError> {
     let as_bytes = |array: &&ArrayRef| Ok(cast(array, &DataType::Binary)?.as_binary().clone());
     let parts: Vec<BinaryArray> = arrays.iter().map(as_bytes).collect::<Result<_, ArrowError>>()?;
     let data_type = arrays[0].data_type().clone();
+    assert!(arrays.iter().all(|array| *array.data_type() == data_type));
     Ok(Box::new(move |places, nulls, most_bytes| {
         let address = |(array, row): Place| {
             parts[array as usize].value_offsets().as_ptr().wrapping_add(row as usize)
@@ -148,7 +150,8 @@ fn packed(arrays: &[&ArrayRef]) -> Result<Copier, ArrowError> {
         let bytes = total_bytes(&values, most_bytes)?;
         let mut packer = Packer::new(&data_type, values.len(), bytes).ok()?;
         packer.extend(read_ahead(&values));
-        Some(packer.finish(nulls))
+        // SAFETY: it holds whole values of columns of its own type.
+        Some(unsafe { packer.finish(nulls) })
     }))
 }
 

@@ -39,7 +39,8 @@ pub fn select_above_portably(
     mut count: usize,
 ) -> usize {
     for (&value, &row) in values.iter().zip(rows) {
-        (kept.values[count % BLOCK], kept.rows[count % BLOCK]) = (value, row);
+        kept.values[count % BLOCK] = value;
+        kept.rows[count % BLOCK] = row;
         count += usize::from(value > floor);
     }
     count
@@ -53,9 +54,11 @@ mod avx2 {
 
     /// For each set of eight flags, the positions of those that are clear, one in each byte.
     static SHUFFLES: [i64; 256] = {
-        let (mut shuffles, mut i) = ([0; 256], 0);
+        let mut shuffles = [0; 256];
+        let mut i = 0;
         while i < 8 * 256 {
-            let (flags, position) = (i / 8, 7 - i % 8);
+            let flags = i / 8;
+            let position = 7 - i % 8;
             if flags >> position & 1 == 0 {
                 shuffles[flags] = shuffles[flags] << 8 | position as i64;
             }
@@ -66,12 +69,15 @@ mod avx2 {
 
     #[target_feature(enable = "avx2,popcnt")]
     pub fn select_above(values: &[u32], rows: &[u32], floor: u32, kept: &mut Selected) -> usize {
-        let ((values, last_values), (rows, last_rows)) = (values.as_chunks(), rows.as_chunks());
-        let (floors, mut count) = (_mm256_set1_epi32(floor as i32), 0);
+        let (values, last_values) = values.as_chunks();
+        let (rows, last_rows) = rows.as_chunks();
+        let floors = _mm256_set1_epi32(floor as i32);
+        let mut count = 0;
         for (values, rows) in values.iter().zip(rows) {
             // SAFETY: any 32 bytes are a vector.
             let load = |lanes: &[u32; 8]| unsafe { std::mem::transmute::<_, __m256i>(*lanes) };
-            let (values, rows) = (load(values), load(rows));
+            let values = load(values);
+            let rows = load(rows);
             let low = _mm256_cmpeq_epi32(_mm256_max_epu32(values, floors), floors);
             let low = _mm256_movemask_ps(_mm256_castsi256_ps(low)) as u8;
             let shuffle = _mm256_cvtepu8_epi32(_mm_cvtsi64_si128(SHUFFLES[usize::from(low)]));

@@ -98,13 +98,16 @@ impl Shard {
 
     fn grow(&mut self, distinct: usize, shard_bits: u32) {
         let old = std::mem::replace(&mut self.slots, vec![Slot::default(); distinct * 8 / 3]);
-        let (mut used, mut keys, mut hashes) = ([Slot::default(); 256], [0; 256], [0; 256]);
+        let mut used = [Slot::default(); 256];
+        let mut keys = [0; 256];
+        let mut hashes = [0; 256];
         for slots in old.chunks(256) {
             // Compacting first avoids a branch on each slot that would be mispredicted half the
             // time.
             let mut count = 0;
             for &slot in slots {
-                (used[count % 256], keys[count % 256]) = (slot, slot.key);
+                used[count % 256] = slot;
+                keys[count % 256] = slot.key;
                 count += usize::from(slot.link != Link::EMPTY);
             }
             hash_keys(&keys[..count], SEED, 32, &mut hashes);
@@ -122,7 +125,8 @@ impl Shard {
         for keys in keys.chunks(PREFETCH) {
             self.prefetch(keys);
             for &HashedKey { key, hash, position } in keys {
-                let (index, row) = (self.find(key, hash), first_row + position);
+                let index = self.find(key, hash);
+                let row = first_row + position;
                 let next = self.slots[index].link;
                 let link = if next == Link::EMPTY {
                     self.distinct += 1;
@@ -184,7 +188,8 @@ impl ShardedTable {
 
     /// Calls `visit` with the number and the keys of each shard that has some of `keys`.
     fn by_shard(&self, keys: &[u64], mut visit: impl FnMut(usize, &[HashedKey])) {
-        let (bits, count) = (self.shard_bits(), self.shards.len());
+        let bits = self.shard_bits();
+        let count = self.shards.len();
         let shard_of = |hash: u32| ((u64::from(hash) << bits) >> 32) as usize;
         let mut hashes = vec![0; keys.len()];
         hash_keys(keys, SEED, 32, &mut hashes);
@@ -192,7 +197,8 @@ impl ShardedTable {
         hashes.iter().for_each(|&hash| starts[shard_of(hash) + 1] += 1);
         (0..count).for_each(|shard| starts[shard + 1] += starts[shard]);
 
-        let (mut grouped, mut next) = (vec![HashedKey::default(); keys.len()], starts.clone());
+        let mut grouped = vec![HashedKey::default(); keys.len()];
+        let mut next = starts.clone();
         for ((&key, &hash), position) in keys.iter().zip(&hashes).zip(0..) {
             let place = &mut next[shard_of(hash)];
             grouped[*place] = HashedKey { key, hash: hash << bits, position };
@@ -219,7 +225,8 @@ impl ShardedTable {
     }
 
     pub fn look_up(&self, keys: &[u64]) -> Matches {
-        let (mut chains, mut count) = (vec![Chain::default(); keys.len()], 0);
+        let mut chains = vec![Chain::default(); keys.len()];
+        let mut count = 0;
         self.by_shard(keys, |number, keys| {
             let shard = self.shards[number].read();
             for keys in keys.chunks(PREFETCH).filter(|_| shard.distinct > 0) {
@@ -240,8 +247,8 @@ impl ShardedTable {
     pub fn take_pairs(&self, matches: &mut Matches, limit: usize) -> (Vec<u32>, Vec<u32>) {
         let chains = &mut matches.0;
         let capacity = limit.min(2 * chains.len());
-        let (mut rows, mut positions) =
-            (Vec::with_capacity(capacity), Vec::with_capacity(capacity));
+        let mut rows = Vec::with_capacity(capacity);
+        let mut positions = Vec::with_capacity(capacity);
         // A pass moves many chains on by one link each, so that their cache misses overlap.
         while !chains.is_empty() && rows.len() < limit {
             let mut next = chains.len().saturating_sub(limit - rows.len());

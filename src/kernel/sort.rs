@@ -87,7 +87,9 @@ struct ShortKeys {
 
 impl ShortKeys {
     fn new(major: &[u64], flip: u64, minor: Option<&[u64]>) -> Self {
-        let (mut keys, mut greatest, mut exact) = (vec![0; major.len()], 0_u32, true);
+        let mut keys = vec![0; major.len()];
+        let mut greatest = 0_u32;
+        let mut exact = true;
         for (words, flip) in [(major, flip)].into_iter().chain(minor.map(|minor| (minor, 0))) {
             let room = greatest.leading_zeros();
             if room == 0 {
@@ -105,7 +107,8 @@ impl ShortKeys {
             if span > 0 {
                 append_digit(&mut keys, values, words, flip, least, drop);
             }
-            (greatest, exact) = (greatest * values + top, exact && drop == 0);
+            greatest = greatest * values + top;
+            exact = exact && drop == 0;
         }
         Self { keys, greatest, exact }
     }
@@ -129,7 +132,8 @@ fn logarithm(word: u64) -> u32 {
 /// The least `word ^ flip`, and how far the greatest is from it. There must be a word.
 #[multiversion(targets("x86_64+avx512f+avx512dq+avx512vl", "x86_64+avx2"))]
 fn word_span(words: &[u64], flip: u64) -> (u64, u64) {
-    let (mut least, mut greatest) = (u64::MAX, 0);
+    let mut least = u64::MAX;
+    let mut greatest = 0;
     for &word in words {
         least = least.min(word ^ flip);
         greatest = greatest.max(word ^ flip);
@@ -161,7 +165,8 @@ pub fn scatter(keys: &[u32], greatest: u32) -> Vec<u64> {
     for &key in keys {
         cursors[(key >> shift) as usize] += 1;
     }
-    let (mut start, mut crowded) = (0, Vec::new());
+    let mut start = 0;
+    let mut crowded = Vec::new();
     for cursor in &mut cursors {
         let rows = std::mem::replace(cursor, start as u32) as usize;
         if rows > REACH + 1 {
@@ -199,7 +204,8 @@ pub fn place_portably(entries: &[u64], keys: &mut [u32], rows: &mut [u32]) {
     const BLOCK: usize = 256;
     const LANES: usize = 32;
     // The keys of a block and its neighbours, as signed integers, which compare faster.
-    let (mut window, mut moves) = ([0_i32; BLOCK + 2 * REACH], [0_i32; BLOCK]);
+    let mut window = [0_i32; BLOCK + 2 * REACH];
+    let mut moves = [0_i32; BLOCK];
     for (block, start) in entries.chunks(BLOCK).zip((0_usize..).step_by(BLOCK)) {
         let near = &entries[start.saturating_sub(REACH)..entries.len().min(start + BLOCK + REACH)];
         let (before, rest) = window.split_at_mut(REACH.saturating_sub(start));
@@ -210,10 +216,12 @@ pub fn place_portably(entries: &[u64], keys: &mut [u32], rows: &mut [u32]) {
             *key = (entry >> 32) as i32 ^ i32::MIN;
         }
         for first in (0..block.len()).step_by(LANES) {
-            let (near, mut sums) = (&window[first..first + LANES + 2 * REACH], [0; LANES]);
+            let near = &window[first..first + LANES + 2 * REACH];
+            let mut sums = [0; LANES];
             let own = &near[REACH..][..LANES];
             for offset in 0..REACH {
-                let (earlier, later) = (&near[offset..], &near[REACH + 1 + offset..]);
+                let earlier = &near[offset..];
+                let later = &near[REACH + 1 + offset..];
                 for lane in 0..LANES {
                     sums[lane] +=
                         i32::from(later[lane] < own[lane]) - i32::from(earlier[lane] > own[lane]);
@@ -223,7 +231,8 @@ pub fn place_portably(entries: &[u64], keys: &mut [u32], rows: &mut [u32]) {
         }
         for (at, (&entry, &moved)) in (start..).zip(block.iter().zip(&moves)) {
             let place = at.wrapping_add_signed(moved as isize);
-            (keys[place], rows[place]) = ((entry >> 32) as u32, entry as u32);
+            keys[place] = (entry >> 32) as u32;
+            rows[place] = entry as u32;
         }
     }
 }

@@ -17,7 +17,8 @@ pub struct Ranges {
 impl Ranges {
     /// One or two ranges for each of `keys`, if those ascend as signed numbers and none is crowded.
     pub fn of(keys: &[u64]) -> Option<Self> {
-        let (least, greatest) = (*keys.first()?, *keys.last()?);
+        let least = *keys.first()?;
+        let greatest = *keys.last()?;
         let span = greatest.wrapping_sub(least);
         let shift = (span / (2 * keys.len() as u64) + 1).next_power_of_two().ilog2();
         let ranges = Self { least, shift, count: (span >> shift) as usize + 1 };
@@ -69,7 +70,8 @@ impl SortedIndex {
 
     /// For each of `keys`, the first row that has it, plus one, or zero.
     pub fn lookup(&self, keys: &[u64]) -> Vec<u32> {
-        let (offsets, rows) = (&self.offsets[..], self.offsets.len() - 1);
+        let offsets = &self.offsets[..];
+        let rows = self.offsets.len() - 1;
         let link = |&key: &u64| {
             let offset = key.wrapping_sub(self.ranges.least);
             let mut row = self.firsts[self.ranges.find(key)] as usize;

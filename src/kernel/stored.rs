@@ -149,8 +149,11 @@ fn encode_dictionary(values: &ArrayRef, keys: &DataType, to: &DataType) -> Resul
         encoded.shrink_to_fit();
         return Ok(encoded);
     }
-    // Other types get an entry for each row, which needs no notion of equal values.
-    let keys = count(0, values.len(), keys).map_err(|_| ArrowError::DictionaryKeyOverflowError)?;
+    // Other types get an entry for each row, which needs no notion of equal values, unless the keys
+    // cannot count so many.
+    let Ok(keys) = count(0, values.len(), keys) else {
+        return cast(values, to).map_err(|_| ArrowError::DictionaryKeyOverflowError);
+    };
     let data = keys.to_data().into_builder().data_type(to.clone()).nulls(values.logical_nulls());
     Ok(make_array(data.child_data(vec![values.to_data()]).build()?))
 }

@@ -1,6 +1,6 @@
 //! Reads and builds string and binary columns as plain bytes.
 //!
-//! Whole values are only ever copied between columns of the same kind, so UTF-8 stays valid.
+//! Text is not checked again when it is copied, so the functions that make a column are `unsafe`.
 
 use std::sync::Arc;
 
@@ -119,7 +119,8 @@ impl<'a> Tailed<'a> {
         let Some(first) = self.bytes.first_chunk() else {
             return make_view(&self.bytes[..self.len], 0, offset as u32);
         };
-        let (first, len) = (u128::from_le_bytes(*first), self.len as u128);
+        let first = u128::from_le_bytes(*first);
+        let len = self.len as u128;
         match self.len <= INLINE as usize {
             true => len | (first & !(u128::MAX << (8 * self.len))) << 32,
             false => len | u128::from(first as u32) << 32 | (offset as u128) << 96,
@@ -127,9 +128,13 @@ impl<'a> Tailed<'a> {
     }
 }
 
-/// A column of `views` of `values`, which are whole values of columns of the kind of `like`. The
-/// long ones are copied into one buffer, unless they lie in `shared` already.
-pub fn view_column(
+/// A column of views of `values`, of the kind of `like`. The long ones are copied into one buffer,
+/// unless they lie in `shared` already.
+///
+/// # Safety
+///
+/// If `like` is a type of text, each of `values` must be valid UTF-8.
+pub unsafe fn view_column(
     like: &DataType,
     values: &[Tailed<'_>],
     shared: Option<&Buffer>,
@@ -160,9 +165,10 @@ pub fn view_column(
         }
     };
     assert!(nulls.as_ref().is_none_or(|nulls| nulls.len() == views.len()));
-    let (views, buffers) = (views.into(), Vec::from_iter((long_bytes > 0).then_some(buffer)));
-    // SAFETY: each view holds its string, or its prefix and its place in buffer 0. Text is made of
-    // whole values of text columns. Arrow's check would read every string again.
+    let views = views.into();
+    let buffers = Vec::from_iter((long_bytes > 0).then_some(buffer));
+    // SAFETY: each view holds its string, or its prefix and its place in buffer 0. The caller vouches
+    // for the text. Arrow's check would read every string again.
     Ok(unsafe {
         match like {
             DataType::Utf8 | DataType::Utf8View => {
@@ -251,11 +257,16 @@ impl Packer {
         Ok(packer)
     }
 
-    pub fn finish(self, nulls: Option<NullBuffer>) -> ArrayRef {
+    /// The column.
+    ///
+    /// # Safety
+    ///
+    /// If it is one of text, each value must be valid UTF-8. The offsets that it was given must start
+    /// at zero, never fall, and end with its bytes.
+    pub unsafe fn finish(self, nulls: Option<NullBuffer>) -> ArrayRef {
         assert!(i32::try_from(self.bytes.len()).is_ok(), "more bytes than were announced");
         assert!(nulls.as_ref().is_none_or(|nulls| nulls.len() + 1 == self.offsets.len()));
-        // SAFETY: the offsets start at zero, never fall and end at `bytes.len()`, which fits them.
-        // Text is made of whole values of text columns. Checking this again reads every byte.
+        // SAFETY: the caller vouches for the offsets and the text. Checking them reads every byte.
         unsafe {
             let offsets = OffsetBuffer::new_unchecked(self.offsets.into());
             if self.text {
@@ -277,7 +288,8 @@ mod tests {
         let (offsets, values) = ([&[9, 9, 11][..], &[4]], ["é".as_bytes(), &[]]);
         let mut packer = Packer::of_runs(&DataType::Utf8, &offsets, &values).unwrap();
         packer.extend([Tailed { bytes: &[b'x'; 40], len: 1 }].into_iter());
-        let packed = packer.finish(None);
+        // SAFETY: the runs hold whole values of text.
+        let packed = unsafe { packer.finish(None) };
         packed.to_data().validate_full().unwrap();
         assert_eq!(packed.as_string(), &StringArray::from(vec!["", "é", "x"]));
     }

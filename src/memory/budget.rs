@@ -120,7 +120,8 @@ impl Reservation {
 
     /// Changes the size, whatever the budget says.
     pub fn resize(&mut self, bytes: usize) {
-        let (budget, change) = (&self.budget, bytes.abs_diff(self.bytes));
+        let budget = &self.budget;
+        let change = bytes.abs_diff(self.bytes);
         if bytes > self.bytes {
             budget.pool.grow(change);
             budget.metrics.note_memory(budget.used.fetch_add(change, Relaxed) + change);

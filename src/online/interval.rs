@@ -79,9 +79,12 @@ impl<'a> Scaling<'a> {
 
     /// The half width of the interval, before scaling.
     fn spread(&self, mean: bool, margins: &Margins, count: f64, sum: f64) -> Option<f64> {
-        let (mut variance, mut freedom, mut read) = (0.0, REPLICATES - 1, 1.0);
+        let mut variance = 0.0;
+        let mut freedom = REPLICATES - 1;
+        let mut read = 1.0;
         for side in Side::BOTH.into_iter().filter(|&side| self.shares[side] != Some(1.0)) {
-            let (sample, totals) = (&self.samples[side], &margins.totals[side]);
+            let sample = &self.samples[side];
+            let totals = &margins.totals[side];
             let contributing = totals.iter().filter(|(count, _)| *count > 0.0).count();
             if !sample.shuffled || contributing < LEAST_REPLICATES {
                 return None;
@@ -91,11 +94,12 @@ impl<'a> Scaling<'a> {
                     if mean { own_count / count } else { rows as f64 / sample.rows_read() as f64 };
                 (own_sum - weight * sum).powi(2)
             };
-            let (replicates, share) =
-                (sample.replicates() as f64, self.shares[side].unwrap_or(0.0));
+            let replicates = sample.replicates() as f64;
+            let share = self.shares[side].unwrap_or(0.0);
             variance += (1.0 - share) * replicates / (replicates - 1.0)
                 * totals.iter().zip(&sample.rows).map(residual).sum::<f64>();
-            (freedom, read) = (freedom.min(contributing - 1), read * share);
+            freedom = freedom.min(contributing - 1);
+            read *= share;
         }
         if read == 1.0 {
             return Some(0.0);

@@ -50,7 +50,8 @@ impl KeySample {
     /// The sum, over the rows of `partners`, of the squared share of the result that depends on
     /// that one row. `share` is how much of `partners` has been read.
     pub(super) fn key_skew(&self, partners: &Self, share: f64) -> f64 {
-        let (frequent, size) = (partners.frequent(), partners.rows as f64 / share);
+        let frequent = partners.frequent();
+        let size = partners.rows as f64 / share;
         let per_row = |(norm_key, own): (u64, f64)| {
             own * own / frequent.get(&norm_key).map_or(1.0, |share| (share * size).max(1.0))
         };

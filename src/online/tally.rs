@@ -67,15 +67,14 @@ impl Tally {
             for row in (0..groups.len())
                 .filter(|&row| nulls.as_ref().is_none_or(|nulls| nulls.is_valid(row)))
             {
-                let (margins, value) = (
-                    &mut self.margins[groups[row] as usize * width + place],
-                    values.map_or(1.0, |values| values[row]),
-                );
+                let margins = &mut self.margins[groups[row] as usize * width + place];
+                let value = values.map_or(1.0, |values| values[row]);
                 margins.squares += value * value;
                 for side in Side::BOTH {
                     let (count, sum) =
                         &mut margins.totals[side][usize::from(replicates[side][row])];
-                    (*count, *sum) = (*count + 1.0, *sum + value);
+                    *count += 1.0;
+                    *sum += value;
                 }
             }
         }

@@ -155,7 +155,8 @@ pub(crate) struct Axis {
 impl Axis {
     pub fn new(column: usize, field: &Field) -> Result<Self> {
         use DataType::*;
-        let (name, data_type) = (field.name().clone(), stored_type(field.data_type()));
+        let name = field.name().clone();
+        let data_type = stored_type(field.data_type());
         let tick = match &data_type {
             Timestamp(unit, _) | Time32(unit) | Time64(unit) | Duration(unit) => {
                 Tick::Nanos(match unit {

@@ -110,7 +110,8 @@ impl State {
     fn hear(&mut self, side: Side, partition: usize) {
         if !self.partitions[side][partition].is_let_go {
             for own in self.partitions.0.iter_mut().flatten().filter(|own| own.is_let_go) {
-                (own.grace, own.is_let_go) = (2 * own.lead_rows, false);
+                own.grace = 2 * own.lead_rows;
+                own.is_let_go = false;
             }
         }
     }
@@ -170,7 +171,8 @@ impl Clock {
         mut batch: RecordBatch,
     ) -> Result<(RecordBatch, Hold)> {
         let before = self.state.lock().partitions[side][partition].watermark;
-        let (mut watermark, mut latest) = (before, START);
+        let mut watermark = before;
+        let mut latest = START;
         if let Some(disorder) = &self.disorder[side] {
             let (times, valid) = disorder.axis.words(batch.column(disorder.axis.column))?;
             let mut in_time = Vec::new();
@@ -198,7 +200,8 @@ impl Clock {
         state.holds[side].push(before);
         state.hear(side, partition);
         let own = &mut state.partitions[side][partition];
-        (own.watermark, own.latest) = (watermark, own.latest.max(latest));
+        own.watermark = watermark;
+        own.latest = own.latest.max(latest);
         match own.lead.back_mut() {
             Some((time, rows)) if *time == before => *rows += batch.num_rows(),
             _ => own.lead.push_back((before, batch.num_rows())),

@@ -88,7 +88,8 @@ impl Workspace {
         let limit = budget.limit();
         if limit < LEAST_BUDGET {
             let problem = Problem::LimitTooSmall { limit, least: LEAST_BUDGET };
-            let (limit, least) = (size_text(limit), size_text(LEAST_BUDGET));
+            let limit = size_text(limit);
+            let least = size_text(LEAST_BUDGET);
             let message = format!("a join needs at least {least}, but its limit is {limit}");
             return errors.apply(Err(problem.error(message)));
         }

@@ -40,7 +40,8 @@ impl Marks {
                     size_text(most)
                 )));
             }
-            let (have, words) = (inner.bits.words.len(), words + words / 32);
+            let have = inner.bits.words.len();
+            let words = words + words / 32;
             inner.bits.words.reserve_exact(words - have);
             inner.bits.words.resize_with(words, AtomicU64::default);
             inner.reservation.resize(words * 8);

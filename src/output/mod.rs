@@ -146,7 +146,8 @@ impl Output {
     /// Which of `rows`, of a side that the join type tracks, have had no match so far.
     pub fn unmatched(&mut self, side: Side, rows: &Rows) -> Vec<u32> {
         self.with_marks(side, rows, |marks| {
-            let (mut unmatched, mut count) = (vec![0; rows.len()], 0);
+            let mut unmatched = vec![0; rows.len()];
+            let mut count = 0;
             for row in 0..rows.len() as u32 {
                 unmatched[count] = row;
                 count += usize::from(!marks.has_matched(row));

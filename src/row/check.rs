@@ -22,13 +22,16 @@ pub fn check_keys(left: &FieldRef, right: &FieldRef) -> Result<()> {
 
 /// Fails unless `batch` has the column types that were declared for `input`.
 pub fn check_batch(input: InputName, schema: &Schema, batch: &RecordBatch) -> Result<()> {
-    let (got, expected) = (batch.num_columns(), schema.fields().len());
+    let got = batch.num_columns();
+    let expected = schema.fields().len();
     if got != expected {
         let problem = Problem::WrongColumnCount { input: input.number(), got, expected };
         return Err(problem.error(format!("a batch of {input} has {got} columns, not {expected}")));
     }
     for (column, (field, values)) in schema.fields().iter().zip(batch.columns()).enumerate() {
-        let (name, expected, got) = (field.name(), field.data_type(), values.data_type());
+        let name = field.name();
+        let expected = field.data_type();
+        let got = values.data_type();
         if !agree(expected, got) {
             let problem = Problem::WrongColumnType {
                 input: input.number(),

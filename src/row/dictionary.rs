@@ -127,8 +127,8 @@ impl KnownValues {
     fn number(&mut self, values: &ArrayRef) -> Result<Vec<Option<u32>>> {
         let stored = convert(values, &stored_type(values.data_type()))?;
         let stored = renumber(&stored, &numbered_by_position(stored.data_type()))?;
-        let (nulls, rows) =
-            (stored.logical_nulls(), converter(values.data_type())?.convert_columns(&[stored])?);
+        let nulls = stored.logical_nulls();
+        let rows = converter(values.data_type())?.convert_columns(&[stored])?;
         let mut number = |bytes: &[u8]| {
             self.numbers.get(bytes).copied().unwrap_or_else(|| {
                 let next = self.successors.len() as u32;
@@ -168,7 +168,8 @@ impl KnownValues {
         self.successors.iter().flatten().for_each(|&next| waits_for[next as usize] += 1);
         let mut ready: BinaryHeap<_> =
             (0..count).filter(|&n| waits_for[n] == 0).map(Reverse).collect();
-        let (mut places, mut unplaced) = (vec![None; count], 0..count);
+        let mut places = vec![None; count];
+        let mut unplaced = 0..count;
         for place in 0..count as u32 {
             let next = ready.pop().map(|Reverse(number)| number);
             let next = next.or_else(|| unplaced.find(|&number| places[number].is_none()));
@@ -188,7 +189,8 @@ impl KnownValues {
         let sorted = match self.sorted.take() {
             Some(sorted) => sorted,
             None => {
-                let (places, converter) = (self.places(), converter(value_type)?);
+                let places = self.places();
+                let converter = converter(value_type)?;
                 let mut values: Vec<_> = self.numbers.iter().collect();
                 values.sort_unstable_by_key(|&(_, &number)| places[number as usize]);
                 let parser = converter.parser();
@@ -204,8 +206,8 @@ impl KnownValues {
     /// cannot address so many.
     fn encode(&mut self, column: &ArrayRef) -> Result<ArrayRef> {
         let dictionary = column.as_any_dictionary();
-        let (key_type, numbers) =
-            (dictionary.keys().data_type(), self.number(dictionary.values())?);
+        let key_type = dictionary.keys().data_type();
+        let numbers = self.number(dictionary.values())?;
         let (all, places) = self.sorted(dictionary.values().data_type())?;
         let mut places: UInt32Array =
             numbers.iter().map(|n| n.map(|n| places[n as usize])).collect();

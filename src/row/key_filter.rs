@@ -25,7 +25,8 @@ pub struct KeyFilterBuilder {
 impl KeyFilterBuilder {
     /// A builder that holds at most twice `most_bytes`, for a filter of at most `most_bytes`.
     pub fn new(data_type: &DataType, most_bytes: usize) -> Self {
-        let (form, listed) = (Form::of(data_type), Vec::new());
+        let form = Form::of(data_type);
+        let listed = Vec::new();
         Self { form, most_bytes, listed, overflow: None, count: 0, has_nulls: false }
     }
 

@@ -142,7 +142,8 @@ impl Layout {
     /// A key that loses nothing in its canonical form serves as payload too. For a 64-bit key the
     /// column is then `UInt64`, with the same bits.
     pub fn keep(&mut self, side: Side, index: usize) -> usize {
-        let (start, input) = (self.payload_start(), &mut self.inputs[side]);
+        let start = self.payload_start();
+        let input = &mut self.inputs[side];
         let data_type = input.schema.field(index).data_type();
         if let Some(key) = input.keys.iter().position(|&key| key == index) {
             let word = self.forms[key] == Form::Word(64)
@@ -192,7 +193,8 @@ impl Layout {
         batch: &RecordBatch,
         most_bytes: usize,
     ) -> Result<(Rows, Option<NullBuffer>)> {
-        let (input, rows) = (&self.inputs[side], batch.num_rows());
+        let input = &self.inputs[side];
+        let rows = batch.num_rows();
         input.ordered.observe(batch)?;
         let keys = input.keys.iter().zip(&self.forms);
         let keys: Vec<_> = keys
@@ -240,7 +242,8 @@ impl Layout {
     /// Gives `rows` their dictionaries back, where those take less than `most_bytes`. The output then
     /// copies only their keys.
     pub fn restore_dictionaries(&self, side: Side, rows: &Rows, most_bytes: usize) -> Rows {
-        let (input, mut columns) = (&self.inputs[side], rows.columns().to_vec());
+        let input = &self.inputs[side];
+        let mut columns = rows.columns().to_vec();
         for (column, (index, _)) in columns[self.payload_start()..].iter_mut().zip(&input.payload) {
             if let original @ DataType::Dictionary(..) = input.schema.field(*index).data_type()
                 && let Ok(encoded) = convert(column, original)

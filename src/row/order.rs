@@ -149,7 +149,8 @@ impl Order {
         len: usize,
         column: impl Fn(usize) -> Result<ArrayRef>,
     ) -> Result<Rows> {
-        let (first, mut columns) = (parts[0].0, Vec::<ArrayRef>::new());
+        let first = parts[0].0;
+        let mut columns = Vec::<ArrayRef>::new();
         let is_high = |index| (0..self.dimensions).any(|axis| index == self.extents + 2 * axis + 1);
         for index in 0..first.columns().len() {
             let repeats = |rows: &Rows| std::ptr::eq(rows.words(index - 1), rows.words(index));

@@ -107,7 +107,8 @@ impl Rows {
     /// Consecutive ranges of at most `bytes` each, or of one row.
     pub fn cut(&self, bytes: usize) -> Vec<Range<usize>> {
         let usual = (bytes * self.len / self.range_bytes(0..self.len).max(1)).max(1);
-        let (mut ranges, mut start) = (Vec::new(), 0);
+        let mut ranges = Vec::new();
+        let mut start = 0;
         while start < self.len {
             let mut len = usual.min(self.len - start);
             while len > 1 && self.range_bytes(start..start + len) > bytes {

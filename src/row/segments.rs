@@ -35,7 +35,9 @@ impl Segments {
         if let [only] = &mut parts[..] {
             *only = only.decoded()?;
         }
-        let (mut starts, mut directory, mut end) = (vec![0], Vec::new(), 0);
+        let mut starts = vec![0];
+        let mut directory = Vec::new();
+        let mut end = 0;
         for (number, part) in parts.iter().enumerate() {
             end += part.len();
             starts.push(end as u32);
@@ -60,7 +62,8 @@ impl Segments {
     /// At least one row from number `first` on, and at most `most`. Their columns may be coded.
     pub fn slice(&self, first: usize, most: usize) -> Rows {
         let (part, row) = self.locate(first as u32);
-        let (part, row) = (&self.parts[part as usize], row as usize);
+        let part = &self.parts[part as usize];
+        let row = row as usize;
         part.slice(row..part.len().min(row + most))
     }
 

@@ -205,8 +205,9 @@ impl Worker {
             let greatest = GREATEST_ROW.min(self.workspace.budget.limit() / ROW_COPIES);
             if bytes > greatest {
                 let problem = Problem::RowTooLarge { input, bytes, limit: greatest };
-                let (name, bytes, greatest) =
-                    (self.operator.input_name(input), size_text(bytes), size_text(greatest));
+                let name = self.operator.input_name(input);
+                let bytes = size_text(bytes);
+                let greatest = size_text(greatest);
                 return Err(problem.error(format!(
                     "a row of {name} takes {bytes}, and this join has room for rows of {greatest}"
                 )));

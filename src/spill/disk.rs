@@ -115,6 +115,11 @@ impl Disk {
         Self { shared, lanes: Mutex::default(), rotation: (FILE_BYTES, 4) }
     }
 
+    /// Closes files at this size, while they are few.
+    pub fn with_file_bytes(self, bytes: usize) -> Self {
+        Self { rotation: (bytes as u64, self.rotation.1), ..self }
+    }
+
     /// Closes files early, for rows that expire while others are written. The share is small because
     /// each open file counts towards it.
     pub fn with_short_files(self, bytes: usize) -> Self {
@@ -157,7 +162,8 @@ impl Disk {
 
         let batch = RecordBatch::try_new(Arc::clone(&stream.schema), rows.columns().to_vec())?;
         let encoded = encoder.encode(&batch, rows.bytes())?;
-        let (bytes, message) = (&encoded.bytes, &encoded.bytes[encoded.start..]);
+        let bytes = &encoded.bytes;
+        let message = &encoded.bytes[encoded.start..];
         let checksum = crc32fast::hash(message);
         let began = Instant::now();
         stream.file.append(bytes).map_err(|cause| self.shared.error("write", cause))?;
@@ -186,7 +192,9 @@ impl Disk {
         let file =
             self.shared.store.create().map_err(|cause| self.shared.error("create", cause))?;
         let shared = Arc::clone(&self.shared);
-        let (annotations, packing, len) = (like.annotations(), packing.clone(), AtomicU64::new(0));
+        let annotations = like.annotations();
+        let packing = packing.clone();
+        let len = AtomicU64::new(0);
         Ok((Arc::new(IpcFile { shared, file, schema, annotations, packing, len }), encoder))
     }
 }
@@ -210,6 +218,10 @@ impl Block {
 
     pub fn bytes(&self) -> usize {
         self.bytes as usize
+    }
+
+    pub fn stored_bytes(&self) -> usize {
+        self.stored_bytes as usize
     }
 
     pub fn packing(&self) -> &Packing {
@@ -236,9 +248,10 @@ impl Block {
         let place =
             arrow::ipc::Block::new(0, header, i64::from(self.stored_bytes) - i64::from(header));
         let decoder = FileDecoder::new(Arc::clone(&self.stream.schema), MetadataVersion::V5);
-        // SAFETY: the checksum shows these to be the bytes that `write` encoded from valid arrays.
-        // Validating them again would read every string once more.
-        let decoder = unsafe { decoder.with_skip_validation(true) };
+        let is_faithful = shared.store.faithful().is_some();
+        // SAFETY: a faithful store returns the bytes that `write` encoded from valid arrays, and the
+        // checksum shows that no accident has changed them. Validation would read every string again.
+        let decoder = unsafe { decoder.with_skip_validation(is_faithful) };
         let batch =
             decoder.read_record_batch(&place, &Buffer::from(buffer))?.ok_or_else(damaged)?;
         debug_assert_eq!(batch.num_rows(), self.len());

@@ -12,6 +12,26 @@ pub trait SpillStore: Send + Sync {
     fn create(&self) -> io::Result<Box<dyn SpillFile>>;
     /// Where the files go, for error messages.
     fn place(&self) -> String;
+    /// What is read from a store without this promise is validated, since a checksum can be forged.
+    #[doc(hidden)]
+    fn faithful(&self) -> Option<Faithful> {
+        None
+    }
+}
+
+/// A store's promise that its files return what was written to them.
+pub struct Faithful(());
+
+impl Faithful {
+    /// The promise.
+    ///
+    /// # Safety
+    ///
+    /// The store that returns it must have files whose `read_at` gives the bytes that `append` was
+    /// given, unless the disk itself fails.
+    pub unsafe fn promise() -> Self {
+        Self(())
+    }
 }
 
 /// A temporary file. One thread appends at a time, while others may read what is already there.
@@ -32,6 +52,11 @@ impl SpillStore for Folder {
 
     fn place(&self) -> String {
         self.0.display().to_string()
+    }
+
+    fn faithful(&self) -> Option<Faithful> {
+        // SAFETY: its files have no name, and are read and written as they are.
+        Some(unsafe { Faithful::promise() })
     }
 }
 

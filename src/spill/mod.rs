@@ -1,5 +1,6 @@
 //! Blocks of rows in Arrow IPC files, references to blocks in memory or on disk, and sorted runs.
 
+mod batches;
 mod block_ref;
 mod disk;
 mod encoder;
@@ -7,9 +8,10 @@ mod files;
 mod run;
 mod run_reader;
 
+pub use batches::{BatchSpill, SpilledBatch};
 pub(crate) use block_ref::{BlockList, BlockRef};
 pub(crate) use disk::{Block, Disk};
 pub(crate) use files::Folder;
-pub use files::{SpillFile, SpillStore};
-pub(crate) use run::{Run, Segment, take_smallest};
+pub use files::{Faithful, SpillFile, SpillStore};
+pub(crate) use run::{Segment, SortedRun, take_smallest};
 pub(crate) use run_reader::{RunReader, next_frontier};

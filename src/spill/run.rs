@@ -58,16 +58,17 @@ impl Segment {
 
 /// Cloning shares the segments.
 #[derive(Clone, Default)]
-pub(crate) struct Run {
+pub(crate) struct SortedRun {
     segments: Arc<Vec<Segment>>,
     rows: u64,
     span: Span,
 }
 
-impl Run {
+impl SortedRun {
     /// A run of sorted `rows`, and their batch, for which the caller can reserve memory.
     pub fn in_memory(rows: Rows, order: Order, block_bytes: usize) -> (Self, Arc<ReservedBatch>) {
-        let (mut run, batch) = (Self::default(), ReservedBatch::new(rows));
+        let mut run = Self::default();
+        let batch = ReservedBatch::new(rows);
         for range in batch.rows.cut(block_bytes) {
             run.push(Segment::new(
                 order,
@@ -126,7 +127,7 @@ impl Run {
 }
 
 /// Removes the `count` shortest of `runs`, which are the cheapest to merge.
-pub(crate) fn take_smallest(runs: &mut Vec<Run>, count: usize) -> Vec<Run> {
+pub(crate) fn take_smallest(runs: &mut Vec<SortedRun>, count: usize) -> Vec<SortedRun> {
     runs.sort_by_key(|run| std::cmp::Reverse(run.rows));
     runs.split_off(runs.len().saturating_sub(count))
 }

@@ -5,12 +5,12 @@ use std::collections::VecDeque;
 use std::ops::Range;
 
 use super::block_ref::BlockRef;
-use super::run::Run;
+use super::run::SortedRun;
 use crate::error::Result;
 use crate::row::{KeyRange, Order, Rows, SortKey};
 
 pub(crate) struct RunReader {
-    run: Run,
+    run: SortedRun,
     /// Runs of the two inputs with the same tag have met.
     pub tag: u64,
     /// The segments not loaded yet.
@@ -39,7 +39,7 @@ pub(crate) fn next_frontier(
 }
 
 impl RunReader {
-    pub fn new(run: Run, tag: u64) -> Self {
+    pub fn new(run: SortedRun, tag: u64) -> Self {
         Self { unread: 0..run.segments().len(), run, tag, window: VecDeque::new(), offered: 0 }
     }
 

@@ -15,6 +15,7 @@ mod faults;
 mod fuzz;
 mod groups;
 mod heap;
+mod imports;
 mod indexes;
 mod layering;
 mod multiway;

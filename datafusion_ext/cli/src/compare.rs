@@ -64,7 +64,9 @@ pub async fn run(compare: &Compare) -> Outcome {
             table.name
         )));
     }
-    let (mut lines, mut runs, mut picture) = (Vec::new(), Vec::new(), None);
+    let mut lines = Vec::new();
+    let mut runs = Vec::new();
+    let mut picture = None;
     for &algorithm in &compare.algorithms {
         let session = session::start(&compare.resources, algorithm, &[])?;
         let inputs = session::register(&session, &compare.tables, Some(&compare.sql)).await?;

@@ -24,7 +24,8 @@ const LIVE_GROUPS: usize = 16;
 pub async fn run(estimate: &Estimate) -> Outcome {
     let session = session::start(&estimate.resources, Choice::Auto, &[])?;
     session::register(&session, &estimate.tables, Some(&estimate.sql)).await?;
-    let (mut output, began) = (Destination::open(None, &[])?, Instant::now());
+    let mut output = Destination::open(None, &[])?;
+    let began = Instant::now();
     let mut builder =
         RunningEstimate::builder(session.sql(&estimate.sql).await?).confidence(estimate.confidence);
     if let Some(share) = estimate.within {
@@ -85,8 +86,8 @@ fn to_json(update: &Estimates, seconds: f64) -> Outcome<Value> {
         writer.finish()?;
         Ok(serde_json::from_slice(&writer.into_inner())?)
     };
-    let (rows, keys) =
-        (encode().map_err(|cause| Failure::during("cannot write JSON", cause))?, key_count(update));
+    let rows = encode().map_err(|cause| Failure::during("cannot write JSON", cause))?;
+    let keys = key_count(update);
     let mut estimates = Vec::new();
     for (row, group) in rows.iter().zip(&update.groups) {
         let cells: Vec<_> = row.values().collect();
@@ -125,7 +126,8 @@ fn cell(estimate: &earlyjoin::Estimate) -> Option<String> {
 }
 
 fn to_table(update: &Estimates, most: usize, seconds: f64, confidence: f64) -> Outcome<String> {
-    let (shown, keys) = (update.groups.len().min(most), key_count(update));
+    let shown = update.groups.len().min(most);
+    let keys = key_count(update);
     let table = || -> Result<RecordBatch, ArrowError> {
         let fields =
             update.so_far.schema_ref().fields().iter().zip(update.so_far.columns()).enumerate();

@@ -95,7 +95,10 @@ fn run(command: &mut Command) -> Outcome {
         Command::Query(query) => block_on(&query.resources, query::run(query)),
         Command::Estimate(estimate) => block_on(&estimate.resources, estimate::run(estimate)),
         Command::Compare(compare) => block_on(&compare.resources, compare::run(compare)),
-        Command::Worker(worker) => block_on(&worker.resources, cluster::work(worker)),
+        Command::Worker(worker) => {
+            let start = || session::start(&worker.resources, Default::default(), &[]);
+            block_on(&worker.resources, cluster::work(worker, start))
+        }
         Command::Replay(replay) => block_on(&replay.resources, replay::run(replay)),
         Command::Completions { shell } => {
             let mut script = Vec::new();

@@ -5,11 +5,29 @@ use std::ops::Range;
 
 use crate::args::Resources;
 
+/// `on` or `off`, for whoever knows the machine better.
+const SWITCH: &str = "EARLYJOIN_HUGE_PAGES";
+
 /// Chooses for the command. Under a limit memory is reused, so huge pages gain nothing, and their
 /// unused parts add about 50 MiB to the process.
 pub fn choose(resources: &Resources) {
-    if resources.memory_limit.is_some() || host_takes_free_pages() {
+    if !wants_huge_pages(resources.memory_limit.is_some()) {
         use_small_pages();
+    }
+}
+
+/// Chooses in a process that is not ours.
+pub fn choose_for_library() {
+    if !wants_huge_pages(false) {
+        use_small_pages_for_heap();
+    }
+}
+
+fn wants_huge_pages(has_limit: bool) -> bool {
+    match std::env::var(SWITCH).as_deref() {
+        Ok("on") => true,
+        Ok("off") => false,
+        _ => !has_limit && !host_takes_free_pages(),
     }
 }
 
@@ -17,7 +35,7 @@ pub fn choose(resources: &Resources) {
 ///
 /// It hands back whole huge pages, so each one that we touch has to be faulted in by the host as
 /// well. Small pages come first from the fragments that the machine has kept.
-pub fn host_takes_free_pages() -> bool {
+fn host_takes_free_pages() -> bool {
     std::fs::read_to_string("/sys/module/page_reporting/parameters/page_reporting_order")
         .is_ok_and(|order| reports_huge_pages(&order))
 }
@@ -39,7 +57,7 @@ fn use_small_pages() {
 
 /// Gives small pages to the allocator's first GiB, which it has reserved as one mapping. The other
 /// libraries of the process keep their pages.
-pub fn use_small_pages_for_heap() {
+fn use_small_pages_for_heap() {
     let Ok(maps) = std::fs::read_to_string("/proc/self/maps") else { return };
     // The text itself lies on the heap.
     if let Some(heap) = mapping_of(maps.as_ptr().addr(), &maps) {

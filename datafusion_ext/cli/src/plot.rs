@@ -32,7 +32,8 @@ fn count(rows: f64) -> String {
 fn line(report: &Report, floor: f64, seconds: f64) -> Vec<(f64, f64)> {
     let mut points = vec![(report.seconds_to(0.0).unwrap_or(report.seconds), floor)];
     for &(time, rows) in report.timeline.iter().chain(&[(report.seconds, report.rows)]) {
-        let ((last_time, last_rows), rows) = (points[points.len() - 1], floor.max(rows as f64));
+        let (last_time, last_rows) = points[points.len() - 1];
+        let rows = floor.max(rows as f64);
         if time - last_time > seconds / POINTS || rows > 1.1 * last_rows || time == report.seconds {
             points.extend([(time, last_rows), (time, rows)]);
         }

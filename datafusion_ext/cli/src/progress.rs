@@ -35,7 +35,8 @@ impl FirstPassBar {
     }
 
     pub fn watch(&self, table: Table) -> Table {
-        let (bar, tables) = (self.bar.clone(), Arc::clone(&self.tables));
+        let bar = self.bar.clone();
+        let tables = Arc::clone(&self.tables);
         let index = tables.lock().len();
         tables.lock().push((0, 0));
         table.on_first_pass(move |read, total| {
@@ -83,7 +84,9 @@ impl Progress {
                 .get_value()
                 .copied()
         };
-        let (scans, plan, written) = (scans(plan), Arc::clone(plan), Arc::clone(&rows));
+        let scans = scans(plan);
+        let plan = Arc::clone(plan);
+        let written = Arc::clone(&rows);
         let total: Option<usize> = scans.iter().map(size).sum();
         let template = if total.is_some() {
             "{bar:20} {percent}% read, {msg}, {eta} left"

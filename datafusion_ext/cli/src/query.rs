@@ -71,7 +71,8 @@ pub async fn deliver(
     mut writer: RowWriter,
     report: &mut Report,
 ) -> Outcome {
-    let (progress, warnings) = (Progress::show(plan), LateRowWarnings::start(plan));
+    let progress = Progress::show(plan);
+    let warnings = LateRowWarnings::start(plan);
     let batches = execute_stream(Arc::clone(plan), session.context().task_ctx())?;
     let mut batches = batches.map_err(|error| session.diagnose(sql, error)).fuse();
     let prints = writer.prints_to_terminal();
@@ -101,7 +102,9 @@ pub async fn deliver(
 async fn first_rows(
     batches: &mut (impl Stream<Item = earlyjoin_sources::Result<RecordBatch>> + Unpin),
 ) -> Outcome<Vec<RecordBatch>> {
-    let (mut first, mut rows, mut deadline) = (Vec::new(), 0, None);
+    let mut first = Vec::new();
+    let mut rows = 0;
+    let mut deadline = None;
     while rows < LAYOUT_ROWS {
         let next = match deadline {
             None => batches.try_next().await?,

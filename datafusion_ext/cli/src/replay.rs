@@ -8,32 +8,20 @@ use std::io::Write;
 use std::panic::AssertUnwindSafe;
 use std::time::Duration;
 
-use clap::Args;
 use datafusion::arrow::array::{Array, ArrayRef};
 use datafusion::arrow::util::display::array_value_to_string;
 use datafusion::error::DataFusionError;
 use datafusion::physical_plan::collect;
-use earlyjoin_datafusion::Choice;
 use earlyjoin_sources::Session;
 use futures::FutureExt;
 use serde_json::Value;
 
-use crate::args::{Resources, Tables};
+use crate::args::Replay;
 use crate::failure::{Failure, Outcome};
 use crate::session;
 
 /// A query that takes longer counts as hanging.
 const PATIENCE: Duration = Duration::from_secs(60);
-
-#[derive(Args)]
-pub struct Replay {
-    #[arg(long, default_value = "auto")]
-    algorithm: Choice,
-    #[command(flatten)]
-    tables: Tables,
-    #[command(flatten)]
-    pub resources: Resources,
-}
 
 pub async fn run(replay: &Replay) -> Outcome {
     let session = session::start(&replay.resources, replay.algorithm, &[])?;

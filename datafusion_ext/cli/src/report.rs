@@ -95,7 +95,8 @@ pub struct LateRowWarnings {
 
 impl LateRowWarnings {
     pub fn start(plan: &Arc<dyn ExecutionPlan>) -> Self {
-        let (plan, told) = (Arc::clone(plan), Arc::default());
+        let plan = Arc::clone(plan);
+        let told = Arc::default();
         let watched = (Arc::clone(&plan), Arc::clone(&told));
         let watcher = tokio::spawn(async move {
             loop {
@@ -108,7 +109,8 @@ impl LateRowWarnings {
 
     /// Warns if the number has grown by `factor` since it was `told`.
     fn warn(plan: &Arc<dyn ExecutionPlan>, told: &Mutex<usize>, factor: usize) {
-        let (mut told, rows) = (told.lock(), late_rows(plan));
+        let mut told = told.lock();
+        let rows = late_rows(plan);
         if rows > *told && rows >= factor * *told {
             *told = rows;
             let _ = writeln!(std::io::stderr(), "warning: late rows dropped so far: {rows}");

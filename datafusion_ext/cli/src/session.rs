@@ -8,7 +8,7 @@ use earlyjoin_sources::Session;
 use earlyjoin_sources::internals::Connection;
 use url::Url;
 
-use crate::args::{Resources, Tables};
+use crate::args::{Access, Resources, Tables};
 use crate::failure::Outcome;
 use crate::progress::FirstPassBar;
 use crate::{cleanup, cluster};
@@ -23,7 +23,7 @@ pub struct Inputs {
 
 /// A session that runs its queries on `workers`, or here if there are none.
 pub fn start(resources: &Resources, algorithm: Choice, workers: &[Url]) -> Outcome<Session> {
-    start_on(resources, algorithm, workers, &cluster::Access::default())
+    start_on(resources, algorithm, workers, &Access::default())
 }
 
 /// The same, with what it takes to reach the workers.
@@ -31,7 +31,7 @@ pub fn start_on(
     resources: &Resources,
     algorithm: Choice,
     workers: &[Url],
-    access: &cluster::Access,
+    access: &Access,
 ) -> Outcome<Session> {
     let mut builder = Session::builder().algorithm(algorithm).partitions(resources.partitions());
     if let Some(bytes) = resources.memory_limit {

@@ -50,7 +50,8 @@ impl LocalFile {
         if range.start > range.end || range.end > self.size {
             return Err(damaged("a column lies outside it"));
         }
-        let (mut file, len) = (self.file.lock(), range.end - range.start);
+        let mut file = self.file.lock();
+        let len = range.end - range.start;
         file.seek(SeekFrom::Start(range.start))?;
         // Appending spares the buffer from being zeroed, but takes several reads.
         let mut bytes = Vec::with_capacity(len as usize);

@@ -133,7 +133,8 @@ impl ColumnReader {
 
     /// Reads `rows`, of which there is at least one. They ascend, and follow those read before.
     pub fn read(&mut self, rows: &Picks<'_>) -> Result<Decoded> {
-        let (mut rest, mut parts) = (rows.clone(), Vec::new());
+        let mut rest = rows.clone();
+        let mut parts = Vec::new();
         while !rest.is_empty() {
             let first = match &rest {
                 Picks::Range(range) => range.start,
@@ -161,7 +162,8 @@ impl ColumnReader {
         if parts.len() == 1 {
             return Ok(parts.swap_remove(0));
         }
-        let (mut all, mut valid) = (Vec::new(), NullBufferBuilder::new(0));
+        let mut all = Vec::new();
+        let mut valid = NullBufferBuilder::new(0);
         for part in &parts {
             let Decoded::Indexes(indexes, nulls) = part else {
                 let arrays: Vec<_> =
@@ -180,7 +182,8 @@ impl ColumnReader {
 
     /// Reads `rows`, which are numbered within the current page.
     fn read_page(&mut self, rows: &Picks<'_>) -> Result<Decoded> {
-        let (entries, DataPage { validity, body, .. }) = (self.dictionary_len(), &mut self.page);
+        let entries = self.dictionary_len();
+        let DataPage { validity, body, .. } = &mut self.page;
         let nulls = validity.as_ref().and_then(|validity| any_nulls(validity.flags(rows)));
         let reader = match body {
             Body::Indexes(reader) => reader,

@@ -26,7 +26,7 @@ macro_rules! by_width {
 }
 
 #[derive(Clone, Copy)]
-enum Run {
+enum Stretch {
     Repeated(u32),
     /// The values start at this byte.
     Packed(usize),
@@ -38,7 +38,7 @@ pub(super) struct Hybrid {
     width: usize,
     /// Where the header of the next run is.
     next: usize,
-    run: Run,
+    run: Stretch,
     /// The numbers of the values in `run`.
     span: Range<usize>,
 }
@@ -48,17 +48,23 @@ impl Hybrid {
         if width > 32 {
             return Err(damaged("dictionary indexes are wider than 32 bits"));
         }
-        Ok(Self { bytes, width: width.into(), next: 0, run: Run::Repeated(0), span: 0..0 })
+        Ok(Self { bytes, width: width.into(), next: 0, run: Stretch::Repeated(0), span: 0..0 })
     }
 
     /// Reads plain bits as one packed run.
     pub fn of_bits(bytes: Bytes) -> Self {
-        Self { width: 1, next: bytes.len(), run: Run::Packed(0), span: 0..8 * bytes.len(), bytes }
+        Self {
+            width: 1,
+            next: bytes.len(),
+            run: Stretch::Packed(0),
+            span: 0..8 * bytes.len(),
+            bytes,
+        }
     }
 
     /// The run that holds value `position`, and the numbers of all its values.
     #[inline(always)]
-    fn run_at(&mut self, position: usize) -> Result<(Run, Range<usize>)> {
+    fn run_at(&mut self, position: usize) -> Result<(Stretch, Range<usize>)> {
         debug_assert!(position >= self.span.start);
         while position >= self.span.end {
             self.advance().ok_or_else(|| damaged("a page has fewer values than it says"))?;
@@ -69,19 +75,21 @@ impl Hybrid {
     fn advance(&mut self) -> Option<()> {
         let bytes = &self.bytes[..];
         let header = read_varint(bytes, &mut self.next)?;
-        let (count, left) = ((header >> 1) as usize, bytes.len() - self.next);
+        let count = (header >> 1) as usize;
+        let left = bytes.len() - self.next;
         let (run, len, size) = if header & 1 == 0 {
             let size = self.width.div_ceil(8);
             let value = (size <= left).then(|| word_at(bytes, self.next) & mask(8 * size))?;
-            (Run::Repeated(value as u32), count, size)
+            (Stretch::Repeated(value as u32), count, size)
         } else if count * self.width <= left {
-            (Run::Packed(self.next), 8 * count, count * self.width)
+            (Stretch::Packed(self.next), 8 * count, count * self.width)
         } else {
             // Some writers leave out the padding of the last group.
-            (Run::Packed(self.next), 8 * left / self.width, left)
+            (Stretch::Packed(self.next), 8 * left / self.width, left)
         };
-        (self.run, self.next, self.span) =
-            (run, self.next + size, self.span.end..self.span.end + len);
+        self.run = run;
+        self.next += size;
+        self.span = self.span.end..self.span.end + len;
         Some(())
     }
 
@@ -89,21 +97,24 @@ impl Hybrid {
     pub fn read(&mut self, range: Range<usize>, values: &mut Vec<u32>) -> Result<()> {
         let known = values.len();
         values.resize(known + range.len(), 0);
-        let (mut position, mut rest) = (range.start, &mut values[known..]);
+        let mut position = range.start;
+        let mut rest = &mut values[known..];
         while !rest.is_empty() {
             if position == self.span.end {
                 let done = self.read_short_runs(rest);
-                (position, rest) = (position + done, &mut rest[done..]);
+                position += done;
+                rest = &mut rest[done..];
             }
             let (run, span) = self.run_at(position)?;
             let (now, later) = rest.split_at_mut(span.end.min(range.end) - position);
             match run {
-                Run::Repeated(value) => now.fill(value),
-                Run::Packed(at) => {
+                Stretch::Repeated(value) => now.fill(value),
+                Stretch::Packed(at) => {
                     unpack(&self.bytes[at..], self.width, position - span.start, now)
                 }
             }
-            (position, rest) = (position + now.len(), later);
+            position += now.len();
+            rest = later;
         }
         Ok(())
     }
@@ -111,7 +122,8 @@ impl Hybrid {
     /// Reads whole runs into `values` while they are short and leave room to spare, and says how
     /// many values that gave. Data with small clusters has a run for every ten values or so.
     fn read_short_runs(&mut self, values: &mut [u32]) -> usize {
-        let (bytes, next) = (&self.bytes[..], &mut self.next);
+        let bytes = &self.bytes[..];
+        let next = &mut self.next;
         let done = by_width!(self.width, short_runs(bytes, next, values));
         if done > 0 {
             self.span = self.span.end + done..self.span.end + done;
@@ -132,8 +144,8 @@ impl Hybrid {
         }
         for &position in positions {
             values.push(match self.run_at(position as usize)? {
-                (Run::Repeated(value), _) => value,
-                (Run::Packed(at), span) => {
+                (Stretch::Repeated(value), _) => value,
+                (Stretch::Packed(at), span) => {
                     packed_value(&self.bytes[at..], self.width, position as usize - span.start)
                 }
             });
@@ -148,7 +160,8 @@ pub(super) fn read_varint(bytes: &[u8], next: &mut usize) -> Option<u64> {
     let mut header = 0;
     for shift in (0..35).step_by(7) {
         let byte = *bytes.get(*next)?;
-        (header, *next) = (header | u64::from(byte & 0x7F) << shift, *next + 1);
+        header |= u64::from(byte & 0x7F) << shift;
+        *next += 1;
         if byte < 0x80 {
             return Some(header);
         }
@@ -180,7 +193,8 @@ fn packed_value(bytes: &[u8], width: usize, number: usize) -> u32 {
 /// Fills `values` with those from number `first` on.
 fn unpack(bytes: &[u8], width: usize, first: usize, values: &mut [u32]) {
     let before_group = (first.next_multiple_of(8) - first).min(values.len());
-    let (from, groups) = (first.div_ceil(8) * width, values[before_group..].as_chunks_mut().0);
+    let from = first.div_ceil(8) * width;
+    let groups = values[before_group..].as_chunks_mut().0;
     let from = bytes.get(from..).unwrap_or_default();
     let done = 8 * by_width!(width, unpack_groups(from, groups));
     for number in (0..before_group).chain(before_group + done..values.len()) {
@@ -204,11 +218,13 @@ fn unpack_groups<const WIDTH: usize>(bytes: &[u8], groups: &mut [[u32; 8]]) -> u
 /// Reads the runs from byte `next` on that have a header of one byte, and gives the count of their
 /// values. It writes past the end of a run rather than test for it, and so needs room for the longest.
 fn short_runs<const WIDTH: usize>(bytes: &[u8], next: &mut usize, values: &mut [u32]) -> usize {
-    let (mut at, mut done) = (*next, 0);
+    let mut at = *next;
+    let mut done = 0;
     while let Some(&[header, a, b, c]) = bytes.get(at..).and_then(<[u8]>::first_chunk)
         && header < 0x80
     {
-        let (count, room) = (usize::from(header >> 1), &mut values[done..]);
+        let count = usize::from(header >> 1);
+        let room = &mut values[done..];
         if header & 1 == 0 {
             let Some(room) = room.get_mut(..65) else { break };
             let value = u32::from_le_bytes([a, b, c, 0]) & mask(8 * WIDTH.div_ceil(8)) as u32;
@@ -216,12 +232,14 @@ fn short_runs<const WIDTH: usize>(bytes: &[u8], next: &mut usize, values: &mut [
             if count > 24 {
                 room[24..64].fill(value);
             }
-            (at, done) = (at + 1 + WIDTH.div_ceil(8), done + count);
+            at = at + 1 + WIDTH.div_ceil(8);
+            done += count;
         } else {
             let packed = bytes.get(at + 1..at + 1 + count * WIDTH + 8);
             let Some(packed) = packed.filter(|_| room.len() > 8 * count) else { break };
             unpack_groups::<WIDTH>(packed, &mut room.as_chunks_mut().0[..count]);
-            (at, done) = (at + 1 + count * WIDTH, done + 8 * count);
+            at = at + 1 + count * WIDTH;
+            done += 8 * count;
         }
     }
     *next = at;

@@ -24,27 +24,33 @@ impl Validity {
     /// Decodes the definition levels of `rows` rows. There is no `Validity` if none is null.
     pub fn decode(levels: &[u8], rows: usize) -> Result<Option<Self>> {
         let too_few = || damaged("a page has fewer null flags than rows");
-        let (mut words, mut row, mut next) = (vec![0_u64; rows / 64 + 2], 0, 0);
+        let mut words = vec![0_u64; rows / 64 + 2];
+        let mut row = 0;
+        let mut next = 0;
         // The bits of the word that holds `row`, which stay in a register from run to run.
         let mut word = 0;
         while row < rows {
             let header = read_varint(levels, &mut next).ok_or_else(too_few)?;
             // Scattered nulls make both kinds of run short, so they share one path without branches.
-            let (count, is_packed) = ((header >> 1) as usize, header & 1 == 1);
+            let count = (header >> 1) as usize;
+            let is_packed = header & 1 == 1;
             let len = (count << (3 * (header & 1))).min(rows - row);
-            let (mut at, end) = (next, row + len);
+            let mut at = next;
+            let end = row + len;
             next += select_unpredictable(is_packed, count, 1);
             if at + select_unpredictable(is_packed, len.div_ceil(8), 1) > levels.len() {
                 return Err(too_few());
             }
             loop {
-                let (stored, len) = (word_at(levels, at), STRIDE.min(end - row));
+                let stored = word_at(levels, at);
+                let len = STRIDE.min(end - row);
                 let bits = select_unpredictable(is_packed, stored, (stored & 1).wrapping_neg());
                 let wide = u128::from(bits & mask(len)) << (row % 64);
                 word |= wide as u64;
                 words[row / 64] = word;
                 word = select_unpredictable(row % 64 + len >= 64, (wide >> 64) as u64, word);
-                (row, at) = (row + len, at + select_unpredictable(is_packed, STRIDE / 8, 0));
+                row += len;
+                at += select_unpredictable(is_packed, STRIDE / 8, 0);
                 if row == end {
                     break;
                 }
@@ -62,7 +68,8 @@ impl Validity {
 
     /// How many values come before `row`.
     pub fn rank(&self, row: u32) -> u32 {
-        let (word, bit) = (row as usize / 64, row as usize % 64);
+        let word = row as usize / 64;
+        let bit = row as usize % 64;
         self.before[word] + (self.words[word] & mask(bit)).count_ones()
     }
 
@@ -93,14 +100,16 @@ impl Validity {
 #[multiversion(targets("x86_64+avx2+bmi2+popcnt"))]
 fn rank_all(words: &[u64], before: &[u32], last: u32, rows: &mut [u32]) {
     for row in rows {
-        let (word, bit) = (*row as usize / 64, *row % 64);
+        let word = *row as usize / 64;
+        let bit = *row % 64;
         *row = (before[word] + (words[word] & ((1 << bit) - 1)).count_ones()).min(last);
     }
 }
 
 /// For each set of eight flags, how many are set before each.
 static RANKS: [[u8; 8]; 256] = {
-    let (mut ranks, mut i) = ([[0; 8]; 256], 0);
+    let mut ranks = [[0; 8]; 256];
+    let mut i = 0;
     while i < 8 * 256 {
         ranks[i / 8][i % 8] = ((i / 8) & ((1 << (i % 8)) - 1)).count_ones() as u8;
         i += 1;
@@ -111,10 +120,12 @@ static RANKS: [[u8; 8]; 256] = {
 /// One value for each of `flags`: the next of `values` where it is set, and any of them or zero elsewhere.
 pub(super) fn spread(mut values: Vec<u32>, flags: &BooleanBuffer) -> Vec<u32> {
     values.resize(values.len() + 8, 0);
-    let (mut spread, mut used) = (vec![0; flags.len().next_multiple_of(8)], 0);
+    let mut spread = vec![0; flags.len().next_multiple_of(8)];
+    let mut used = 0;
     let bytes = flags.bit_chunks().iter_padded().flat_map(u64::to_le_bytes);
     for (group, byte) in spread.as_chunks_mut::<8>().0.iter_mut().zip(bytes) {
-        let (window, ranks) = (&values[used..used + 8], &RANKS[usize::from(byte)]);
+        let window = &values[used..used + 8];
+        let ranks = &RANKS[usize::from(byte)];
         for (value, &rank) in group.iter_mut().zip(ranks) {
             *value = window[usize::from(rank % 8)];
         }

@@ -105,7 +105,8 @@ impl Values {
     /// The values at `picks`, which are all less than the count.
     pub fn gather(&self, picks: &Picks<'_>, nulls: Option<NullBuffer>) -> Result<ArrayRef> {
         use DataType::*;
-        let (bytes, arrow) = (&self.bytes[..], &self.value_type.arrow);
+        let bytes = &self.bytes[..];
+        let arrow = &self.value_type.arrow;
         let buffer = match (self.value_type.stored, arrow) {
             (Stored::Strings, _) => return Ok(self.gather_strings(picks, nulls)),
             (Stored::Boolean, _) => {
@@ -185,7 +186,8 @@ fn widen_decimals(bytes: &[u8], width: usize) -> Bytes {
 fn string_views(bytes: &[u8], count: usize, is_text: bool) -> Result<Vec<u128>> {
     // Lengths below 128 are ASCII too, so most pages need no closer look.
     let must_check = is_text && !bytes.is_ascii();
-    let (mut views, mut at) = (Vec::with_capacity(count), 0);
+    let mut views = Vec::with_capacity(count);
+    let mut at = 0;
     for _ in 0..count {
         let value = bytes[at..]
             .split_first_chunk()

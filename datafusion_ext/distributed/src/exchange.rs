@@ -64,17 +64,21 @@ impl PassThrough for Flush {
     }
 
     fn wrap(&self, batches: SendableRecordBatchStream) -> SendableRecordBatchStream {
-        let (schema, most_rows) = (batches.schema(), self.tasks * ROWS_FOR_A_TASK);
+        let schema = batches.schema();
+        let most_rows = self.tasks * ROWS_FOR_A_TASK;
         let next = move |mut batches: Fuse<SendableRecordBatchStream>| async move {
             let Some(first) = batches.try_next().await? else { return Ok(None) };
-            let (mut rows, mut bytes) = (first.num_rows(), first.get_array_memory_size());
-            let (mut parts, deadline) = (vec![first], Instant::now() + LONGEST_WAIT);
+            let mut rows = first.num_rows();
+            let mut bytes = first.get_array_memory_size();
+            let mut parts = vec![first];
+            let deadline = Instant::now() + LONGEST_WAIT;
             while rows < most_rows
                 && bytes < MOST_BYTES
                 && let Ok(Some(batch)) = timeout_at(deadline, batches.next()).await
             {
                 let batch = batch?;
-                (rows, bytes) = (rows + batch.num_rows(), bytes + batch.get_array_memory_size());
+                rows += batch.num_rows();
+                bytes += batch.get_array_memory_size();
                 parts.push(batch);
             }
             // Dictionaries with narrow keys may not fit into one batch.

@@ -22,47 +22,32 @@
 
 #![warn(missing_docs)]
 
-mod connection;
 mod error;
-mod event_time;
-mod format;
-mod ipc;
-mod listing;
-mod merge;
-mod naming;
-mod nested;
-mod open;
-mod parquet;
+mod formats;
 mod redact;
-mod sequential;
 mod session;
-mod size;
 mod sql;
-mod store;
-mod table;
-mod text;
-mod usage;
-mod wording;
+mod stores;
 
 pub use earlyjoin_datafusion::earlyjoin::Span;
 pub use earlyjoin_datafusion::{self, datafusion};
 pub use error::{Error, ErrorKind, Result, Setting, Suggestion};
+pub use formats::open_table::OpenTable;
+pub use formats::options::{DecimalMark, QuoteEscape};
 pub use redact::redact;
+pub use session::table::Table;
 pub use session::{Session, SessionBuilder};
-pub use table::{DecimalMark, OpenTable, QuoteEscape, Table};
 
 /// What the command and the package for Python share. It is no part of the API, and any release may
 /// change it.
 #[doc(hidden)]
 pub mod internals {
-    pub use crate::connection::{Connection, Prepared};
-    pub use crate::nested::{children, map_children};
-    pub use crate::size::parse_size;
+    pub use crate::formats::nested::{children, map_children};
+    pub use crate::session::connection::{Connection, Prepared};
+    pub use crate::session::size::parse_size;
+    pub use crate::session::table_options::{
+        data_type, decimal, delimiter, encoding, line, quote_escape, span, with_option,
+    };
     pub use crate::sql::column_names;
     pub use crate::sql::script::{name_files, statements, table_name};
-
-    /// `table` under another name.
-    pub fn renamed(table: crate::Table, name: String) -> crate::Table {
-        crate::Table { name, ..table }
-    }
 }

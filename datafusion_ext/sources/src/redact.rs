@@ -7,7 +7,8 @@
 /// assert_eq!(earlyjoin_sources::redact(message), "cannot read https://example.org/t.csv today");
 /// ```
 pub fn redact(text: &str) -> String {
-    let (mut shown, mut rest) = (String::new(), text);
+    let mut shown = String::new();
+    let mut rest = text;
     while let Some((before, after)) = rest.split_once("://") {
         let (url, following) =
             after.split_at(after.find(char::is_whitespace).unwrap_or(after.len()));

@@ -14,10 +14,12 @@ use futures::{StreamExt, TryStreamExt};
 use rand::rngs::StdRng;
 use rand::seq::SliceRandom;
 
-use super::star::{Star, has_join};
+use super::star::Star;
 use crate::Plan;
-use crate::exec::stream::{BatchStream, execute_merged};
-use crate::scan::{ParquetScan, Pipeline, RowRange};
+use crate::host::stream::{BatchStream, execute_merged};
+use crate::operators::join::spec::has_join;
+use crate::scan::parquet::{ParquetScan, RowRange};
+use crate::scan::pipeline::Pipeline;
 
 /// A table is cut into at least this many blocks, unless they would be smaller than `MIN_BLOCK_ROWS`.
 const MIN_BLOCKS: usize = 160;
@@ -67,13 +69,15 @@ pub(super) async fn open(
     rng: &mut StdRng,
     context: &Arc<TaskContext>,
 ) -> Result<Blocks> {
-    if !has_join(input)? {
+    if !has_join(input) {
         return open_table(input, rng, context).await;
     }
     let star = Arc::new(Star::of(input)?);
-    let (centre, context) = (open_table(&star.centre, rng, context).await?, Arc::clone(context));
+    let centre = open_table(&star.centre, rng, context).await?;
+    let context = Arc::clone(context);
     let join = move |block: Block| {
-        let (star, context) = (Arc::clone(&star), Arc::clone(&context));
+        let star = Arc::clone(&star);
+        let context = Arc::clone(&context);
         async move { Ok(Block { batches: star.join(block.batches, &context).await?, ..block }) }
     };
     Ok(Blocks { stream: centre.stream.and_then(join).boxed(), ..centre })
@@ -100,7 +104,8 @@ async fn open_table(input: &Plan, rng: &mut StdRng, context: &Arc<TaskContext>) 
         });
     }
     let pipeline = Pipeline::of(input);
-    let (mut batches, mut shuffled_rows) = (execute_merged(&pipeline.source, context)?, None);
+    let mut batches = execute_merged(&pipeline.source, context)?;
+    let mut shuffled_rows = None;
     if pipeline
         .source
         .downcast_ref::<DataSourceExec>()
@@ -111,7 +116,8 @@ async fn open_table(input: &Plan, rng: &mut StdRng, context: &Arc<TaskContext>) 
         let mut parts: Vec<_> =
             whole.iter().flat_map(|batch| slices(batch, block_rows(total))).collect();
         parts.shuffle(rng);
-        (batches, shuffled_rows) = (stream::iter(parts).map(Ok).boxed(), Some(total as u64));
+        batches = stream::iter(parts).map(Ok).boxed();
+        shuffled_rows = Some(total as u64);
     } else {
         batches = batches
             .map_ok(|batch| stream::iter(slices(&batch, STREAM_BLOCK_ROWS)).map(Ok))

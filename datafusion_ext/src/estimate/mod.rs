@@ -1,7 +1,6 @@
 //! Running estimates of a query's aggregates, computed on a task of their own.
 
 mod blocks;
-mod formula;
 mod query;
 mod select;
 mod star;
@@ -15,6 +14,8 @@ use datafusion::error::{DataFusionError, Result};
 use datafusion::prelude::DataFrame;
 use earlyjoin::Estimates;
 use tokio::sync::watch;
+
+use self::task::EstimateTask;
 
 /// What the task of an estimate publishes.
 #[derive(Debug, Clone)]
@@ -70,7 +71,7 @@ impl RunningEstimateBuilder {
         if self.within.is_some_and(|share| share.is_nan() || share < 0.0) {
             return plan_err!("the bound of an estimate cannot be negative");
         }
-        let task = task::EstimateTask::new(self).await?;
+        let task = EstimateTask::new(self).await?;
         let (sender, updates) = watch::channel(None);
         tokio::spawn(trace_future(async move {
             let work = std::pin::pin!(task.report_to(&sender));

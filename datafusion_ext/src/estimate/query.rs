@@ -29,7 +29,9 @@ impl Outputs {
             else {
                 return Err(unsupported("a LIMIT that is no plain number"));
             };
-            (outputs.skip, outputs.fetch, plan) = (skip, fetch.unwrap_or(usize::MAX), &limit.input);
+            outputs.skip = skip;
+            outputs.fetch = fetch.unwrap_or(usize::MAX);
+            plan = &limit.input;
         }
         loop {
             match plan {
@@ -160,7 +162,8 @@ impl Query {
         }
         // Every group is shown, under the name that the query gives it or else its own.
         let keys = grouping.schema.columns().into_iter().take(groups).map(|key| {
-            let (name, key) = (key.name.clone(), Expr::Column(key));
+            let name = key.name.clone();
+            let key = Expr::Column(key);
             let selected = outputs.columns.iter().position(|(_, expr)| *expr == key);
             selected.map_or((name, key), |place| outputs.columns.remove(place))
         });

@@ -9,7 +9,6 @@ use std::sync::Arc;
 use datafusion::arrow::array::RecordBatch;
 use datafusion::arrow::datatypes::SchemaRef;
 use datafusion::common::JoinType;
-use datafusion::common::tree_node::TreeNode;
 use datafusion::error::Result;
 use datafusion::execution::{SendableRecordBatchStream, TaskContext};
 use datafusion::physical_plan::coalesce_partitions::CoalescePartitionsExec;
@@ -23,9 +22,9 @@ use parking_lot::Mutex;
 
 use super::query::unsupported;
 use crate::Plan;
-use crate::exec::JoinSpec;
-use crate::exec::stream::execute_merged;
-use crate::scan::Pipeline;
+use crate::host::stream::execute_merged;
+use crate::operators::join::spec::has_join;
+use crate::scan::pipeline::Pipeline;
 
 /// Stands in the place of the centre, and gives one block each time that it is executed.
 #[derive(Debug)]
@@ -53,10 +52,6 @@ pub(super) struct Star {
     block: Arc<CurrentBlock>,
 }
 
-pub(super) fn has_join(plan: &Plan) -> Result<bool> {
-    plan.exists(|node| Ok(JoinSpec::of(node).is_some()))
-}
-
 /// The rows of the largest table below `plan`. One of unknown size counts as the largest.
 fn largest_table(plan: &Plan) -> usize {
     let own = || {
@@ -68,7 +63,7 @@ fn largest_table(plan: &Plan) -> usize {
 
 impl Star {
     pub fn of(plan: &Plan) -> Result<Self> {
-        if !has_join(plan)? {
+        if !has_join(plan) {
             let block = Arc::new(CurrentBlock { schema: plan.schema(), batches: Mutex::default() });
             let partitions = vec![Arc::clone(&block) as _];
             let scan =

@@ -20,17 +20,18 @@ use rand::SeedableRng;
 use rand::rngs::StdRng;
 use tokio::sync::watch::Sender;
 
-use super::blocks::{self, Block};
+use super::blocks::Block;
 use super::query::{Query, unsupported};
 use super::select::Select;
-use super::{RunningEstimateBuilder, ShuffledTable, Update};
+use super::{RunningEstimateBuilder, ShuffledTable, Update, blocks};
 use crate::Plan;
-use crate::exec::keys::KeyedInput;
-use crate::exec::pool::PoolShare;
-use crate::exec::stream::{from_core, to_core};
-use crate::exec::{JoinSpec, run::core_builder};
+use crate::host::pool::PoolShare;
+use crate::host::stream::{from_core, to_core};
+use crate::operators::join::builder::core_builder;
+use crate::operators::join::keys::KeyedInput;
+use crate::operators::join::spec::JoinSpec;
 use crate::options::{Choice, EarlyJoinOptions};
-use crate::scan::Pipeline;
+use crate::scan::pipeline::Pipeline;
 
 /// A source counts as stalled after this long without a block.
 const STALL_AFTER: Duration = Duration::from_millis(250);
@@ -108,9 +109,11 @@ impl EstimateTask {
             .extensions
             .insert(EarlyJoinOptions { algorithm: Choice::Stock, ..EarlyJoinOptions::default() });
         options.set("datafusion.optimizer.enable_dynamic_filter_pushdown", "false")?;
-        (options.optimizer.join_reordering, options.optimizer.prefer_hash_join) = (false, true);
+        options.optimizer.join_reordering = false;
+        options.optimizer.prefer_hash_join = true;
 
-        let (plan, context) = (state.create_physical_plan(&query.rows).await?, state.task_ctx());
+        let plan = state.create_physical_plan(&query.rows).await?;
+        let context = state.task_ctx();
         let (join, projectors) = take_apart(&plan)?;
 
         let algorithm = match &join.ranges {
@@ -181,7 +184,8 @@ impl EstimateTask {
     }
 
     pub async fn report_to(mut self, watchers: &Sender<Option<Update>>) -> Result<()> {
-        let (mut yielded, mut stalled) = (Instant::now(), false);
+        let mut yielded = Instant::now();
+        let mut stalled = false;
         loop {
             match self.estimator.step().map_err(from_core)? {
                 Step::Output(estimates) => {

@@ -19,8 +19,9 @@ use futures::TryStreamExt;
 use futures::future::{Either, select};
 use futures_timer::Delay;
 
-use crate::rule::may_stall;
-use crate::scan::{ParquetScan, Pipeline, RowRange};
+use crate::operators::stalls::may_stall;
+use crate::scan::parquet::{ParquetScan, RowRange};
+use crate::scan::pipeline::Pipeline;
 use crate::{Expr, Plan};
 
 /// So many blocks of consecutive rows are read, spread evenly over the table.
@@ -94,8 +95,9 @@ fn over_few_files(plan: &Plan) -> Option<(Plan, f64)> {
     let step = files.len().div_ceil(BLOCKS).max(1);
     let few: FileGroup = files.into_iter().skip(step / 2).step_by(step).collect();
     let share = few.iter().map(|file| file.object_meta.size).sum::<u64>() as f64 / bytes as f64;
-    (config.file_groups, config.output_ordering, config.output_partitioning) =
-        (vec![few], Vec::new(), None);
+    config.file_groups = vec![few];
+    config.output_ordering = Vec::new();
+    config.output_partitioning = None;
     Some((pipeline.over(DataSourceExec::from_data_source(config)).ok()?, share))
 }
 
@@ -106,7 +108,8 @@ fn blocks_of(groups: Vec<RowRange>, total: usize) -> Vec<RowRange> {
         return groups;
     }
     let mut starts = (0..BLOCKS).map(|n| n * spacing + (spacing - BLOCK_ROWS) / 2).peekable();
-    let (mut blocks, mut before) = (Vec::new(), 0);
+    let mut blocks = Vec::new();
+    let mut before = 0;
     for group in groups {
         while let Some(start) = starts.next_if(|&start| start < before + group.rows.end) {
             let rows = start - before..(start - before + BLOCK_ROWS).min(group.rows.end);

@@ -7,10 +7,10 @@ use datafusion::datasource::physical_plan::FileScanConfig;
 use datafusion::datasource::source::DataSourceExec;
 
 use crate::Plan;
-use crate::key_filter::KeyFilterExec;
-use crate::pass_through::PassThroughExec;
-use crate::scan::FilteredParquet;
-use crate::time::internals::EventTimeMark;
+use crate::operators::key_filter::KeyFilterExec;
+use crate::operators::pass_through::PassThroughExec;
+use crate::operators::time::event_time::EventTimeMark;
+use crate::scan::filtered::FilteredParquet;
 
 /// What gives the same result in the place of a node.
 pub enum StandIn {

@@ -21,13 +21,13 @@ use datafusion::parquet::arrow::async_reader::AsyncFileReader;
 use datafusion::parquet::errors::ParquetError;
 use datafusion::parquet::file::metadata::ParquetMetaData;
 use datafusion::physical_plan::metrics::{Count, ExecutionPlanMetricsSet};
-use futures::Stream;
 use futures::stream::BoxStream;
-use futures::{StreamExt, TryStreamExt, stream};
+use futures::{Stream, StreamExt, TryStreamExt, stream};
 
+use super::pipeline::Pipeline;
 use super::reader::ExactReader;
-use super::{Pipeline, plain_column};
-use crate::exec::stream::{BatchStream, execute_merged};
+use crate::expr::physical::plain_column;
+use crate::host::stream::{BatchStream, execute_merged};
 use crate::{Expr, Plan};
 
 /// How many footers are fetched at once.
@@ -68,7 +68,8 @@ impl ParquetScan {
             .source
             .downcast_ref::<DataSourceExec>()?
             .downcast_to_file_source::<ParquetSource>()?;
-        let (config, source) = (config.clone(), source.clone());
+        let config = config.clone();
+        let source = source.clone();
         // A file's extensions may already select some of its rows, and our selection would replace that.
         let chosen = config
             .file_groups
@@ -106,7 +107,8 @@ impl ParquetScan {
             files.map(|file| PartitionedFile { range: None, ..file.clone() }).collect();
         files.sort_by(|a, b| a.path().cmp(b.path()));
         let open = |file: PartitionedFile| {
-            let (path, size) = (file.path().clone(), file.object_meta.size);
+            let path = file.path().clone();
+            let size = file.object_meta.size;
             let mut reader = ExactReader {
                 store: Arc::clone(&store),
                 is_local,

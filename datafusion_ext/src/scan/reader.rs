@@ -20,6 +20,8 @@ use earlyjoin_decode::PageLimit;
 use futures::FutureExt;
 use futures::future::BoxFuture;
 
+use super::footer::without_signed_bounds;
+
 #[derive(Debug, Clone)]
 pub(crate) struct ExactReader {
     pub store: Arc<dyn ObjectStore>,
@@ -66,12 +68,11 @@ impl AsyncFileReader for ExactReader {
             if let Some((metadata, _)) = &self.metadata {
                 return Ok(Arc::clone(metadata));
             }
-            let (loader, size) = (
-                ParquetMetaDataReader::new().with_page_index_policy(PageIndexPolicy::Optional),
-                self.size,
-            );
+            let loader =
+                ParquetMetaDataReader::new().with_page_index_policy(PageIndexPolicy::Optional);
+            let size = self.size;
             let metadata = Arc::new(loader.load_and_finish(&mut *self, size).await?);
-            let metadata = crate::semantics::without_signed_bounds(metadata)?;
+            let metadata = without_signed_bounds(metadata)?;
             self.metadata = Some((Arc::clone(&metadata), PageLimit::of_file(&metadata)));
             Ok(metadata)
         }

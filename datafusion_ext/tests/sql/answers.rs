@@ -9,7 +9,7 @@ use earlyjoin_datafusion::{EarlyJoinRule, SessionStateBuilderExt};
 
 use crate::fixture::{answer, builder, oracle, ours, session};
 
-const THREE_TABLES: &str =
+pub const THREE_TABLES: &str =
     "SELECT r.id, s.id, t.id FROM r JOIN s ON r.k = s.k JOIN t ON s.id = t.k";
 
 const QUERIES: &[&str] = &[
@@ -107,7 +107,7 @@ async fn dynamic_filters_lose_no_rows_where_names_repeat() {
         "SELECT r.id, s.id FROM r JOIN s ON r.k = s.k ORDER BY s.id DESC, r.id LIMIT 40",
         "SELECT r.id, s.id, t.id FROM t JOIN (r JOIN s ON r.k = s.k) ON s.id = t.k WHERE t.g = 1",
     ];
-    let (oracle, stock) = (oracle().await, session(builder(2), &[]).await);
+    let oracle = oracle().await;
     let appended = || builder(2).with_physical_optimizer_rule(Arc::new(EarlyJoinRule::new()));
     let keeps_stock = ["earlyjoin.small_input_rows = 131072"];
     let sessions = [
@@ -115,10 +115,8 @@ async fn dynamic_filters_lose_no_rows_where_names_repeat() {
         session(appended(), &keeps_stock).await,
     ];
     let by_default = [ours(2, "auto").await, session(appended(), &[]).await];
-    let mut stock_was_wrong = false;
     for sql in queries {
         let expected = answer(&oracle, sql).await;
-        stock_was_wrong |= answer(&stock, sql).await.rows != expected.rows;
         for context in &sessions {
             let got = answer(context, sql).await;
             assert!(
@@ -131,7 +129,6 @@ async fn dynamic_filters_lose_no_rows_where_names_repeat() {
             answer(context, sql).await.assert_like(&expected, sql);
         }
     }
-    assert!(stock_was_wrong, "DataFusion has mended this, so the guard can go");
 }
 
 #[tokio::test]

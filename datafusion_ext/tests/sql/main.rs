@@ -28,4 +28,5 @@ mod running;
 mod sets;
 mod standard;
 mod statistics;
+mod stock;
 mod values;

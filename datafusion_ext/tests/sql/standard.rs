@@ -7,7 +7,7 @@ use datafusion::arrow::datatypes::{DataType, Field};
 use datafusion::arrow::util::display::{ArrayFormatter, FormatOptions};
 use datafusion::error::Result;
 use datafusion::physical_plan::displayable;
-use datafusion::prelude::SessionContext;
+use datafusion::prelude::{DataFrame, SessionContext};
 use earlyjoin_datafusion::{SessionStateBuilderExt, standard_sql};
 
 use crate::fixture::builder;
@@ -15,19 +15,27 @@ use crate::fixture::builder;
 /// A session with tables such as `a(k, v) = (1, 2), (NULL, 3)`.
 pub async fn with_tables(tables: &[&str]) -> SessionContext {
     let context = SessionContext::new_with_state(builder(2).with_earlyjoin().build());
+    add_tables(&context, tables).await;
+    context
+}
+
+pub async fn add_tables(context: &SessionContext, tables: &[&str]) {
     for table in tables {
         let (head, rows) = table.split_once(" = ").unwrap();
         let name = head.split_once('(').unwrap().0;
         let sql = format!("CREATE TABLE {name} AS SELECT * FROM (VALUES {rows}) {head}");
         context.sql(&sql).await.unwrap();
     }
-    context
 }
 
 /// Cells are parted by commas and rows by spaces. The rows are sorted unless the query orders them.
 pub async fn rows(context: &SessionContext, sql: &str) -> Result<String> {
+    show(standard_sql(context, sql).await?, sql).await
+}
+
+pub async fn show(frame: DataFrame, sql: &str) -> Result<String> {
     let (options, mut rows) = (FormatOptions::new().with_null("∅"), Vec::new());
-    for batch in standard_sql(context, sql).await?.collect().await? {
+    for batch in frame.collect().await? {
         let columns =
             batch.columns().iter().map(|column| ArrayFormatter::try_new(column, &options));
         let columns = columns.collect::<Result<Vec<_>, _>>()?;

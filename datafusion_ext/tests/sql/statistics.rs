@@ -18,7 +18,12 @@ use crate::fixture::answer;
 use crate::standard::{check, rows, with_tables};
 
 /// Writes a column `k` in row groups of three. `bounds` replace those of the first.
-async fn register(context: &SessionContext, path: &Path, k: ArrayRef, bounds: Option<Statistics>) {
+pub async fn register(
+    context: &SessionContext,
+    path: &Path,
+    k: ArrayRef,
+    bounds: Option<Statistics>,
+) {
     let batch = RecordBatch::try_from_iter([("k", k)]).unwrap();
     let level = if bounds.is_some() { EnabledStatistics::Chunk } else { EnabledStatistics::Page };
     let properties = WriterProperties::builder()

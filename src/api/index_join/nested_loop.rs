@@ -54,7 +54,8 @@ pub(super) fn joins(
     index: Arc<dyn OrderedIndex>,
     outer: Batches,
 ) -> Result<impl Stream<Item = Result<JoinStream>>> {
-    let (spec, resources) = (&join.spec, &join.launch.resources);
+    let spec = &join.spec;
+    let resources = &join.launch.resources;
     let returns_indexed_once = spec.join_type.tested() == Some(indexed);
     let key_decides = spec.keys.len() == 1 && spec.conditions.is_empty() && spec.residual.is_none();
     if returns_indexed_once && !key_decides {
@@ -77,7 +78,8 @@ impl NestedLoop {
     async fn next_group(&mut self) -> Result<Vec<RecordBatch>> {
         let patience = self.last_lookup.map_or(Duration::ZERO, |began| began.elapsed());
         let mut group = Vec::from_iter(self.outer.try_next().await?);
-        let (began, most) = (Instant::now(), GROUP_BYTES.min(self.budget.limit() / 8));
+        let began = Instant::now();
+        let most = GROUP_BYTES.min(self.budget.limit() / 8);
         let mut bytes = 0;
         while let Some(last) = group.last() {
             bytes += last.get_array_memory_size();
@@ -114,7 +116,8 @@ impl NestedLoop {
         let Some((seen, memory)) = &mut self.seen else { return Ok(()) };
         let keys = plain(batch.column(self.keys.columns[self.indexed.other()]))?;
         let converter = RowConverter::new(vec![SortField::new(keys.data_type().clone())])?;
-        let (keys, mut bytes) = (converter.convert_columns(&[keys])?, memory.bytes());
+        let keys = converter.convert_columns(&[keys])?;
+        let mut bytes = memory.bytes();
         let is_new = keys.iter().map(|key| {
             let is_new = !seen.contains(key.data()) && seen.insert(key.data().into());
             bytes += usize::from(is_new) * (KEY_OVERHEAD + key.data().len());

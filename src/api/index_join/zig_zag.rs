@@ -91,16 +91,20 @@ impl ZigZag {
     fn merge(&mut self, offered: Both<ArrayRef>) -> Result<ArrayRef> {
         let [left, right] = &offered.0;
         let compare = make_comparator(left, right, SortOptions::default())?;
-        let (mut l, mut r, mut common) = (0, 0, Vec::new());
+        let mut l = 0;
+        let mut r = 0;
+        let mut common = Vec::new();
         while l < left.len() && r < right.len() {
             let order = compare(l, r);
             common.extend(order.is_eq().then_some(l as u64));
-            (l, r) = (l + usize::from(order.is_le()), r + usize::from(order.is_ge()));
+            l += usize::from(order.is_le());
+            r += usize::from(order.is_ge());
         }
         self.wanted =
             if l > 0 && r > 0 { (2 * self.wanted.max(l.min(r))).min(MOST_KEYS) } else { 1 };
         for (side, at) in Side::BOTH.into_iter().zip([l, r]) {
-            let (keys, rest) = (&offered[side], offered[side].len() - at);
+            let keys = &offered[side];
+            let rest = offered[side].len() - at;
             self.offered[side] = (rest > 0).then(|| keys.slice(at, rest));
             if rest == 0 {
                 self.passed = Some(keys.slice(at - 1, 1));
@@ -114,7 +118,8 @@ impl ZigZag {
             |side| Ok::<_, Error>(self.indexes[side].lookup(self.keys.for_index(side, common)?));
         // Both lookups may bring rows of another group, which must not meet here.
         let [first, last] = [0, common.len() - 1].map(|at| Scalar::new(common.slice(at, 1)));
-        let (schema, column) = (Arc::clone(&self.join.spec.schemas.0[0]), self.keys.columns.0[0]);
+        let schema = Arc::clone(&self.join.spec.schemas.0[0]);
+        let column = self.keys.columns.0[0];
         let errors = self.join.launch.resources.errors;
         let within_group = move |batch: Result<RecordBatch>| {
             let batch = batch?;

@@ -28,7 +28,8 @@ pub(crate) fn start(
     workspace: &Arc<Workspace>,
     instance: impl Fn(&Arc<JoinContext>) -> Box<dyn JoinAlgorithm>,
 ) -> Result<Vec<BinaryJoin>> {
-    let (workers, whole) = (workspace.workers, JoinContext::new(spec, workspace)?);
+    let workers = workspace.workers;
+    let whole = JoinContext::new(spec, workspace)?;
     let mut memory = workspace.budget.reservation();
     memory.resize(workers * workspace.morsel_bytes);
     let exchange = Arc::new(Exchange {
@@ -84,7 +85,8 @@ impl Exchange {
     fn collect(&self, number: usize, most: usize) -> Result<Option<(Side, Rows)>> {
         let mut mailbox = self.mailboxes[number].lock();
         let Some((side, first)) = mailbox.pop_front() else { return Ok(None) };
-        let (mut bytes, mut parts) = (first.bytes(), vec![first]);
+        let mut bytes = first.bytes();
+        let mut parts = vec![first];
         while let Some((_, rows)) =
             mailbox.pop_front_if(|(next, rows)| *next == side && bytes + rows.bytes() <= most)
         {

@@ -120,7 +120,8 @@ impl RoundPolicy {
     /// input has ended, and each round indexes it again. Rows of few `row_bytes` are cheap to keep
     /// waiting, if the input is known to have an end.
     pub fn wave_is_due(&self, open: Side, waiting: u64, row_bytes: u64) -> bool {
-        let (read, ended) = (self.arrived[open], self.arrived[open.other()]);
+        let read = self.arrived[open];
+        let ended = self.arrived[open.other()];
         let wave = match self.sizes() {
             _ if self.spilled => 4 * ended,
             Some(_) => ended * NARROW_BYTES / row_bytes.clamp(NARROW_BYTES, 3 * NARROW_BYTES),

@@ -12,7 +12,7 @@ use super::context::JoinContext;
 use super::probe::{Indexed, PairFilter, Probe};
 use super::split::Split;
 use crate::error::Result;
-use crate::kernel::table::Table;
+use crate::kernel::table::KeyTable;
 use crate::memory::Reservation;
 use crate::output::Output;
 use crate::side::{Both, Side};
@@ -75,7 +75,7 @@ impl BlockJoin {
     /// The memory to load and index some rows. It covers the blocks and their joined copy, or else
     /// that copy and its table.
     pub fn memory_for(rows: usize, bytes: usize) -> usize {
-        bytes + bytes.max(Table::bytes_for(rows))
+        bytes + bytes.max(KeyTable::bytes_for(rows))
     }
 
     /// The memory that the workspace always has for the build side.
@@ -89,7 +89,8 @@ impl BlockJoin {
     }
 
     fn plan(&self, mut job: PartitionPair) -> BlockJoinState {
-        let (context, operands) = (&self.context, &mut job.operands);
+        let context = &self.context;
+        let operands = &mut job.operands;
         for side in Side::BOTH {
             operands[side].last &= context.plan.join_type.returns_unmatched(side);
         }
@@ -106,7 +107,8 @@ impl BlockJoin {
         }
 
         let side = operands.least(Operand::cost);
-        let (cost, assured) = (operands[side].cost(), Self::assured_memory(context));
+        let cost = operands[side].cost();
+        let assured = Self::assured_memory(context);
         let mut extra = context.budget.reservation();
         let mut wanted = cost.min(GREATEST_BLOCK);
         while wanted > assured && !extra.try_resize(wanted - assured) {
@@ -249,7 +251,8 @@ impl BlockLoops {
                 if self.inner.last {
                     out.emit_unmatched(self.side, &block.rows);
                 }
-                (self.block, outer.next) = (None, 0);
+                self.block = None;
+                outer.next = 0;
                 return Ok(!last_block);
             }
             let (end, skip) =
@@ -274,7 +277,8 @@ impl BlockLoops {
     /// Reads a morsel of the rows to index next, and builds their table once they are all in
     /// memory.
     fn load_block(&mut self, context: &JoinContext) -> Result<()> {
-        let (list, start) = (&self.inner.list, self.inner.next);
+        let list = &self.inner.list;
+        let start = self.inner.next;
         let fits = |rows, bytes| BlockJoin::memory_for(rows, bytes) <= self.capacity;
         let end = list.run_end(start..self.inner.len(), fits);
         let mut read = 0;
@@ -287,7 +291,7 @@ impl BlockLoops {
         }
         let rows = BlockRef::load(&std::mem::take(&mut self.fetched))?;
         let old_rows = list.before(self.inner.old.clamp(start, end)).0 - list.before(start).0;
-        let table = Table::hashed(rows.norm_keys());
+        let table = KeyTable::hashed(rows.norm_keys());
         self.block = Some((Indexed::new(&context.plan, self.side, rows, table), old_rows));
         self.inner.next = end;
         Ok(())

@@ -10,7 +10,7 @@ use crate::output::{JoinPlan, Marks, Output};
 use crate::row::{Order, Rows};
 use crate::side::{Both, Side};
 use crate::spec::{JoinSpec, PmsjOptions};
-use crate::spill::{BlockRef, Disk, Run};
+use crate::spill::{BlockRef, Disk, SortedRun};
 
 pub(crate) struct JoinContext {
     workspace: Arc<Workspace>,
@@ -52,8 +52,8 @@ impl JoinContext {
     }
 
     /// A run of `sorted` rows, and their batch, for the caller to reserve memory for.
-    pub fn run_in_memory(&self, sorted: Rows) -> (Run, Arc<ReservedBatch>) {
-        Run::in_memory(sorted, self.order(), self.block_bytes())
+    pub fn run_in_memory(&self, sorted: Rows) -> (SortedRun, Arc<ReservedBatch>) {
+        SortedRun::in_memory(sorted, self.order(), self.block_bytes())
     }
 
     /// The input of which the smaller share has `arrived`, or the fewer rows if sizes are unknown.

@@ -5,7 +5,7 @@ use std::sync::Arc;
 
 use crate::error::Result;
 use crate::kernel::pairs::Pairs;
-use crate::kernel::table::{Cursor, Table};
+use crate::kernel::table::{Cursor, KeyTable};
 use crate::output::{Bits, JoinPlan, Output};
 use crate::row::Rows;
 use crate::side::{Both, Side};
@@ -16,7 +16,7 @@ pub(crate) type PairFilter = Arc<dyn Fn(Both<&Rows>, &mut Pairs) + Send + Sync>;
 /// Rows of one input that can be looked up by normalised key.
 pub(crate) trait Index {
     fn side(&self) -> Side;
-    fn table(&self) -> &Table;
+    fn table(&self) -> &KeyTable;
     /// One bit for each row, which is set when a probe reaches it. It exists only for a join that
     /// merely asks whether these rows have a key match.
     fn reached(&self) -> Option<&Bits>;
@@ -33,12 +33,12 @@ pub(crate) trait Index {
 pub(crate) struct Indexed {
     pub side: Side,
     pub rows: Rows,
-    table: Table,
+    table: KeyTable,
     reached: Option<Bits>,
 }
 
 impl Indexed {
-    pub fn new(plan: &JoinPlan, side: Side, rows: Rows, table: Table) -> Self {
+    pub fn new(plan: &JoinPlan, side: Side, rows: Rows, table: KeyTable) -> Self {
         Self { side, reached: plan.marks_by_key(side).then(|| Bits::new(rows.len())), rows, table }
     }
 }
@@ -48,7 +48,7 @@ impl Index for Indexed {
         self.side
     }
 
-    fn table(&self) -> &Table {
+    fn table(&self) -> &KeyTable {
         &self.table
     }
 
@@ -87,10 +87,12 @@ impl Probe {
         filter: Option<&PairFilter>,
         out: &mut Output,
     ) -> Result<usize> {
-        let (indexed, side) = (index.side(), index.side().other());
+        let indexed = index.side();
+        let side = index.side().other();
         let limit = out.pairs_at_once(index.widest_row().unwrap_or(0));
         let capacity = limit.min(2 * self.rows.len());
-        let (mut found, mut probing) = (Vec::with_capacity(capacity), Vec::with_capacity(capacity));
+        let mut found = Vec::with_capacity(capacity);
+        let mut probing = Vec::with_capacity(capacity);
         index.table().probe(
             self.rows.norm_keys(),
             &mut self.cursor,

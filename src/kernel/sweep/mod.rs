@@ -118,13 +118,15 @@ impl SweepCursor {
         keep: impl Fn(usize) -> bool,
     ) -> bool {
         let Scan { side, row, high, other, from, limit } = scan;
-        let (mut at, mut end) = (from.max(std::mem::take(&mut self.resume)), other.groups.len());
+        let mut at = from.max(std::mem::take(&mut self.resume));
+        let mut end = other.groups.len();
         match self.skim {
             Some((tested, _)) if tested == side => end = end.min(from + SKIM),
             Some((_, reached)) => at = at.max(reached),
             None => {}
         }
-        let (start, group) = (at, other.groups[from]);
+        let start = at;
+        let group = other.groups[from];
         while at < end && other.lows[at] <= high && other.groups[at] == group {
             if own.len() == limit {
                 self.resume = at;

@@ -44,7 +44,8 @@ impl RangeCursor {
         let rows = Both::from_fn(|side| lines[side].lows.len());
         let limit = limit.min(WORK).min(rows[Side::Left].saturating_mul(rows[Side::Right]));
         let mut pairs = Both::from_fn(|_| vec![0; limit + LANES]);
-        let (mut found, mut work) = (0, 0);
+        let mut found = 0;
+        let mut work = 0;
         while found < limit && work < WORK && !self.is_done(rows) {
             if self.scans.iter().all(|scans| scans.rows.is_empty()) {
                 self.merge(lines);
@@ -74,9 +75,11 @@ impl RangeCursor {
                 break;
             }
             // The start of the row that stays is written again when the line passes it.
-            (left_starts[l % STRIDE], right_starts[r % STRIDE]) = (r as u32, l as u32);
+            left_starts[l % STRIDE] = r as u32;
+            right_starts[r % STRIDE] = l as u32;
             let left_first = usize::from(place(left, l) <= place(right, r));
-            (l, r) = (l + left_first, r + (left_first ^ 1));
+            l += left_first;
+            r += left_first ^ 1;
         }
         self.scans.0[0].rows.end = l;
         self.scans.0[1].rows.end = r;
@@ -94,17 +97,21 @@ fn scan<'a>(
     other_rows: &mut [u32],
     mut found: usize,
 ) -> usize {
-    let (limit, before, sparse) = (own_rows.len() - LANES, found, scans.sparse);
+    let limit = own_rows.len() - LANES;
+    let before = found;
+    let sparse = scans.sparse;
     let rows = scans.rows.clone();
     for row in rows.clone() {
-        let (mut at, high) = (scans.starts[row % STRIDE] as usize, own.highs[row]);
+        let mut at = scans.starts[row % STRIDE] as usize;
+        let high = own.highs[row];
         if sparse && other.lows.get(at).is_none_or(|&low| low > high) {
             continue;
         }
         let group = own.groups[row];
         loop {
             let overlaps = |(&low, &partner): (&u64, &u64)| (low <= high) & (partner == group);
-            let (lows, groups) = (&other.lows[at..], &other.groups[at..]);
+            let lows = &other.lows[at..];
+            let groups = &other.groups[at..];
             // The partners are sorted, so those that overlap come first.
             let count = match lows.first_chunk::<LANES>().zip(groups.first_chunk::<LANES>()) {
                 Some((lows, groups)) => {
@@ -120,7 +127,8 @@ fn scan<'a>(
                 scans.rows.start = row;
                 return limit;
             }
-            (found, at) = (found + count, at + count);
+            found += count;
+            at += count;
             if count < LANES {
                 break;
             }

@@ -75,7 +75,7 @@ enum Slots {
 }
 
 /// An index over the normalised keys of a set of rows.
-pub struct Table {
+pub struct KeyTable {
     slots: Slots,
     heads: Vec<u32>,
     /// Indexed by link. Empty when the slots are dense and no normalised key repeats: a head is
@@ -83,13 +83,13 @@ pub struct Table {
     entries: Vec<Entry>,
 }
 
-impl Default for Table {
+impl Default for KeyTable {
     fn default() -> Self {
         Self { slots: Slots::Hashed { bits: 0 }, heads: vec![0], entries: vec![Entry::default()] }
     }
 }
 
-impl Table {
+impl KeyTable {
     /// What a row costs in a growing table: its entry, its slots, and their room to grow.
     pub const GROWING_ROW_BYTES: usize = 32;
 
@@ -142,7 +142,8 @@ impl Table {
         let mut slots = [0; BLOCK];
         for norm_keys in norm_keys.chunks(BLOCK) {
             self.slots.find(self.heads.len(), norm_keys, &mut slots);
-            let (first, heads) = (self.entries.len() as u32, self.heads.as_mut_slice());
+            let first = self.entries.len() as u32;
+            let heads = self.heads.as_mut_slice();
             self.entries.extend(norm_keys.iter().zip(&slots).enumerate().map(
                 |(i, (&norm_key, &slot))| Entry {
                     norm_key,
@@ -190,7 +191,7 @@ mod tests {
     use super::*;
 
     /// The sorted pairs of a table's row and a probing row.
-    fn pairs(table: &Table, probes: &[u64], skip: usize, limit: usize) -> Vec<(u32, u32)> {
+    fn pairs(table: &KeyTable, probes: &[u64], skip: usize, limit: usize) -> Vec<(u32, u32)> {
         let (mut cursor, mut all) = (Cursor::new(skip), Vec::new());
         while !cursor.is_done(probes.len()) {
             let (mut found, mut probing) = (Vec::new(), Vec::new());
@@ -204,7 +205,7 @@ mod tests {
 
     #[test]
     fn the_example_finds_both_rows_of_a_key() {
-        let table = Table::hashed(&[10, 25, 10, 31]);
+        let table = KeyTable::hashed(&[10, 25, 10, 31]);
         assert_eq!(pairs(&table, &[10, 7, 31], 0, 100), [(0, 0), (2, 0), (3, 2)]);
         assert_eq!(pairs(&table, &[10, 7, 31], 1, 100), [(2, 0), (3, 2)]);
     }
@@ -214,7 +215,7 @@ mod tests {
         let probes: Vec<u64> = (-1200_i64..2000).map(|key| key as u64).collect();
         for distinct in [7, 900, 2500] {
             let keys: Vec<u64> = (0..2500_i64).map(|n| (n * 13 % distinct - 700) as u64).collect();
-            let mut grown = Table::default();
+            let mut grown = KeyTable::default();
             keys.chunks(333).for_each(|keys| grown.extend(keys));
             let [tagged, dense] = [None, Some(key_bounds(&keys))].map(|range| {
                 let table = SharedTable::new(keys.len(), range);
@@ -235,7 +236,7 @@ mod tests {
                     matches.map(move |(probe, _)| (row, probe))
                 };
                 let expected: Vec<(u32, u32)> = rows.flat_map(equal).collect();
-                for table in [&Table::hashed(&keys), &tagged, &dense, &grown] {
+                for table in [&KeyTable::hashed(&keys), &tagged, &dense, &grown] {
                     assert_eq!(pairs(table, &probes, skip, limit), expected);
                 }
             }
@@ -244,8 +245,8 @@ mod tests {
 
     #[test]
     fn only_keys_that_lie_close_together_are_dense() {
-        assert!(Table::dense_bytes_for(100, (-50, 400)).is_some());
-        assert!(Table::dense_bytes_for(100, (0, 600)).is_none());
-        assert!(Table::dense_bytes_for(100, (i64::MIN, i64::MAX)).is_none());
+        assert!(KeyTable::dense_bytes_for(100, (-50, 400)).is_some());
+        assert!(KeyTable::dense_bytes_for(100, (0, 600)).is_none());
+        assert!(KeyTable::dense_bytes_for(100, (i64::MIN, i64::MAX)).is_none());
     }
 }

@@ -1,9 +1,9 @@
-//! Looks keys up in a [`Table`], a block at a time.
+//! Looks keys up in a [`KeyTable`], a block at a time.
 
 use super::super::select::{BLOCK, Selected, select_above};
-use super::{Entry, Slots, Table, slot_and_tag};
+use super::{Entry, KeyTable, Slots, slot_and_tag};
 
-/// Links followed in one call to [`Table::probe`], which bounds its time.
+/// Links followed in one call to [`KeyTable::probe`], which bounds its time.
 const WORK: usize = 1 << 17;
 
 /// The working lists of a block, which fit the first-level cache together.
@@ -26,7 +26,7 @@ pub struct Cursor {
     lists: Box<Lists>,
 }
 
-impl Table {
+impl KeyTable {
     /// Appends pairs of rows with equal normalised keys to `found` (the table's) and `probing` (of
     /// `norm_keys`), until there are about `limit` or the call has done its share of work.
     pub fn probe(
@@ -52,16 +52,18 @@ impl Table {
     }
 
     fn start_block(&self, norm_keys: &[u64], cursor: &mut Cursor) {
-        let (start, lists) = (cursor.next_row, &mut *cursor.lists);
+        let start = cursor.next_row;
+        let lists = &mut *cursor.lists;
         let norm_keys = &norm_keys[start..norm_keys.len().min(start + BLOCK)];
-        let (links, rows) =
-            (&mut lists.links[..norm_keys.len()], &mut lists.rows[..norm_keys.len()]);
+        let links = &mut lists.links[..norm_keys.len()];
+        let rows = &mut lists.rows[..norm_keys.len()];
         self.slots.find(self.heads.len(), norm_keys, links);
         if let Slots::Tagged { bits, link_bits } = self.slots {
             // The heads are loaded in a loop of their own, so that many cache misses overlap.
             for (link, tag) in links.iter_mut().zip(rows.iter_mut()) {
                 let place = slot_and_tag(*link, bits, link_bits);
-                (*link, *tag) = (place.0 as u32, place.1);
+                *link = place.0 as u32;
+                *tag = place.1;
             }
             links.iter_mut().for_each(|link| *link = self.heads[*link as usize]);
             for (link, tag) in links.iter_mut().zip(&*rows) {
@@ -82,14 +84,17 @@ impl Table {
         found: &mut Vec<u32>,
         probing: &mut Vec<u32>,
     ) {
-        let (count, Lists { live, hits, rows, links, equal }) = (cursor.live, &mut *cursor.lists);
+        let count = cursor.live;
+        let Lists { live, hits, rows, links, equal } = &mut *cursor.lists;
         if self.entries.is_empty() {
             found.extend(live.values[..count].iter().map(|link| link - 1));
             probing.extend_from_slice(&live.rows[..count]);
             cursor.live = 0;
             return;
         }
-        let (rows, links, equal) = (&mut rows[..count], &mut links[..count], &mut equal[..count]);
+        let rows = &mut rows[..count];
+        let links = &mut links[..count];
+        let equal = &mut equal[..count];
         rows.copy_from_slice(&live.rows[..count]);
         for (i, &link) in live.values[..count].iter().enumerate() {
             let Entry { norm_key, next } = self.entries[link as usize];
@@ -122,10 +127,12 @@ impl Cursor {
 
     /// Gives up the rest of the chain for each probing row that `keep` rejects.
     pub fn retain(&mut self, keep: impl Fn(u32) -> bool) {
-        let (mut kept, Selected { values, rows }) = (0, &mut self.lists.live);
+        let mut kept = 0;
+        let Selected { values, rows } = &mut self.lists.live;
         for i in 0..self.live {
             let row = rows[i];
-            (rows[kept], values[kept]) = (row, values[i]);
+            rows[kept] = row;
+            values[kept] = values[i];
             kept += usize::from(keep(row));
         }
         self.live = kept;

@@ -1,4 +1,4 @@
-//! Fills a [`Table`] of a known size from many threads at once, without locks.
+//! Fills a [`KeyTable`] of a known size from many threads at once, without locks.
 //!
 //! Each row has an entry of its own, and goes in at the head of its chain by one atomic operation.
 //! Nothing reads the table before it is finished, so those operations need no ordering.
@@ -6,7 +6,7 @@
 use std::hint::black_box;
 use std::sync::atomic::{AtomicBool, AtomicU32, Ordering::Relaxed};
 
-use super::{BLOCK, Entry, Slots, Table, slot_and_tag};
+use super::{BLOCK, Entry, KeyTable, Slots, slot_and_tag};
 
 /// A table that is being filled.
 pub struct SharedTable {
@@ -22,10 +22,11 @@ impl SharedTable {
     pub const MOST_ROWS: usize = (1 << 30) - 1;
 
     /// An empty table for `rows` rows. It is dense if it gets the range of their normalised keys,
-    /// which [`Table::dense_bytes_for`] has accepted.
+    /// which [`KeyTable::dense_bytes_for`] has accepted.
     pub fn new(rows: usize, dense: Option<(i64, i64)>) -> Self {
         debug_assert!(rows <= Self::MOST_ROWS);
-        let (bits, link_bits) = (Table::bits_for(rows), usize::BITS - rows.leading_zeros());
+        let bits = KeyTable::bits_for(rows);
+        let link_bits = usize::BITS - rows.leading_zeros();
         let (slots, heads) = match dense {
             Some((least, greatest)) => {
                 (Slots::Dense { least: least as u64 }, greatest.abs_diff(least) as usize + 2)
@@ -40,7 +41,9 @@ impl SharedTable {
 
     /// Adds the rows from number `first` on.
     pub fn insert(&self, first: usize, norm_keys: &[u64]) {
-        let (mut slots, mut tags, mut chained) = ([0; BLOCK / 4], [0; BLOCK / 4], 0);
+        let mut slots = [0; BLOCK / 4];
+        let mut tags = [0; BLOCK / 4];
+        let mut chained = 0;
         let link_mask = match self.slots {
             Slots::Tagged { link_bits, .. } => (1 << link_bits) - 1,
             _ => u32::MAX,
@@ -51,7 +54,8 @@ impl SharedTable {
             if let Slots::Tagged { bits, link_bits } = self.slots {
                 for (slot, tag) in slots.iter_mut().zip(&mut tags) {
                     let place = slot_and_tag(*slot, bits, link_bits);
-                    (*slot, *tag) = (place.0 as u32, place.1);
+                    *slot = place.0 as u32;
+                    *tag = place.1;
                 }
             }
             // An atomic operation waits out its cache miss alone. Plain reads wait together.
@@ -70,7 +74,7 @@ impl SharedTable {
     }
 
     /// The table, once every row is in.
-    pub fn finish(self) -> Table {
+    pub fn finish(self) -> KeyTable {
         let Self { slots, heads, mut entries, has_chains } = self;
         if matches!(slots, Slots::Dense { .. }) && !has_chains.into_inner() {
             entries = Vec::new();
@@ -79,7 +83,7 @@ impl SharedTable {
             let [low, high, next] = words.map(AtomicU32::into_inner);
             Entry { norm_key: u64::from(high) << 32 | u64::from(low), next }
         };
-        Table {
+        KeyTable {
             slots,
             heads: heads.into_iter().map(AtomicU32::into_inner).collect(),
             entries: entries.into_iter().map(entry).collect(),

@@ -1,5 +1,6 @@
 //! The command line.
 
+mod cluster;
 pub mod sql;
 mod tables;
 mod values;
@@ -11,8 +12,9 @@ use earlyjoin_datafusion::Choice;
 use earlyjoin_sources::internals::parse_size;
 use url::Url;
 
+pub use self::cluster::{Access, Guard};
 use self::sql::Sql;
-pub use self::tables::{NamedLocation, Tables};
+pub use self::tables::Tables;
 use self::values::{choice, plot, share, shuffled, worker};
 
 const EXAMPLES: &str = "\
@@ -57,7 +59,7 @@ pub enum Command {
     /// Runs parts of queries for `query --workers`
     Worker(Worker),
     #[command(hide = true)]
-    Replay(crate::replay::Replay),
+    Replay(Replay),
     /// Prints a script that makes a shell complete this command
     Completions { shell: clap_complete::Shell },
 }
@@ -131,7 +133,7 @@ pub struct Query {
     #[command(flatten)]
     pub resources: Resources,
     #[command(flatten)]
-    pub access: crate::cluster::Access,
+    pub access: Access,
 }
 
 #[derive(Args)]
@@ -191,7 +193,7 @@ pub struct Worker {
     #[command(flatten)]
     pub resources: Resources,
     #[command(flatten)]
-    pub guard: crate::cluster::Guard,
+    pub guard: Guard,
 }
 
 #[derive(Clone, Copy, PartialEq, Eq, ValueEnum)]
@@ -218,4 +220,14 @@ impl Format {
     pub fn is_binary(self) -> bool {
         matches!(self, Self::Arrow | Self::ArrowFile | Self::Parquet)
     }
+}
+
+#[derive(Args)]
+pub struct Replay {
+    #[arg(long, default_value = "auto")]
+    pub algorithm: Choice,
+    #[command(flatten)]
+    pub tables: Tables,
+    #[command(flatten)]
+    pub resources: Resources,
 }

@@ -8,7 +8,8 @@ use std::path::PathBuf;
 use clap::Args;
 use earlyjoin_sources::internals::name_files;
 
-use super::tables::{NamedLocation, Tables};
+use super::tables::Tables;
+use super::values::NamedLocation;
 use crate::failure::{Failure, Outcome};
 
 /// Gives the text of the query, once [`resolve`](Self::resolve) has read it.

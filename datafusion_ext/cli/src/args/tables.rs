@@ -2,26 +2,12 @@
 
 use clap::Args;
 use datafusion::arrow::datatypes::DataType;
+use earlyjoin_sources::internals::{decimal, delimiter, encoding, line, quote_escape, span};
 use earlyjoin_sources::{DecimalMark, QuoteEscape, Span, Table};
 use encoding_rs::Encoding;
 
-use super::values::{
-    any_text, column_type, decimal, delimiter, encoding, line, quote_escape, scoped, table,
-};
+use super::values::{NamedLocation, Scoped, any_text, column_type, scoped, table};
 use crate::failure::{Failure, Outcome};
-
-#[derive(Clone)]
-pub struct NamedLocation {
-    pub name: String,
-    pub location: String,
-}
-
-/// The value of an option, for one table or for all.
-#[derive(Clone)]
-pub struct Scoped<T> {
-    pub table: Option<String>,
-    pub value: T,
-}
 
 #[derive(Args)]
 #[command(next_help_heading = "Tables")]
@@ -139,11 +125,6 @@ impl Tables {
         };
         Ok(tables.into_iter().zip(&self.list).map(configure).collect())
     }
-}
-
-fn span(text: &str) -> Result<Span, String> {
-    text.parse()
-        .map_err(|_| "expected a duration such as 200ms, 5s, 10m, 2h or 1d, or a number".into())
 }
 
 impl NamedLocation {

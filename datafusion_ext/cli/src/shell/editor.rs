@@ -96,7 +96,8 @@ impl Assistant {
             Some(meant.flat_map(|(_, columns)| columns.clone()).collect::<Vec<_>>())
                 .filter(|columns| !columns.is_empty())
         };
-        let (line, qualifier) = (line.to_lowercase(), before.strip_suffix('.').map(last_word));
+        let line = line.to_lowercase();
+        let qualifier = before.strip_suffix('.').map(last_word);
         let columns = columns_of(&|table| qualifier.as_deref() == Some(table))
             .or_else(|| columns_of(&|table| line.split(|c| !is_word(c)).any(|word| word == table)))
             .or_else(|| columns_of(&|_| true))

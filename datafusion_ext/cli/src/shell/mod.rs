@@ -78,7 +78,8 @@ async fn converse(shell: &Shell, connection: &Connection) -> Outcome {
             }
             None => &typed,
         };
-        let (interrupt, work) = (interrupts.notified(), run_script(shell, connection, script));
+        let interrupt = interrupts.notified();
+        let work = run_script(shell, connection, script);
         let message = match select(pin!(interrupt), pin!(work)).await {
             Either::Left(_) => "\ninterrupted".into(),
             Either::Right((Err(Failure::Message(message)), _)) => format!("error: {message}"),
@@ -103,8 +104,8 @@ async fn run_script(shell: &Shell, connection: &Connection, script: &str) -> Out
         let columns = frame.schema().clone();
         let plan = session.physical_plan(frame).await;
         let plan = plan.map_err(|error| session.diagnose(&sql, error))?;
-        let (columns, output) =
-            (query::with_final_types(&columns, &plan)?, Destination::open(None, &[])?);
+        let columns = query::with_final_types(&columns, &plan)?;
+        let output = Destination::open(None, &[])?;
         let writer = RowWriter::new(Encoding::plain(shell.format), &columns, output)?;
         query::deliver(&session, &sql, &plan, writer, &mut report).await?;
     }

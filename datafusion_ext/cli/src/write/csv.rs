@@ -24,8 +24,8 @@ pub fn encode(
     for (field, column) in batch.schema_ref().fields().iter().zip(batch.columns()) {
         let mut column = Arc::clone(column);
         if column.data_type().is_nested() || (escape_formulas && is_text(column.data_type())) {
-            let (formatter, nulls) =
-                (ArrayFormatter::try_new(&column, &FormatOptions::new())?, column.logical_nulls());
+            let formatter = ArrayFormatter::try_new(&column, &FormatOptions::new())?;
+            let nulls = column.logical_nulls();
             let cell = |row| match nulls.as_ref().is_some_and(|nulls| nulls.is_null(row)) {
                 true => Ok(None),
                 false => formatter.value(row).try_to_string().map(|text| Some(escape(text))),

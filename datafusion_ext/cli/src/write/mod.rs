@@ -28,7 +28,7 @@ use self::compress::Sink;
 pub use self::destination::Destination;
 pub use self::encoding::Encoding;
 pub use self::screen::Screen;
-use self::table::Table;
+use self::table::TextTable;
 pub use self::table::cells;
 pub use self::types::sql_name;
 use crate::args::Format;
@@ -43,7 +43,7 @@ const ROW_GROUP_BYTES: usize = 32 << 20;
 const USUAL_WIDTH: usize = 80;
 
 enum Encoder {
-    Table(Table),
+    Table(TextTable),
     Screen(Screen),
     Csv { delimiter: u8, escape_formulas: bool, header: bool },
     Json,
@@ -55,7 +55,8 @@ enum Encoder {
 
 /// `batch` as an aligned table.
 pub fn tabulate(batch: &RecordBatch) -> Outcome<String> {
-    let (mut table, mut text) = (Table::new(batch.schema_ref()), Vec::new());
+    let mut table = TextTable::new(batch.schema_ref());
+    let mut text = Vec::new();
     let written = table.write(batch, &mut text).and_then(|()| Ok(table.finish(&mut text)?));
     written.map_err(|cause| Failure::during("cannot print a table", cause))?;
     Ok(String::from_utf8_lossy(&text).into_owned())
@@ -84,7 +85,7 @@ impl RowWriter {
                     let width = size.map_or(USUAL_WIDTH, |(_, columns)| columns.into());
                     Encoder::Screen(Screen::new(&schema, width))
                 }
-                Format::Table => Encoder::Table(Table::new(&schema)),
+                Format::Table => Encoder::Table(TextTable::new(&schema)),
                 Format::Csv => Encoder::Csv { delimiter: b',', escape_formulas, header: true },
                 Format::Tsv => Encoder::Csv { delimiter: b'\t', escape_formulas, header: true },
                 Format::Json => Encoder::Json,

@@ -128,7 +128,8 @@ impl Screen {
     }
 
     fn lay_out(&self, rows: &[Vec<String>], last: bool) -> Vec<usize> {
-        let (mut widths, mut natural) = (Vec::new(), Vec::new());
+        let mut widths = Vec::new();
+        let mut natural = Vec::new();
         let mut room = self.width.saturating_sub(EDGE);
         for (index, column) in self.columns.iter().enumerate() {
             let values = rows.iter().map(|row| widest_line(&row[index])).max().unwrap_or(0);

@@ -14,13 +14,13 @@ use super::Encoded;
 /// A longer cell overflows its column, so that one long value does not pad every other row.
 const WIDEST_COLUMN: usize = 200;
 
-pub struct Table {
+pub struct TextTable {
     /// `None` once it has been printed.
     header: Option<Vec<String>>,
     widths: Vec<usize>,
 }
 
-impl Table {
+impl TextTable {
     pub fn new(schema: &Schema) -> Self {
         let header: Vec<_> = schema.fields().iter().map(|field| printable(field.name())).collect();
         Self { widths: header.iter().map(|name| name.width()).collect(), header: Some(header) }

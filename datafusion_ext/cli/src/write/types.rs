@@ -43,7 +43,8 @@ pub fn written(field: Field, format: Format) -> Field {
 
 /// `column` in the type of `field`, which [`written`] has made.
 pub fn convert(column: &ArrayRef, field: &Field) -> Result<ArrayRef, ArrowError> {
-    let (from, to) = (column.data_type(), field.data_type());
+    let from = column.data_type();
+    let to = field.data_type();
     if let Some(uuids) = column.as_fixed_size_binary_opt().filter(|_| to.is_string()) {
         return Ok(Arc::new(
             uuids.iter().map(|bytes| bytes.map(hyphenated)).collect::<StringArray>(),

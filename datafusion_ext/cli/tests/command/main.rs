@@ -11,6 +11,9 @@ mod folders;
 mod formats;
 mod fuzz;
 mod habits;
+#[path = "../../../../tests/core/imports.rs"]
+mod imports;
+mod layering;
 mod library;
 mod network;
 mod pipes;

@@ -282,7 +282,8 @@ impl Decoder<'_> {
                 let schema = Arc::new(Schema::try_from(&sent.schema)?);
                 // The definition is another node's input, and says nothing that a run needs.
                 let unknown: Plan = Arc::new(EmptyExec::new(Arc::clone(&schema)));
-                let (table, partitions) = (sent.table as usize, sent.partitions as usize);
+                let table = sent.table as usize;
+                let partitions = sent.partitions as usize;
                 Arc::new(SharedExec::try_new(table, &unknown, schema, partitions)?)
             }
             (proto::Kind::TimeJoin(sent), [left, right]) => self.time_join(&sent, [left, right])?,

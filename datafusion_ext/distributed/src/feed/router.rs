@@ -36,8 +36,11 @@ impl Router {
     /// Waits for the next event, and takes those that follow at once. Returns `None` at the end.
     pub async fn next(&self, events: &mut Relayed) -> Result<Option<Vec<Feed>>> {
         let Some(first) = events.try_next().await? else { return Ok(None) };
-        let (mut news, mut next) = (<[News; 2]>::default(), Some(first));
-        let (mut count, mut rows, mut bytes) = (0, 0, 0);
+        let mut news = <[News; 2]>::default();
+        let mut next = Some(first);
+        let mut count = 0;
+        let mut rows = 0;
+        let mut bytes = 0;
         while let Some((side, event)) = next.take() {
             let own = &mut news[side as usize];
             match event {

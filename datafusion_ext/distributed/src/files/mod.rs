@@ -96,26 +96,31 @@ impl LocalFile {
 
 /// `plan` as it is sent to a worker, and the local files that it reads.
 pub(crate) async fn pin(plan: Plan) -> Result<(Plan, Vec<LocalFile>)> {
-    let (mut scans, began) = (Vec::new(), Instant::now());
+    let mut scans = Vec::new();
+    let began = Instant::now();
     plan.apply(|node| {
         scans.extend(parquet_scan(node).map(|_| Arc::clone(node)));
         Ok(TreeNodeRecursion::Continue)
     })?;
-    let (mut pinned, mut local) = (Vec::new(), Vec::new());
+    let mut pinned = Vec::new();
+    let mut local = Vec::new();
     for node in &scans {
         let Some((scan, source)) = parquet_scan(node) else { continue };
-        let (store, mut versions) = (&scan.object_store_url, Vec::new());
+        let store = &scan.object_store_url;
+        let mut versions = Vec::new();
         for file in files(scan).cloned().collect::<Vec<_>>() {
             let mut version =
                 FileVersion { e_tag: file.object_meta.e_tag.clone(), ..Default::default() };
             if let Some(readers) = source.parquet_file_reader_factory().filter(|_| is_local(store))
             {
-                let (store, readers) = (store.clone(), Arc::clone(readers));
+                let store = store.clone();
+                let readers = Arc::clone(readers);
                 let mut own = LocalFile { store, file, readers, checksum: None };
                 if began.elapsed() < TIME_FOR_CHECKSUMS {
                     own.checksum = own.read_checksum().await;
                     // The worker reports it: an error here would leave it waiting for its plan.
-                    (version.checksum, version.is_gone) = (own.checksum, own.checksum.is_none());
+                    version.checksum = own.checksum;
+                    version.is_gone = own.checksum.is_none();
                 }
                 local.push(own);
             }

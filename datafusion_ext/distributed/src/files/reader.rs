@@ -98,7 +98,8 @@ impl Reader {
     }
 
     async fn read_local(&mut self, ranges: &[Range<u64>]) -> Result<Vec<Bytes>> {
-        let (store, path) = (&self.store, &self.planned.location);
+        let store = &self.store;
+        let path = &self.planned.location;
         if self.opened.is_none() {
             let found = store.head(path).await?;
             if found.size != self.planned.size {

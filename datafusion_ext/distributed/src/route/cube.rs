@@ -34,7 +34,9 @@ pub(crate) struct Hypercube {
 impl Hypercube {
     /// `first_row` is where round-robin placement starts.
     pub(super) fn route(&self, batch: &RecordBatch, first_row: usize) -> Result<Vec<Copies>> {
-        let (mut cells, mut copies, mut stride) = (vec![0; batch.num_rows()], vec![0], 1);
+        let mut cells = vec![0; batch.num_rows()];
+        let mut copies = vec![0];
+        let mut stride = 1;
         for (seed, Dimension { length, placement }) in (1..).zip(&self.dimensions) {
             match placement {
                 Placement::Hashed(key) => cells

@@ -59,7 +59,9 @@ impl HotKeys {
 impl fmt::Display for HotKeys {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         let keys: Vec<_> = self.keys.iter().map(Expr::to_string).collect();
-        let (keys, spread, copied) = (keys.join(", "), self.spread.len(), self.copied.len());
+        let keys = keys.join(", ");
+        let spread = self.spread.len();
+        let copied = self.copied.len();
         write!(f, "by {keys}, hot keys: {spread} spread, {copied} copied")
     }
 }

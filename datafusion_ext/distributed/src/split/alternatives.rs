@@ -28,8 +28,8 @@ pub(super) fn add_column(
     name: &str,
     data_type: DataType,
 ) -> Expr {
-    let (mut fields, mut origins) =
-        (filter.schema().fields().to_vec(), filter.column_indices().to_vec());
+    let mut fields = filter.schema().fields().to_vec();
+    let mut origins = filter.column_indices().to_vec();
     let column = Arc::new(Column::new(name, fields.len()));
     fields.push(Arc::new(Field::new(name, data_type, false)));
     let side = if side == Side::Left { JoinSide::Left } else { JoinSide::Right };
@@ -63,7 +63,8 @@ impl Splitter<'_> {
             let nulls_match = term.keys.iter().any(|(_, null_safe)| *null_safe);
             routings.iter_mut().zip(keys).for_each(|(all, keys)| all.push((keys, nulls_match)));
         }
-        let ([left, right], count) = (join.inputs.each_ref().map(size), terms.len());
+        let [left, right] = join.inputs.each_ref().map(size);
+        let count = terms.len();
         if count as f64 * (left + right) > left.max(right) + self.tasks as f64 * left.min(right) {
             return Ok(false);
         }

@@ -76,8 +76,9 @@ impl Splitter<'_> {
     /// The lengths multiply to the number of tasks. Each prime factor of that number goes to the
     /// dimension where it causes the fewest copies.
     fn lay_out(&self, inputs: &mut [Plan], dimensions: &[Vec<Placement>]) -> Result<()> {
-        let (sizes, mut lengths, mut rest) =
-            (inputs.iter().map(size).collect::<Vec<_>>(), vec![1; dimensions.len()], self.tasks);
+        let sizes = inputs.iter().map(size).collect::<Vec<_>>();
+        let mut lengths = vec![1; dimensions.len()];
+        let mut rest = self.tasks;
         for factor in (2..=self.tasks)
             .rev()
             .filter(|&factor| (2..factor).all(|divisor| factor % divisor != 0))
@@ -101,7 +102,8 @@ impl Splitter<'_> {
                 };
                 let cheapest =
                     (0..dimensions.len()).min_by(|&a, &b| cost(a).total_cmp(&cost(b))).unwrap_or(0);
-                (lengths[cheapest], rest) = (lengths[cheapest] * factor, rest / factor);
+                lengths[cheapest] *= factor;
+                rest /= factor;
             }
         }
         for (number, input) in inputs.iter_mut().enumerate() {

@@ -42,11 +42,13 @@ struct Census {
 impl Census {
     fn of(sample: &InputSample, nulls_match: bool) -> Result<Self> {
         let mut hashes = key_hashes(sample.values.columns(), nulls_match)?;
-        let (mut counts, sampled) = (BTreeMap::new(), hashes.len());
+        let mut counts = BTreeMap::new();
+        let sampled = hashes.len();
         hashes.iter().for_each(|&hash| *counts.entry(hash).or_default() += 1);
         // Equal neighbours were not drawn independently, so a run of them is one draw.
         hashes.dedup();
-        let (draws, seen) = (hashes.len() as f64, counts.len() as f64);
+        let draws = hashes.len() as f64;
+        let seen = counts.len() as f64;
         // Among d equally frequent keys, n draws repeat about n² / 2d times.
         let by_repeats = seen + seen * seen / (2.0 * (draws - seen));
         let distinct = by_repeats.min(sample.rows * draws / sampled.max(1) as f64);
@@ -88,7 +90,8 @@ impl Splitter<'_> {
             return Ok(true);
         };
         let [left, right] = [0, 1].map(|input| {
-            let (keys, copied) = (keys[input].clone(), spread[1 - input].clone());
+            let keys = keys[input].clone();
+            let copied = spread[1 - input].clone();
             let hot = HotKeys { keys, nulls_match, spread: spread[input].clone(), copied };
             self.routed(&inputs[input], Routing::HotKeys(hot), 1)
         });
@@ -102,7 +105,9 @@ impl Splitter<'_> {
 
     /// For each input the hashes of the keys to spread, unless a plain hash is even enough.
     fn hot_keys(&self, binary: &Binary, census: &[Option<Census>; 2]) -> Option<[Vec<u64>; 2]> {
-        let (mut spread, mut taken, mut has_hot_nulls) = ([vec![], vec![]], HashSet::new(), false);
+        let mut spread = [vec![], vec![]];
+        let mut taken = HashSet::new();
+        let mut has_hot_nulls = false;
         for side in Side::BOTH {
             let Some(own) = &census[side as usize] else { continue };
             for hash in own.hot(self.tasks) {
@@ -133,7 +138,9 @@ impl Splitter<'_> {
         samples: &Samples,
         census: &[Option<Census>; 2],
     ) -> bool {
-        let (own, other, keys) = (side as usize, side.other() as usize, binary.keys());
+        let own = side as usize;
+        let other = side.other() as usize;
+        let keys = binary.keys();
         let (Some(small), large) = (&samples[other], &binary.join.inputs[own]) else {
             return false;
         };
@@ -152,7 +159,8 @@ impl Splitter<'_> {
     /// The rows of the input `side` whose keys the other input has. Each task that produces them
     /// gets all those keys, and runs a semi join before its exchange.
     fn filtered(&self, join: &JoinSpec, side: Side, keys: &[Vec<Expr>; 2]) -> Result<Plan> {
-        let (own, other) = (side as usize, side.other() as usize);
+        let own = side as usize;
+        let other = side.other() as usize;
         let small = reset_plan_states(projected(&join.inputs[other], &keys[other], self.config)?)?;
         let schema = small.schema();
         let sent = schema.fields().iter().enumerate();
@@ -160,7 +168,8 @@ impl Splitter<'_> {
         let everywhere = gathered(&(Arc::new(BroadcastExec::new(small, 1)) as Plan));
         let mut semi = JoinSpec::cross([everywhere, Arc::clone(&join.inputs[own])]);
         semi.on = sent.zip(keys[own].clone()).collect();
-        (semi.join_type, semi.null_equality) = (JoinType::RightSemi, join.null_equality);
+        semi.join_type = JoinType::RightSemi;
+        semi.null_equality = join.null_equality;
         let decision = Decision {
             join: JoinShape::Binary(semi),
             algorithm: Algorithm::ProgressiveHash,

@@ -90,7 +90,8 @@ impl Binary {
     /// Gives the join `inputs` that have more columns at their ends, and keeps its output.
     fn widen(&mut self, inputs: [Plan; 2]) {
         let columns = self.join.output_columns();
-        (self.join.inputs, self.join.projection) = (inputs, None);
+        self.join.inputs = inputs;
+        self.join.projection = None;
         let widened = self.join.output_columns();
         let is = |column: &ColumnIndex, other: &ColumnIndex| {
             other.side == column.side
@@ -195,8 +196,8 @@ impl Splitter<'_> {
         let mut decision = join.decision();
         if matches!(decision.algorithm, Algorithm::IndexNestedLoop | Algorithm::ZigZag) {
             // An index cannot be reached through an exchange.
-            (decision.algorithm, decision.reason) =
-                (Algorithm::ProgressiveHash, "lookups do not run on a cluster".into());
+            decision.algorithm = Algorithm::ProgressiveHash;
+            decision.reason = "lookups do not run on a cluster".into();
         }
         let is_split = node.output_ordering().is_none()
             && match &mut decision.join {

@@ -58,7 +58,8 @@ impl SplittingPlanner {
             // With one task in each stage, no exchange would be left.
             return Ok(plan);
         }
-        let (mut joins, context) = (Vec::new(), session.task_ctx());
+        let mut joins = Vec::new();
+        let context = session.task_ctx();
         Arc::clone(&plan).transform_up(|node| {
             joins.push(Binary::of(&node));
             Ok(Transformed::no(node))

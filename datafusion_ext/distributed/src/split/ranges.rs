@@ -21,7 +21,8 @@ use crate::{Expr, Plan};
 /// The columns of each input that the filter of `join` reads.
 pub(super) fn columns(join: &JoinSpec) -> [Vec<Expr>; 2] {
     let read = |side: JoinSide, input: &Plan| {
-        let (all, schema) = (join.filter.iter().flat_map(|f| f.column_indices()), input.schema());
+        let all = join.filter.iter().flat_map(|f| f.column_indices());
+        let schema = input.schema();
         let column = |index: usize| Arc::new(Column::new(schema.field(index).name(), index)) as _;
         all.filter(|origin| origin.side == side).map(|origin| column(origin.index)).collect()
     };
@@ -36,7 +37,8 @@ struct Extents {
 
 impl Extents {
     fn of(binary: &Binary, side: Side, sample: &InputSample) -> Result<Self> {
-        let (input, values) = (&binary.join.inputs[side as usize], &sample.values);
+        let input = &binary.join.inputs[side as usize];
+        let values = &sample.values;
         let ends = if binary.times.is_some() {
             times(values.column(0))?.into_iter().flatten().map(|time| (time, time)).collect()
         } else {
@@ -90,7 +92,8 @@ impl Splitter<'_> {
         condition.inputs =
             condition.inputs.map(|input| Arc::new(EmptyExec::new(input.schema())) as _);
         let [left, right] = Side::BOTH.map(|side| {
-            let (borders, join) = (borders.clone(), condition.clone());
+            let borders = borders.clone();
+            let join = condition.clone();
             let routing = match &binary.times {
                 Some(times) => {
                     let time = Arc::clone(&times[side as usize]);
@@ -129,7 +132,8 @@ impl Splitter<'_> {
         let mut lows: Vec<_> = weighted.collect();
         lows.sort_by_key(|&(low, _)| low);
         let share = extents.iter().map(Extents::size).sum::<f64>() / self.tasks as f64;
-        let (mut borders, mut before) = (Vec::new(), 0.0);
+        let mut borders = Vec::new();
+        let mut before = 0.0;
         for &(low, weight) in &lows {
             while borders.len() < self.tasks - 1 && before >= share * (borders.len() + 1) as f64 {
                 borders.push(low);

@@ -8,7 +8,8 @@
 //! that room, so a small request that would be fatal to refuse may overdraw the pool a little.
 
 use std::fmt;
-use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
+use std::sync::atomic::AtomicUsize;
+use std::sync::atomic::Ordering::Relaxed;
 
 use datafusion::common::{human_readable_size, resources_datafusion_err};
 use datafusion::error::Result;

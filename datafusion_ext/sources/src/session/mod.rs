@@ -1,8 +1,13 @@
 //! A DataFusion session with early joins, a memory pool, a spill folder and our tables.
 
+pub(crate) mod connection;
 mod hard_limit;
 mod host;
+mod naming;
 mod pool;
+pub(crate) mod size;
+pub(crate) mod table;
+pub(crate) mod table_options;
 
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
@@ -18,13 +23,19 @@ use earlyjoin_datafusion::{Choice, EarlyJoinOptions, SessionStateBuilderExt};
 use parking_lot::Mutex;
 use tempfile::TempDir;
 
+use self::hard_limit::ProportionalPool;
+use self::host::safe_memory_share;
+use self::naming::name_sources;
 use self::pool::SoftLimitPool;
+use self::table::Table;
 use crate::error::{Error, ErrorKind, Result};
-use crate::naming;
-use crate::sql::{FieldsInAnyCase, TimesToTheMinute, script};
-use crate::store::Stores;
-use crate::table::{OpenTable, Table};
-use crate::usage::{self, Mentions};
+use crate::formats::mentions::Mentions;
+use crate::formats::open_table::OpenTable;
+use crate::sql::fields::FieldsInAnyCase;
+use crate::sql::minutes::TimesToTheMinute;
+use crate::sql::script::spelled_out;
+use crate::sql::usage;
+use crate::stores::Stores;
 
 /// How deep SQL may nest.
 const NESTING: usize = 256;
@@ -89,9 +100,9 @@ impl SessionBuilder {
                 DiskManagerMode::Directories(vec![folder.0.path().into()])
             }),
         );
-        let soft_limit = || host::safe_memory_share().filter(|_| spill_folder.is_some());
+        let soft_limit = || safe_memory_share().filter(|_| spill_folder.is_some());
         let pool: Arc<dyn MemoryPool> = match self.memory_limit {
-            Some(bytes) => Arc::new(hard_limit::ProportionalPool::new(bytes)),
+            Some(bytes) => Arc::new(ProportionalPool::new(bytes)),
             None if let Some(bytes) = soft_limit() => Arc::new(SoftLimitPool::new(bytes)),
             None => Arc::new(UnboundedMemoryPool::default()),
         };
@@ -218,7 +229,8 @@ impl Session {
 
     /// Registers a table that is open.
     pub(crate) fn adopt(&self, name: &str, table: &OpenTable) -> Result<()> {
-        let (context, provider) = (&self.context, &table.provider);
+        let context = &self.context;
+        let provider = &table.provider;
         // SQL lowers a name without quotes, and keeps one with quotes as it is.
         let lower = name.to_lowercase();
         if lower != name && !context.table_exist(TableReference::bare(lower.as_str()))? {
@@ -246,7 +258,7 @@ impl Session {
     /// unless two columns would fit.
     pub async fn sql(&self, sql: &str) -> Result<DataFrame> {
         let tables = self.tables.lock().clone();
-        usage::plan(&self.context, &tables, &script::spelled_out(sql)).await
+        usage::plan(&self.context, &tables, &spelled_out(sql)).await
     }
 
     /// The `error` with which `sql` has failed after it was planned. If a stray cell has kept one of
@@ -258,7 +270,7 @@ impl Session {
     /// The physical plan of `frame`, in which an error of a scan names its file. The plan is for
     /// this process only: it cannot be sent to workers.
     pub async fn physical_plan(&self, frame: DataFrame) -> Result<Arc<dyn ExecutionPlan>> {
-        Ok(naming::name_sources(frame.create_physical_plan().await?)?)
+        Ok(name_sources(frame.create_physical_plan().await?)?)
     }
 }
 

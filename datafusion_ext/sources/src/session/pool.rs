@@ -5,14 +5,14 @@
 //! unused. Above the limit it refuses only those that can answer by spilling.
 
 use std::fmt;
-use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
+use std::sync::atomic::AtomicUsize;
+use std::sync::atomic::Ordering::Relaxed;
 
 use datafusion::common::{human_readable_size, resources_err};
 use datafusion::error::Result;
 use datafusion::execution::memory_pool::{
     MemoryConsumer, MemoryLimit, MemoryPool, MemoryReservation,
 };
-
 use earlyjoin_datafusion::internals::TABLE_CONSUMER;
 
 use super::host::resident_memory;

@@ -10,8 +10,8 @@ use datafusion::logical_expr::TableType;
 use datafusion::prelude::{DataFrame, SessionContext};
 
 use super::script::READERS;
+use crate::error::wording::some_of;
 use crate::error::{Error, ErrorKind};
-use crate::wording::some_of;
 
 /// In alphabetical order. A name with capitals is also registered without, and is listed once.
 fn table_names(context: &SessionContext) -> Vec<String> {
@@ -54,7 +54,8 @@ pub fn missing_table(
     named: &[TableReference],
     error: &Error,
 ) -> Option<Error> {
-    let (message, state) = (error.to_string(), context.state());
+    let message = error.to_string();
+    let state = context.state();
     let is_missing = |name: &&TableReference| {
         message.contains(name.table())
             && !state.table_functions().contains_key(name.table())

@@ -27,7 +27,8 @@ impl ExprPlanner for FieldsInAnyCase {
         table: Option<&TableReference>,
         names: &[String],
     ) -> Result<PlannerResult<Vec<Expr>>> {
-        let (mut expr, mut field) = (Expr::Column(Column::from((table, column))), Some(column));
+        let mut expr = Expr::Column(Column::from((table, column)));
+        let mut field = Some(column);
         for name in names {
             field = field.and_then(|parent| find(parent.data_type(), name));
             expr = get_field(expr, field.map_or(name, Field::name).as_str());

@@ -105,7 +105,8 @@ impl VisitorMut for Habits<'_> {
             && let Expr::Identifier(Ident { value, quote_style: None, .. }) = &key.expr
             && value.eq_ignore_ascii_case("all")
         {
-            (key.expr, self.orders_by_all) = (text(ALL_COLUMNS), true);
+            key.expr = text(ALL_COLUMNS);
+            self.orders_by_all = true;
         }
         ControlFlow::Continue(())
     }

@@ -1,12 +1,13 @@
 //! Plans a query that only reads.
 
-mod catalog;
-mod fields;
+pub(crate) mod catalog;
+pub(crate) mod fields;
 mod habits;
-mod minutes;
+pub(crate) mod minutes;
 mod respelling;
-pub mod script;
+pub(crate) mod script;
 mod size;
+pub(crate) mod usage;
 
 use std::collections::HashSet;
 use std::ops::ControlFlow;
@@ -19,10 +20,8 @@ use datafusion::sql::parser::Statement;
 use datafusion::sql::sqlparser::ast::{self, VisitMut, VisitorMut};
 use earlyjoin_datafusion::internals::{parse_statement, plan_statement};
 
-pub use self::catalog::listing;
-pub use self::fields::FieldsInAnyCase;
+use self::catalog::{missing_table, show_tables};
 use self::habits::{Habits, expand_order};
-pub use self::minutes::TimesToTheMinute;
 use self::respelling::{Respelling, with_known_order};
 use self::size::Size;
 use crate::error::{Error, ErrorKind, Result};
@@ -37,7 +36,7 @@ pub async fn plan(context: &SessionContext, sql: &str) -> Result<DataFrame> {
     if let Statement::Statement(inner) = &statement
         && let ast::Statement::ShowTables { .. } = **inner
     {
-        return Ok(catalog::show_tables(context).await?);
+        return Ok(show_tables(context).await?);
     }
     if let ControlFlow::Break(excess) = visit(&mut statement, &mut Size::default()) {
         return Err(excess);
@@ -46,7 +45,8 @@ pub async fn plan(context: &SessionContext, sql: &str) -> Result<DataFrame> {
     let mut habits = Habits { has_function: &has_function, orders_by_all: false };
     _ = visit(&mut statement, &mut habits);
     let orders_by_all = habits.orders_by_all;
-    let (named, mut of_tables) = (state.resolve_table_references(&statement)?, Vec::new());
+    let named = state.resolve_table_references(&statement)?;
+    let mut of_tables = Vec::new();
     for name in &named {
         if let Ok(table) = context.table_provider(name.clone()).await {
             of_tables.extend(table.schema().fields().iter().map(|field| field.name().clone()));
@@ -61,7 +61,7 @@ pub async fn plan(context: &SessionContext, sql: &str) -> Result<DataFrame> {
             Ok(plan) => break plan,
             Err(error) => error,
         };
-        if let Some(missing) = catalog::missing_table(context, &named, &Error::from(&error)) {
+        if let Some(missing) = missing_table(context, &named, &Error::from(&error)) {
             return Err(missing);
         }
         let mut respelling =

@@ -101,7 +101,8 @@ impl Respelling {
             .take(2)
             .rposition(|part| *part == self.name.to_lowercase());
         if let Some(at) = at.filter(|&at| parts[at].quote_style.is_none()) {
-            (parts[at], self.changed) = (Ident::with_quote('"', &self.name), true);
+            parts[at] = Ident::with_quote('"', &self.name);
+            self.changed = true;
         }
     }
 
@@ -116,7 +117,8 @@ impl Respelling {
             && name.quote_style.is_none()
             && same(&name.value, &self.name)
         {
-            (*name, self.changed) = (Ident::with_quote('"', &self.name), true);
+            *name = Ident::with_quote('"', &self.name);
+            self.changed = true;
         }
     }
 

@@ -60,7 +60,8 @@ impl<'a> Tokens<'a> {
 
     /// The digits of a word such as `_000` that goes on a number. The parser takes it for an alias.
     fn further_digits(&self, index: usize) -> Option<String> {
-        let (number, word) = (self.list.get(index.checked_sub(1)?)?, &self.list[index]);
+        let number = self.list.get(index.checked_sub(1)?)?;
+        let word = &self.list[index];
         let (Token::Number(..), Token::Word(name)) = (&number.token, &word.token) else {
             return None;
         };
@@ -112,10 +113,13 @@ struct Outline {
 impl Outline {
     fn of(tokens: &Tokens) -> Self {
         use Keyword::*;
-        let (mut outline, mut outer, mut level) = (Self::default(), Vec::new(), Level::default());
+        let mut outline = Self::default();
+        let mut outer = Vec::new();
+        let mut level = Level::default();
         let mut is_table = false;
         for index in 0..tokens.list.len() {
-            let (token, before) = (tokens.token(index), index.wrapping_sub(1));
+            let token = tokens.token(index);
+            let before = index.wrapping_sub(1);
             let was_table = std::mem::take(&mut is_table);
             outline.tables.extend(was_table.then_some(index));
             let was_at_start = !std::mem::replace(&mut level.has_begun, true);
@@ -145,10 +149,12 @@ impl Outline {
                 }
                 (_, FROM) if was_at_start => {
                     level = Level { has_begun: true, in_from: true, ..Level::default() };
-                    (level.bare_from, is_table) = (Some(index), true);
+                    level.bare_from = Some(index);
+                    is_table = true;
                 }
                 (_, FROM) if level.has_select && tokens.keyword(before) != DISTINCT => {
-                    (level.in_from, is_table) = (true, true);
+                    level.in_from = true;
+                    is_table = true;
                 }
                 (_, JOIN) => is_table = true,
                 (_, WHERE | GROUP | HAVING | WINDOW | QUALIFY | ORDER | LIMIT | VALUES) => {
@@ -196,11 +202,14 @@ pub(crate) fn query_of_view(sql: &str) -> &str {
 
 /// The statements of `script`, and whether the last has its semicolon.
 pub fn statements(script: &str) -> (Vec<&str>, bool) {
-    let (tokens, mut statements, mut first) = (Tokens::of(script), Vec::new(), 0);
+    let tokens = Tokens::of(script);
+    let mut statements = Vec::new();
+    let mut first = 0;
     let mut rest = script;
     for end in (0..tokens.list.len()).filter(|&index| *tokens.token(index) == Token::SemiColon) {
         statements.extend((first < end).then(|| &script[tokens.bytes(first, end - 1)]));
-        (first, rest) = (end + 1, &script[tokens.bytes(end, end).end..]);
+        first = end + 1;
+        rest = &script[tokens.bytes(end, end).end..];
     }
     let is_complete = first == tokens.list.len() && !tokens.is_broken;
     statements.extend((!is_complete).then(|| rest.trim_start()));
@@ -230,7 +239,9 @@ pub fn name_files(sql: &str, known: &[String]) -> (String, Vec<(String, String)>
         _ => None,
     });
     let mut taken: HashSet<_> = words.chain(known).map(|name| name.to_lowercase()).collect();
-    let (mut files, mut named, mut done) = (Vec::<(String, String)>::new(), String::new(), 0);
+    let mut files = Vec::<(String, String)>::new();
+    let mut named = String::new();
+    let mut done = 0;
     for index in places {
         let Some((location, last)) = tokens.file(index) else { continue };
         let bytes = tokens.bytes(index, last);
@@ -239,7 +250,8 @@ pub fn name_files(sql: &str, known: &[String]) -> (String, Vec<(String, String)>
         }
         let at = files.iter().position(|(_, other)| other == location).unwrap_or_else(|| {
             let stem = table_name(location);
-            let (mut name, mut number) = (stem.clone(), 1);
+            let mut name = stem.clone();
+            let mut number = 1;
             while !taken.insert(name.clone()) {
                 number += 1;
                 name = format!("{stem}_{number}");

@@ -31,8 +31,8 @@ use super::FilteredParquet;
 use super::layout::ScanLayout;
 use super::row_group::{ColumnOrigin, FilterState, OpenFile, RowGroupScan};
 use crate::Expr;
-use crate::exec::stream::BatchStream;
-use crate::key_filter::BatchFilter;
+use crate::host::stream::BatchStream;
+use crate::scan::key_filter::BatchFilter;
 
 /// Opens the files of one partition.
 pub(super) struct Opener(Arc<Partition>);
@@ -61,8 +61,8 @@ impl Opener {
         // An adapter of the user's own may give columns other values than those in the file.
         let layout = ScanLayout::of(&source)?.filter(|_| config.expr_adapter_factory.is_none());
         let metric = || MetricBuilder::new(source.metrics()).with_type(MetricType::Summary);
-        let (busy, removed) =
-            (metric().elapsed_compute(number), metric().counter("key_filter_rows_removed", number));
+        let busy = metric().elapsed_compute(number);
+        let removed = metric().counter("key_filter_rows_removed", number);
         let tests = layout.as_ref().map_or(0, |layout| layout.tests.len());
         let state = Arc::new(Mutex::new(FilterState::new(tests, source.batch_rows, removed)));
         let layout = layout.map(Arc::new);
@@ -92,8 +92,8 @@ impl FilteredParquet {
         file: &PartitionedFile,
         partition: usize,
     ) -> Result<(Arc<ParquetMetaData>, SchemaRef)> {
-        let (parquet, default) =
-            (&self.parquet, DefaultParquetFileReaderFactory::new(Arc::clone(store)));
+        let parquet = &self.parquet;
+        let default = DefaultParquetFileReaderFactory::new(Arc::clone(store));
         let factory = parquet.parquet_file_reader_factory().map_or(&default as _, Arc::as_ref);
         let hint = parquet.table_parquet_options().global.metadata_size_hint;
         let mut reader: Box<dyn AsyncFileReader> = ParquetFileReaderFactory::create_reader(
@@ -140,8 +140,9 @@ impl Partition {
         metrics.files_ranges_pruned_statistics.add_matched(1);
         let mut row_groups = self.prune(file, &footer, &schema, predicate, &metrics);
         let file = OpenFile { bytes, footer, columns, metrics };
-        let (layout, state, busy) =
-            (Arc::clone(layout), Arc::clone(&self.state), self.busy.clone());
+        let layout = Arc::clone(layout);
+        let state = Arc::clone(&self.state);
+        let busy = self.busy.clone();
         let mut current: Option<RowGroupScan> = None;
         let batches = std::iter::from_fn(move || {
             let _timer = busy.timer();
@@ -185,7 +186,8 @@ impl Partition {
         file: &PartitionedFile,
         metrics: &ParquetFileMetrics,
     ) -> Result<Option<Arc<LocalFile>>> {
-        let (found, listed) = (self.store.get(file.path()).await?, &file.object_meta);
+        let found = self.store.get(file.path()).await?;
+        let listed = &file.object_meta;
         let is_same = (found.meta.size, found.meta.last_modified)
             == (listed.size, listed.last_modified)
             && listed.size >= 4;
@@ -205,8 +207,8 @@ impl Partition {
         predicate: Option<&Expr>,
         metrics: &ParquetFileMetrics,
     ) -> VecDeque<usize> {
-        let (groups, options) =
-            (footer.row_groups(), &self.source.parquet.table_parquet_options().global);
+        let groups = footer.row_groups();
+        let options = &self.source.parquet.table_parquet_options().global;
         let mut chosen = RowGroupAccessPlanFilter::new(ParquetAccessPlan::new_all(groups.len()));
         if let Some(range) = &file.range {
             chosen.prune_by_range(groups, range);
@@ -243,13 +245,14 @@ impl Partition {
         file: PartitionedFile,
         predicate: Option<Expr>,
     ) -> Result<BatchStream> {
-        let (source, store) = (&self.source, Arc::clone(&self.store));
+        let source = &self.source;
+        let store = Arc::clone(&self.store);
         let parquet =
             predicate.map_or(source.parquet.clone(), |p| source.parquet.with_predicate(p));
         let parquet = parquet.with_batch_size(source.batch_rows);
         let morselizer = parquet.create_morselizer(store, &self.config, self.number)?;
-        let (mut planners, mut streams) =
-            (VecDeque::from([morselizer.plan_file(file)?]), Vec::new());
+        let mut planners = VecDeque::from([morselizer.plan_file(file)?]);
+        let mut streams = Vec::new();
         while let Some(planner) = planners.pop_front() {
             let Some(mut plan) = planner.plan()? else { continue };
             streams.extend(plan.take_morsels().into_iter().map(|morsel| morsel.into_stream()));

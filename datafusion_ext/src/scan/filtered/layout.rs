@@ -10,14 +10,15 @@ use datafusion::common::tree_node::TreeNode;
 use datafusion::datasource::physical_plan::FileSource;
 use datafusion::error::Result;
 use datafusion::physical_expr::expressions::DynamicFilterPhysicalExpr;
-use datafusion::physical_expr::utils::{collect_columns, reassign_expr_columns};
+use datafusion::physical_expr::utils::reassign_expr_columns;
 use datafusion::physical_expr::{ScalarFunctionExpr, conjunction, split_conjunction};
 use datafusion::physical_expr_common::physical_expr::is_volatile;
 
 use super::FilteredParquet;
 use crate::Expr;
-use crate::exec::stream::make_batch;
-use crate::key_filter::KeyTest;
+use crate::expr::physical::distinct_columns;
+use crate::host::stream::make_batch;
+use crate::scan::key_filter::KeyTest;
 
 pub(super) struct ScanLayout {
     pub tests: Vec<RowTest>,
@@ -42,7 +43,8 @@ pub(super) enum RowTest {
 impl ScanLayout {
     /// There is none if the output needs what only DataFusion's reader supplies.
     pub fn of(source: &FilteredParquet) -> Result<Option<Self>> {
-        let (table, predicate) = (source.table_schema().table_schema(), source.filter());
+        let table = source.table_schema().table_schema();
+        let predicate = source.filter();
         let Some(projection) = source.projection() else { return Ok(None) };
         let names_file = |part: &Expr| {
             Ok(part
@@ -58,7 +60,7 @@ impl ScanLayout {
         let mut terms = BTreeMap::<_, Vec<Expr>>::new();
         for term in predicate.iter().flat_map(split_conjunction) {
             let is_dynamic = term.exists(|part| Ok(part.is::<DynamicFilterPhysicalExpr>()))?;
-            let columns = columns_of([term]);
+            let columns = distinct_columns([term]);
             if !is_dynamic && !is_volatile(term) && !columns.is_empty() {
                 terms.entry(columns).or_default().push(Arc::clone(term));
             }
@@ -78,17 +80,9 @@ impl ScanLayout {
     }
 }
 
-fn columns_of<'a>(expressions: impl IntoIterator<Item = &'a Expr>) -> Vec<usize> {
-    let mut columns: Vec<_> =
-        expressions.into_iter().flat_map(collect_columns).map(|column| column.index()).collect();
-    columns.sort_unstable();
-    columns.dedup();
-    columns
-}
-
 impl Formula {
     fn new(expressions: Vec<Expr>, table: &Schema) -> Result<Self> {
-        let columns = columns_of(&expressions);
+        let columns = distinct_columns(&expressions);
         let schema = Arc::new(table.project(&columns)?);
         let expressions = expressions.into_iter().map(|one| reassign_expr_columns(one, &schema));
         Ok(Self { expressions: expressions.collect::<Result<_>>()?, columns, schema })

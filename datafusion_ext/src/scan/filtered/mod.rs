@@ -30,7 +30,7 @@ use datafusion::physical_plan::filter_pushdown::FilterPushdownPropagation;
 use datafusion::physical_plan::metrics::ExecutionPlanMetricsSet;
 
 use self::file::Opener;
-use crate::key_filter::{KeyTest, explain};
+use super::key_filter::{KeyTest, explain};
 use crate::{Expr, Plan};
 
 /// Partitions that share their files take them in about this many pieces each, so that they all
@@ -61,8 +61,8 @@ impl FilteredParquet {
         {
             return Ok(None);
         }
-        let (table, rows) =
-            (parquet.table_schema().table_schema(), config.partition_statistics(None)?);
+        let table = parquet.table_schema().table_schema();
+        let rows = config.partition_statistics(None)?;
         let of_table =
             |test: KeyTest| test.through(&parquet.projection()?.as_ref()[test.column].expr, table);
         let tests: Vec<_> = tests.into_iter().filter_map(of_table).collect();
@@ -70,7 +70,8 @@ impl FilteredParquet {
             test.keys.want_set(rows.num_rows.get_value().map(|&rows| rows as u64));
             test.keys.want_range(None);
         }
-        let (parquet, partitions) = (parquet.clone(), config.file_groups.len());
+        let parquet = parquet.clone();
+        let partitions = config.file_groups.len();
         let file_source = Arc::new(Self { parquet, tests, batch_rows: 0, partitions });
         let mut config = config.clone();
         config.file_source = file_source;

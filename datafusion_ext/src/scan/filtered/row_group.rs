@@ -16,8 +16,8 @@ use datafusion::physical_plan::metrics::Count;
 use earlyjoin_decode::{ColumnReader, Decoded, LocalFile, Picks, ValueType, look_up, passed_rows};
 
 use super::layout::{RowTest, ScanLayout};
-use crate::exec::stream::make_batch;
-use crate::key_filter::Schedule;
+use crate::host::stream::make_batch;
+use crate::scan::key_filter::schedule::Schedule;
 
 /// Where few rows pass, a slice grows to this many batches, so that the output is not tiny.
 const MOST_BATCHES: usize = 8;
@@ -132,7 +132,8 @@ impl RowGroupScan {
         let due =
             state.schedule.due(|test| layout.tests[test].is_ready().then(|| self.costs[test]));
         for (step, &number) in due.iter().enumerate() {
-            let (test, tested) = (&layout.tests[number], slice.rows().len());
+            let test = &layout.tests[number];
+            let tested = slice.rows().len();
             let passed = self.apply(file, number, test, &mut slice)?;
             let count = passed.as_ref().map_or(tested, BooleanBuffer::count_set_bits);
             state.schedule.note(number, tested, count);
@@ -226,7 +227,8 @@ impl RowGroupScan {
                 let reader = match self.readers.entry(column) {
                     Entry::Occupied(known) => known.into_mut(),
                     Entry::Vacant(new) => {
-                        let (chunk, rows) = (group.column(*leaf), group.num_rows() as u32);
+                        let chunk = group.column(*leaf);
+                        let rows = group.num_rows() as u32;
                         new.insert(ColumnReader::new(&file.bytes, chunk, rows, value_type.clone())?)
                     }
                 };

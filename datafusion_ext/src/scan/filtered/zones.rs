@@ -15,9 +15,11 @@ use datafusion::parquet::file::metadata::RowGroupMetaData;
 use futures::StreamExt;
 
 use super::FilteredParquet;
-use crate::exec::stream::{BatchStream, execute_merged};
-use crate::scan::{Pipeline, cast_is_lossless, plain_column};
-use crate::semantics::without_signed_bounds;
+use crate::expr::physical::plain_column;
+use crate::expr::types::cast_is_lossless;
+use crate::host::stream::{BatchStream, execute_merged};
+use crate::scan::footer::without_signed_bounds;
+use crate::scan::pipeline::Pipeline;
 use crate::{Expr, Plan};
 
 /// If the first so many zones all share one value, the rest are not examined.
@@ -46,7 +48,8 @@ impl ZonedScan {
         let pipeline = Pipeline::of(plan);
         let scan = pipeline.source.downcast_ref::<DataSourceExec>()?;
         let (config, source) = scan.downcast_to_file_source::<FilteredParquet>()?;
-        let (mut config, source) = (config.clone(), source.clone());
+        let mut config = config.clone();
+        let source = source.clone();
         let groups = std::mem::take(&mut config.file_groups);
         let files: Vec<_> = groups.into_iter().flat_map(FileGroup::into_inner).collect();
         (config.output_ordering, config.output_partitioning) = Default::default();

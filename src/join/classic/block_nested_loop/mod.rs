@@ -86,7 +86,8 @@ impl NestedLoops {
 
     /// Offers the next pair of `round` if a worker is free for it, and says whether it did.
     fn offer(&self, round: &mut StripPass) -> Result<bool> {
-        let (block, place) = (round.begun / round.strip.len(), round.begun % round.strip.len());
+        let block = round.begun / round.strip.len();
+        let place = round.begun % round.strip.len();
         let Some(block_ref) = self.old[round.side.other()].get(block) else { return Ok(false) };
         if self.unfinished_pairs() >= self.context.workers {
             return Ok(false);
@@ -97,7 +98,8 @@ impl NestedLoops {
         };
         let pair = Both::with(round.side, round.strip[place].rows.clone(), passing.clone());
         self.tester.queue.lock().waiting.push_back(pair);
-        (round.passing, round.begun) = (Some(passing), round.begun + 1);
+        round.passing = Some(passing);
+        round.begun += 1;
         Ok(true)
     }
 

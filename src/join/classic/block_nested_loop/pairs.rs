@@ -97,12 +97,16 @@ impl RowLoops {
     }
 
     fn step(&mut self, out: &mut Output) -> Result<()> {
-        let (side, limit) = (self.inner_side, out.pairs_at_once(0));
-        let (inner_keys, outer_keys) =
-            (self.rows[side].norm_keys(), self.rows[side.other()].norm_keys());
-        let (mut inner, mut outer, mut work) = (Vec::new(), Vec::new(), 0);
+        let side = self.inner_side;
+        let limit = out.pairs_at_once(0);
+        let inner_keys = self.rows[side].norm_keys();
+        let outer_keys = self.rows[side.other()].norm_keys();
+        let mut inner = Vec::new();
+        let mut outer = Vec::new();
+        let mut work = 0;
         while !self.is_done() && inner.len() < limit && work < WORK {
-            let ((row, start), norm_key) = (self.next, outer_keys[self.next.0]);
+            let (row, start) = self.next;
+            let norm_key = outer_keys[self.next.0];
             let end = self.inner.len().min(start + limit);
             let some = &self.inner[start..end];
             // A slice of normalised keys is searched with vector instructions, and most have no

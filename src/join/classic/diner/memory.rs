@@ -94,7 +94,8 @@ impl InputMemory {
 
         let mut leaving: Vec<Vec<bool>> =
             self.parts.iter().map(|part| vec![false; part.hits.len()]).collect();
-        let (count, mut wanted) = (self.parts.len(), block);
+        let count = self.parts.len();
+        let mut wanted = block;
         let spared_above = if chosen == 2 { per_row(2) } else { f64::MAX };
         for index in (0..count).map(|turn| (self.hand + turn) % count) {
             let hits = &self.parts[index].hits;
@@ -102,7 +103,8 @@ impl InputMemory {
                 .clone()
                 .filter(|&row| f64::from(hits[row]) <= spared_above);
             for row in rows.take(wanted) {
-                (leaving[index][row], wanted) = (true, wanted - 1);
+                leaving[index][row] = true;
+                wanted -= 1;
             }
         }
         self.hand += 1;
@@ -131,10 +133,8 @@ impl InputMemory {
         let next = |index: usize, taken: usize| {
             let last = self.parts[index].hits.len().checked_sub(taken + 1)?;
             let row = if highest { last } else { taken };
-            let (norm_key, low) = (
-                keys[index].norm_keys[row] as i64,
-                keys[index].extent.map_or(0, |(lows, _)| lows[row]),
-            );
+            let norm_key = keys[index].norm_keys[row] as i64;
+            let low = keys[index].extent.map_or(0, |(lows, _)| lows[row]);
             Some(if highest { (norm_key, low, index) } else { (!norm_key, !low, index) })
         };
         let mut heap: std::collections::BinaryHeap<_> =

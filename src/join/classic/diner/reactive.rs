@@ -94,7 +94,8 @@ impl Reactive {
         if self.joined[self.outer] == self.blocks[self.outer].len() {
             self.outer = self.outer.other();
         }
-        let (outer, inner) = (self.outer, self.outer.other());
+        let outer = self.outer;
+        let inner = self.outer.other();
         let waiting = &self.blocks[outer][self.joined[outer]..];
         if waiting.is_empty() {
             return Ok(false);
@@ -107,7 +108,8 @@ impl Reactive {
             // the end.
             let mut memory = context.budget.reservation();
             memory.try_resize(3 * OUTER_MORSELS * context.morsel_bytes);
-            let (most, list) = (context.morsel_bytes.max(memory.bytes() / 3), list(waiting));
+            let most = context.morsel_bytes.max(memory.bytes() / 3);
+            let list = list(waiting);
             Outer {
                 end: self.joined[outer] + list.run_end(0..waiting.len(), |_, bytes| bytes <= most),
                 rows: None,
@@ -118,7 +120,9 @@ impl Reactive {
         let may_match =
             |index: &usize| blocks.iter().any(|block| block.may_match(&self.blocks[inner][*index]));
         let Some(next) = (self.inner..self.joined[inner]).find(may_match) else {
-            (self.joined[outer], self.inner, self.loaded) = (loaded.end, 0, None);
+            self.joined[outer] = loaded.end;
+            self.inner = 0;
+            self.loaded = None;
             return Ok(true);
         };
         let rows = loaded.rows.take().map_or_else(
@@ -128,7 +132,8 @@ impl Reactive {
         let inner_rows =
             BlockRef::load(std::slice::from_ref(&self.blocks[inner][next].segment.block_ref))?;
         self.sweep = Some(Sweep::new(Both::with(outer, rows.clone(), inner_rows), out));
-        (loaded.rows, self.inner) = (Some(rows), next + 1);
+        loaded.rows = Some(rows);
+        self.inner = next + 1;
         Ok(true)
     }
 

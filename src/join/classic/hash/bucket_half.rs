@@ -4,7 +4,7 @@ use std::borrow::Cow;
 
 use crate::error::Result;
 use crate::join::shared::{Index, JoinContext};
-use crate::kernel::table::Table;
+use crate::kernel::table::KeyTable;
 use crate::memory::{Reservation, ReservedBatch};
 use crate::output::Bits;
 use crate::row::{Parts, Pending, Rows};
@@ -15,7 +15,7 @@ pub(crate) struct BucketHalf {
     side: Side,
     parts: Parts,
     /// `None` for a half that only collects rows for later.
-    table: Option<Table>,
+    table: Option<KeyTable>,
     reached: Option<Bits>,
     reservation: Reservation,
     pub disk: BlockList,
@@ -28,7 +28,7 @@ impl BucketHalf {
         Self {
             side,
             parts: Parts::default(),
-            table: Some(Table::default()),
+            table: Some(KeyTable::default()),
             reached: context.plan.marks_by_key(side).then(|| Bits::new(0)),
             reservation: context.budget.reservation(),
             disk: BlockList::default(),
@@ -58,7 +58,7 @@ impl BucketHalf {
 
     fn memory_for(&self, more_rows: usize, more_bytes: usize) -> usize {
         let table = if self.is_indexed() {
-            (self.rows() + more_rows) * Table::GROWING_ROW_BYTES
+            (self.rows() + more_rows) * KeyTable::GROWING_ROW_BYTES
         } else {
             0
         };
@@ -98,7 +98,7 @@ impl BucketHalf {
     /// Empties the memory, and hands over its rows with the reservation that pays for them.
     pub fn take(&mut self) -> (Vec<Rows>, Reservation) {
         self.reservation.resize(self.parts.bytes());
-        self.table = self.table.take().map(|_| Table::default());
+        self.table = self.table.take().map(|_| KeyTable::default());
         self.reached = self.reached.take().map(|_| Bits::new(0));
         (std::mem::take(&mut self.parts).into_all(), self.reservation.take())
     }
@@ -110,9 +110,11 @@ impl BucketHalf {
 
     /// Moves to disk the rows in memory whose normalised keys `leave`.
     pub fn flush_keys(&mut self, context: &JoinContext, leave: impl Fn(u64) -> bool) -> Result<()> {
-        let ((parts, memory), mut leaving) = (self.take(), Pending::default());
+        let (parts, memory) = self.take();
+        let mut leaving = Pending::default();
         self.reservation.absorb(memory);
-        let (mut staying, count) = (Vec::new(), parts.len());
+        let mut staying = Vec::new();
+        let count = parts.len();
         for (number, part) in parts.into_iter().enumerate() {
             let (gone, kept): (Vec<u32>, Vec<u32>) =
                 (0..part.len() as u32).partition(|&row| leave(part.norm_keys()[row as usize]));
@@ -134,14 +136,16 @@ impl BucketHalf {
 
     /// Moves the rows in memory to disk.
     pub fn flush(&mut self, context: &JoinContext) -> Result<()> {
-        let (list, mut next) = (self.snapshot(), 0);
+        let list = self.snapshot();
+        let mut next = 0;
         while next < list.block_refs().len() {
             let end = list
                 .run_end(next..list.block_refs().len(), |_, bytes| bytes <= context.morsel_bytes);
             self.disk.push(
                 context.disk.write(self.side, &BlockRef::load(&list.block_refs()[next..end])?)?,
             );
-            (self.spilled, next) = (true, end);
+            self.spilled = true;
+            next = end;
         }
         self.take();
         Ok(())
@@ -153,7 +157,7 @@ impl Index for BucketHalf {
         self.side
     }
 
-    fn table(&self) -> &Table {
+    fn table(&self) -> &KeyTable {
         self.table.as_ref().expect("only indexed cells are probed")
     }
 

@@ -181,7 +181,8 @@ impl<P: BucketPolicy> BucketJoin<P> {
     }
 
     fn step_arrival(&mut self, mut arrival: BucketArrival, out: &mut Output) -> Result<()> {
-        let (index, side) = (arrival.index, arrival.side);
+        let index = arrival.index;
+        let side = arrival.side;
         let bucket = &mut self.buckets.all[index];
         // Rows that meet the whole of an ended input need not be kept.
         let passes = bucket.probes[side]

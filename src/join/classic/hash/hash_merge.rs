@@ -13,7 +13,7 @@ use crate::join::shared::{JoinAlgorithm, JoinContext, Task};
 use crate::memory::Reservation;
 use crate::output::Output;
 use crate::side::{Both, Side};
-use crate::spill::Run;
+use crate::spill::SortedRun;
 
 /// Memory counts as balanced while the inputs' shares of it differ by less than this.
 const BALANCE: f64 = 0.2;
@@ -65,8 +65,12 @@ fn victim(buckets: &Buckets) -> usize {
 }
 
 /// Empties the memory of a bucket into sorted runs.
-fn sort_out(buckets: &mut Buckets, index: usize) -> Result<(Both<Vec<Run>>, Vec<Reservation>)> {
-    let (mut runs, mut memory) = (Both::<Vec<Run>>::default(), Vec::new());
+fn sort_out(
+    buckets: &mut Buckets,
+    index: usize,
+) -> Result<(Both<Vec<SortedRun>>, Vec<Reservation>)> {
+    let mut runs = Both::<Vec<SortedRun>>::default();
+    let mut memory = Vec::new();
     for side in Side::BOTH {
         let half = &mut buckets.all[index].halves[side];
         let (parts, reservation) = half.take();

@@ -89,7 +89,8 @@ impl BucketHistory {
             Both::from_fn(|side| buckets.all[index].halves[side].disk.clone()),
             false,
         );
-        (self.disk_disk, self.unjoined_disk_disk) = (buckets.clock.tick(), 0.0);
+        self.disk_disk = buckets.clock.tick();
+        self.unjoined_disk_disk = 0.0;
         join
     }
 
@@ -104,7 +105,8 @@ impl BucketHistory {
 
     fn join(&self, buckets: &Buckets, lists: Both<BlockList>, last: bool) -> BlockJoin {
         let operands = Both(lists.0.map(|new| Operand { old: BlockList::default(), new, last }));
-        let (history, count) = (self.clone(), self.cells.map_or(1, |_| CELLS));
+        let history = self.clone();
+        let count = self.cells.map_or(1, |_| CELLS);
         let of_cell = |cell: usize| {
             Both::from_fn(|side| {
                 let flushes = self.flushes[side].iter().filter(|(_, set)| set >> cell & 1 == 1);

@@ -71,7 +71,8 @@ impl Statistics {
         let mut filled = Vec::new();
         for (index, halves) in self.buckets.iter().enumerate() {
             for side in Side::BOTH {
-                let (own, other) = (&halves[side].in_memory, &halves[side.other()].arrived);
+                let own = &halves[side].in_memory;
+                let other = &halves[side.other()].arrived;
                 let chance = |cell: usize| if ended[side.other()] { 0.0 } else { other[cell] };
                 let cells = (0..CELLS).filter(|&cell| own[cell] > 0);
                 filled.extend(cells.map(|cell| (chance(cell), index, side, cell, own[cell])));
@@ -79,10 +80,12 @@ impl Statistics {
         }
         filled.sort_by_key(|cell| cell.0.to_bits());
         let held: f64 = filled.iter().map(|cell| f64::from(cell.4)).sum();
-        let (mut cold, mut rows_so_far) = (vec![Both([(0, 0); 2]); self.buckets.len()], 0.0);
+        let mut cold = vec![Both([(0, 0); 2]); self.buckets.len()];
+        let mut rows_so_far = 0.0;
         for (_, index, side, cell, rows) in filled {
             let (count, set): &mut (u32, CellSet) = &mut cold[index][side];
-            (*count, *set) = (*count + rows, *set | 1 << cell);
+            *count += rows;
+            *set |= 1 << cell;
             rows_so_far += f64::from(rows);
             if rows_so_far >= COLD_SHARE * held {
                 break;

@@ -43,7 +43,8 @@ impl BucketPolicy for XJoin {
     fn in_stall(&mut self, buckets: &mut Buckets) -> Result<Option<BlockJoin>> {
         for _ in 0..2 * self.histories.len() {
             self.turn = (self.turn + 1) % (2 * self.histories.len());
-            let (index, side) = (self.turn / 2, Side::BOTH[self.turn % 2]);
+            let index = self.turn / 2;
+            let side = Side::BOTH[self.turn % 2];
             if self.histories[index].unjoined_disk_memory[side] > 0.0 {
                 return Ok(Some(self.histories[index].disk_memory(buckets, index, side)));
             }

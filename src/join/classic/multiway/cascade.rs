@@ -103,7 +103,8 @@ impl Cascade {
             blocks.iter().for_each(|stamped| lists[stamped.partition].push(stamped.block.clone()));
         }
         let history = Arc::new(TupleHistory::new(blocks.iter().copied().flatten(), cascaded));
-        let (stage, written) = (Stage::new(context, 0, history)?, std::mem::take(&mut inputs[0]));
+        let stage = Stage::new(context, 0, history)?;
+        let written = std::mem::take(&mut inputs[0]);
         let mut cascade = Self { began, inputs, stage, waiting: Vec::new(), running: 0, written };
         cascade.deal_partitions(&context.graph);
         Ok(cascade)
@@ -189,7 +190,8 @@ impl CascadeShare {
 
     /// The tuples of a `batch` of the stage's join that meet every condition among their inputs.
     fn tuples(&self, context: &MultiwayContext, batch: &RecordBatch) -> Result<Tuples> {
-        let (graph, number) = (&context.graph, self.stage.number);
+        let graph = &context.graph;
+        let number = self.stage.number;
         let stamps = Annotations::default().with(Annotation::Arrival).with(Annotation::Departure);
         let mut columns = batch.columns().iter().skip(usize::from(number > 0)).cloned();
         let rows_of = |input: usize| {
@@ -211,7 +213,8 @@ impl CascadeShare {
         tuples: &Tuples,
         joined: usize,
     ) -> Result<Rows> {
-        let (graph, next) = (&context.graph, self.stage.number + 1);
+        let graph = &context.graph;
+        let next = self.stage.number + 1;
         let from = graph.tree[next].from;
         let keys = tuples.words(context, from.input, graph.key(from).stored.start);
         let mut columns: Vec<ArrayRef> = vec![Arc::new(UInt64Array::from(keys))];

@@ -55,9 +55,11 @@ impl FlushShare {
 
     /// Empties the store of `victim` into at most one share for each worker.
     pub fn of_victim(context: &MultiwayContext, victim: Victim) -> Vec<Self> {
-        let (input, store) = (victim.input, &context.stores[victim.input]);
+        let input = victim.input;
+        let store = &context.stores[victim.input];
         let (StoredRows { parts, hits, mut reservation, .. }, arrivals) = store.take();
-        let (total_rows, total_memory) = (parts.rows(), reservation.bytes());
+        let total_rows = parts.rows();
+        let total_memory = reservation.bytes();
         let source = Arc::new(EmptiedStore { victim, hits, arrivals });
         let count = context.workspace.workers;
         let mut shares: Vec<_> =
@@ -68,7 +70,8 @@ impl FlushShare {
         for part in parts.into_all() {
             let bytes =
                 store.memory_for(part.len(), part.bytes(), 0) + rest * part.len() / total_rows;
-            let (len, memory) = (part.len(), reservation.split(bytes));
+            let len = part.len();
+            let memory = reservation.split(bytes);
             shares[first * count / total_rows].parts.push((first as u32, part, memory));
             first += len;
         }
@@ -111,11 +114,13 @@ impl FlushShare {
         (first, part, memory): (u32, Rows, Reservation),
     ) -> Result<()> {
         let keys = part.words(context.graph.nodes[self.input].keys[victim.key].stored.start);
-        let (mut leave, mut stay) = (vec![0; part.len()], vec![0; part.len()]);
+        let mut leave = vec![0; part.len()];
+        let mut stay = vec![0; part.len()];
         let mut leaving = 0;
         for (row, &key) in keys.iter().enumerate() {
             // Writing to both lists avoids a branch that no predictor can learn.
-            (leave[leaving], stay[row - leaving]) = (row as u32, row as u32);
+            leave[leaving] = row as u32;
+            stay[row - leaving] = row as u32;
             leaving += usize::from((victim.leaves)(key));
         }
         leave.truncate(leaving);

@@ -160,7 +160,9 @@ impl Node {
 
     /// The rows of `batch` that have no null key. They may share its buffers.
     pub fn admit(&self, batch: &RecordBatch) -> Result<Rows> {
-        let (rows, mut valid, mut columns) = (batch.num_rows(), None, Vec::<ArrayRef>::new());
+        let rows = batch.num_rows();
+        let mut valid = None;
+        let mut columns = Vec::<ArrayRef>::new();
         self.ordered.observe(batch)?;
         for key in &self.keys {
             let parts = key
@@ -246,7 +248,8 @@ impl Graph {
         let columns = spec.output_columns();
         let fields = columns.iter().map(|&column| spec.field(column).cloned());
         let schema = Arc::new(Schema::new(fields.collect::<Result<Vec<_>>>()?));
-        let (output, tree) = (reading(&columns)?, forward[..spec.schemas.len() - 1].to_vec());
+        let output = reading(&columns)?;
+        let tree = forward[..spec.schemas.len() - 1].to_vec();
         Ok(Self { nodes, hops, tree, residuals, output, schema })
     }
 

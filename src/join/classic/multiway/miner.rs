@@ -44,7 +44,8 @@ impl Regions {
         sample.sort_unstable();
 
         // A value is never cut in two, so a frequent one is a region of its own.
-        let (mut starts, mut regions) = (Vec::new(), vec![(0, 0.0)]);
+        let mut starts = Vec::new();
+        let mut regions = vec![(0, 0.0)];
         for equal in sample.chunk_by(|a, b| a.0 == b.0) {
             let rows = regions[starts.len()].0;
             if rows > 0 && rows + equal.len() > sample.len() / REGIONS {
@@ -57,13 +58,16 @@ impl Regions {
         let benefit = |&region: &usize| regions[region].1 / regions[region].0 as f64;
         let mut order: Vec<_> = (0..regions.len()).collect();
         order.sort_by(|a, b| benefit(a).total_cmp(&benefit(b)));
-        let (mut leaving, mut rows, mut hits) = (vec![false; regions.len()], 0, 0.0);
+        let mut leaving = vec![false; regions.len()];
+        let mut rows = 0;
+        let mut hits = 0.0;
         for region in order {
             if rows * FLUSH_SHARE >= sample.len() {
                 break;
             }
-            (leaving[region], rows, hits) =
-                (true, rows + regions[region].0, hits + regions[region].1);
+            leaving[region] = true;
+            rows += regions[region].0;
+            hits += regions[region].1;
         }
         Self { starts, leaving, hits_per_row: hits / rows as f64 }
     }

@@ -54,7 +54,8 @@ impl MultiwayPolicy for Mjoin {
             let weight = store.len().div_ceil(sample.len().max(1));
             sample.into_iter().for_each(|(norm_key, _)| counts[partition(norm_key)] += weight);
         }
-        let (wanted, mut taken) = (counts.iter().sum::<usize>().div_ceil(FLUSH_SHARE), 0);
+        let wanted = counts.iter().sum::<usize>().div_ceil(FLUSH_SHARE);
+        let mut taken = 0;
         let last = counts
             .iter()
             .position(|count| {

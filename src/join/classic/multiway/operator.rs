@@ -115,8 +115,8 @@ impl Multiway {
     /// Returns the reason to wait, if there is nothing to do.
     fn use_idle_time(&mut self, stalled: bool) -> Result<Option<Progress<usize>>> {
         let context = Arc::clone(&self.context);
-        let (cascades, has_share) =
-            (self.policy.cascades_in_stalls(), self.cascade_share.is_some());
+        let cascades = self.policy.cascades_in_stalls();
+        let has_share = self.cascade_share.is_some();
         let work = context.scheduler.lock().idle_work(&context, stalled, cascades, has_share)?;
         match work {
             IdleWork::Wait(reason) => return Ok(Some(reason)),

@@ -274,8 +274,8 @@ impl MultiwayScheduler {
                 return None;
             }
             let latest = self.others(input).map(|other| other.last_arrival).max()?;
-            let (blocks, first) =
-                (&self.inputs[input].blocks, if round == 0 { self.turn.1 } else { 0 });
+            let blocks = &self.inputs[input].blocks;
+            let first = if round == 0 { self.turn.1 } else { 0 };
             let index = (first..blocks.len()).find(|&index| blocks[index].met_until() < latest)?;
             Some((input, index))
         })?;
@@ -283,7 +283,8 @@ impl MultiwayScheduler {
         let stamped = &mut self.inputs[input].blocks[index];
         let met_until = stamped.met_until();
         stamped.searches.push(self.clock.tick());
-        (self.turn, self.searches) = ((input, index + 1), self.searches + 1);
+        self.turn = (input, index + 1);
+        self.searches += 1;
         Some(IdleWork::SearchBlock { input, block: stamped.block.clone(), snapshot, met_until })
     }
 
@@ -310,7 +311,8 @@ impl MultiwayScheduler {
     ) -> Result<()> {
         let cascade = self.cascade.as_mut().expect("a cascade lasts until its last share is back");
         if cascade.finish_share(context, share)? {
-            (self.cascaded, self.cascade) = (cascade.began, None);
+            self.cascaded = cascade.began;
+            self.cascade = None;
         }
         Ok(())
     }

@@ -84,8 +84,10 @@ impl Search {
         context: &MultiwayContext,
         policy: &mut dyn MultiwayPolicy,
     ) -> Result<Tuples> {
-        let (number, hop) = (frame.hop, context.graph.hops[frame.hop]);
-        let (store, visible) = (&context.stores[hop.to.input], &self.snapshot[hop.to.input]);
+        let number = frame.hop;
+        let hop = context.graph.hops[frame.hop];
+        let store = &context.stores[hop.to.input];
+        let visible = &self.snapshot[hop.to.input];
         let limit =
             context.workspace.limits.candidates(store.usual_row_bytes() * context.graph.tree.len());
         let (rows, places) = store.table(hop.to.key).take_pairs(&mut frame.matches, limit);

@@ -36,7 +36,8 @@ impl Arrivals {
 
     /// The time of each of `rows`.
     pub fn of_range(&self, rows: Range<u32>) -> Vec<Moment> {
-        let (mut times, mut next) = (Vec::new(), self.0.partition_point(|at| at.0 <= rows.start));
+        let mut times = Vec::new();
+        let mut next = self.0.partition_point(|at| at.0 <= rows.start);
         while times.len() < rows.len() {
             let end = self.0.get(next).map_or(rows.end, |&(first, _)| first.min(rows.end));
             times.resize((end - rows.start) as usize, self.0[next - 1].1);
@@ -189,7 +190,8 @@ impl InputStore {
         if parts.len() == 1 || columns.is_empty() {
             return Ok((parts[0].clone(), rows.to_vec().into()));
         }
-        let (mut copied, mut chosen) = (rows.to_vec(), Vec::from_iter(0..rows.len() as u32));
+        let mut copied = rows.to_vec();
+        let mut chosen = Vec::from_iter(0..rows.len() as u32);
         if stored.longest * rows.len() > self.morsel_bytes {
             // A large value that is found many times is copied once.
             copied.sort_unstable();

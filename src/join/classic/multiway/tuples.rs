@@ -43,7 +43,8 @@ impl Tuples {
     pub fn bind(&mut self, input: usize, binding: Binding) {
         debug_assert!(self.bindings[input].is_none());
         debug_assert!(self.bound == 0 || binding.rows.len() == self.len);
-        (self.bound, self.len) = (self.bound | 1 << input, binding.rows.len());
+        self.bound |= 1 << input;
+        self.len = binding.rows.len();
         self.bindings[input] = Some(binding);
     }
 
@@ -115,8 +116,8 @@ impl Tuples {
         }
         for (inputs, residual, reading) in &context.graph.residuals {
             if inputs & added != 0 && inputs & !self.bound == 0 && self.len > 0 {
-                let (selection, limits) =
-                    (self.select(context, reading)?, context.workspace.limits);
+                let selection = self.select(context, reading)?;
+                let limits = context.workspace.limits;
                 self.retain(reading.projection.test(residual, selection, limits)?.iter());
             }
         }

@@ -7,7 +7,7 @@ use crate::join::shared::JoinContext;
 use crate::memory::ReservedBatch;
 use crate::row::{Pending, Rows};
 use crate::side::{Both, Side};
-use crate::spill::Run;
+use crate::spill::SortedRun;
 
 /// Without a memory limit, a progressive algorithm's loads have this size, so that rows come early.
 const UNLIMITED_LOAD: usize = 8 << 20;
@@ -15,7 +15,7 @@ const UNLIMITED_LOAD: usize = 8 << 20;
 pub(crate) struct Load {
     context: Arc<JoinContext>,
     pending: Both<Pending>,
-    runs: Both<Vec<Run>>,
+    runs: Both<Vec<SortedRun>>,
     pub bytes: Both<usize>,
     most: usize,
     /// Chunks that got no reservation, and so live in the workspace.
@@ -84,17 +84,17 @@ impl Load {
         (too_large || !self.unreserved.is_empty()).then_some(larger)
     }
 
-    pub fn runs(&self, side: Side) -> &[Run] {
+    pub fn runs(&self, side: Side) -> &[SortedRun] {
         &self.runs[side]
     }
 
-    pub fn take(&mut self, side: Side) -> Vec<Run> {
+    pub fn take(&mut self, side: Side) -> Vec<SortedRun> {
         self.unreserved.retain(|(owner, _)| *owner != side);
         self.bytes[side] = 0;
         std::mem::take(&mut self.runs[side])
     }
 
-    pub fn take_both(&mut self) -> Both<Vec<Run>> {
+    pub fn take_both(&mut self) -> Both<Vec<SortedRun>> {
         Both::from_fn(|side| self.take(side))
     }
 }

@@ -15,12 +15,12 @@ use crate::operator::Progress;
 use crate::output::Output;
 use crate::row::Rows;
 use crate::side::{Both, Side};
-use crate::spill::Run;
+use crate::spill::SortedRun;
 
 struct SortMerge {
     context: Arc<JoinContext>,
     load: Load,
-    runs: Both<Vec<Run>>,
+    runs: Both<Vec<SortedRun>>,
     merge: Option<Merge>,
     joined: bool,
 }
@@ -69,7 +69,8 @@ impl JoinAlgorithm for SortMerge {
         } else {
             let merge = Merge::of(&self.context, std::mem::take(&mut self.runs))
                 .with(self.load.take_both());
-            (self.merge, self.joined) = (Some(merge.joining().emitting_unmatched()), true);
+            self.merge = Some(merge.joining().emitting_unmatched());
+            self.joined = true;
         }
         Ok(Progress::Busy)
     }

@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use super::piece::{Piece, rows_of};
 use super::rule::Direction;
-use super::table::Table;
+use super::table::AsofTable;
 use crate::join::shared::time::Leisure;
 use crate::operator::END;
 use crate::side::{Both, Side};
@@ -16,7 +16,7 @@ const IDLE_ROWS: usize = 1 << 18;
 pub(super) struct Partition {
     pieces: Both<Vec<Piece>>,
     /// All its right rows, once that input has ended, if they fit into memory.
-    pub table: Option<Arc<Table>>,
+    pub table: Option<Arc<AsofTable>>,
     /// The unfinished tasks of its round. The next round starts when there are none.
     pub tasks: usize,
     has_tried_table: bool,
@@ -138,7 +138,8 @@ impl Partition {
             rights.iter_mut().filter(|piece| is_needed(piece)).map(age).collect()
         };
         self.has_tried_table |= tries_table;
-        (self.last_round, self.declined) = (watermarks, None);
+        self.last_round = watermarks;
+        self.declined = None;
         let terms = Terms { partition: number, watermark: right, afterwards };
         Some(Round { pieces: Both([lefts, rights]), terms, futile_splits: 0 })
     }

@@ -8,7 +8,7 @@
 use super::Shared;
 use super::partition::{Afterwards, Round};
 use super::piece::{Piece, Place, load, rows_of, store, take_last};
-use super::table::Table;
+use super::table::AsofTable;
 use crate::error::Result;
 use crate::join::shared::time::times;
 use crate::row::Rows;
@@ -31,7 +31,9 @@ impl Split {
         let rights = &round.pieces[Side::Right];
         let mut samples: Vec<_> = rights.iter().map(|p| (p.sample, p.block.len())).collect();
         samples.sort_unstable();
-        let (right_rows, mut passed, mut pivots) = (rows_of(rights), 0, Vec::new());
+        let right_rows = rows_of(rights);
+        let mut passed = 0;
+        let mut pivots = Vec::new();
         for (sample, rows) in samples {
             let share = |rows: usize| rows * ways / (right_rows + 1);
             if share(passed + rows) > share(passed) && pivots.last() != Some(&sample) {
@@ -52,11 +54,11 @@ impl Split {
         // Two pieces at least, so that ties meet and drop out even if each is a piece of its own.
         let rights = take_last(&mut self.round.pieces[Side::Right], bytes / 2, 2);
         if !rights.is_empty() {
-            let table = Table::new(shared, load(&rights)?, None)?;
+            let table = AsofTable::new(shared, load(&rights)?, None)?;
             let kept = table.index.all().flat_map(|at| &table.index.rows[at]).copied();
             self.route(shared, Side::Right, &table.rows, self.homes(&table.rows, kept))?;
             let both = Rows::concat(&[self.borders.clone(), self.border_rows(&table)?])?;
-            self.borders = self.border_rows(&Table::new(shared, both, None)?)?;
+            self.borders = self.border_rows(&AsofTable::new(shared, both, None)?)?;
             return Ok(None);
         }
         let lefts = take_last(&mut self.round.pieces[Side::Left], bytes, 1);
@@ -66,7 +68,7 @@ impl Split {
             return Ok(None);
         }
 
-        let table = Table::new(shared, self.borders.clone(), None)?;
+        let table = AsofTable::new(shared, self.borders.clone(), None)?;
         self.route(shared, Side::Right, &table.rows, self.borders_in(&table))?;
         let Round { terms, futile_splits, .. } = self.round;
         let round = |pieces: Both<Vec<Piece>>| {
@@ -78,7 +80,8 @@ impl Split {
 
     /// The `chosen` rows, each after the number of the range that it lies in.
     fn homes(&self, rows: &Rows, chosen: impl Iterator<Item = u32>) -> Vec<(u32, u32)> {
-        let (keys, times) = (rows.norm_keys(), times(rows));
+        let keys = rows.norm_keys();
+        let times = times(rows);
         let wide = |(key, time): Place| u128::from(key) << 64 | u128::from(time);
         let home = |row: u32| {
             let place = wide((keys[row as usize], times[row as usize]));
@@ -88,8 +91,9 @@ impl Split {
     }
 
     /// The borders in `table`, each after the number of the range that needs a copy.
-    fn borders_in(&self, table: &Table) -> Vec<(u32, u32)> {
-        let (index, mut borders) = (&table.index, Vec::new());
+    fn borders_in(&self, table: &AsofTable) -> Vec<(u32, u32)> {
+        let index = &table.index;
+        let mut borders = Vec::new();
         for (range, &(norm_key, time)) in (0..).zip(&self.pivots) {
             for at in index.with_norm_key(norm_key) {
                 let next = at.start + index.times[at.clone()].partition_point(|&own| own < time);
@@ -100,7 +104,7 @@ impl Split {
         borders
     }
 
-    fn border_rows(&self, table: &Table) -> Result<Rows> {
+    fn border_rows(&self, table: &AsofTable) -> Result<Rows> {
         let mut rows: Vec<_> = self.borders_in(table).into_iter().map(|(_, row)| row).collect();
         rows.sort_unstable();
         rows.dedup();
@@ -118,7 +122,8 @@ impl Split {
         let mut offsets = vec![0; self.ranges.len() + 1];
         homes.iter().for_each(|&(range, _)| offsets[range as usize + 1] += 1);
         (1..offsets.len()).for_each(|range| offsets[range] += offsets[range - 1]);
-        let (mut cursors, mut order) = (offsets.clone(), vec![0; homes.len()]);
+        let mut cursors = offsets.clone();
+        let mut order = vec![0; homes.len()];
         for (range, row) in homes {
             order[cursors[range as usize] as usize] = row;
             cursors[range as usize] += 1;

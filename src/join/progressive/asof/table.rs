@@ -16,14 +16,14 @@ use crate::output::Output;
 use crate::row::Rows;
 use crate::side::{Both, Side};
 
-pub(super) struct Table {
+pub(super) struct AsofTable {
     pub rows: Rows,
     pub index: Timelines,
     /// `None` for a table in the workspace.
     reservation: Option<Reservation>,
 }
 
-impl Table {
+impl AsofTable {
     pub fn new(shared: &Shared, rows: Rows, mut reservation: Option<Reservation>) -> Result<Self> {
         let mut index = Timelines::new(&shared.context.plan.layout, &rows);
         let comparator = |&column: &usize| {
@@ -48,13 +48,16 @@ impl Table {
 
     /// Emits the `left` rows that the right `watermark` settles, and returns the others.
     pub fn probe(&self, rule: &Rule, left: &Rows, watermark: i128, out: &mut Output) -> Vec<u32> {
-        let (index, times, len) = (&self.index, times(left), left.len() as u32);
+        let index = &self.index;
+        let times = times(left);
+        let len = left.len() as u32;
         let hits = index.find(&out.plan().layout, &self.rows, left, 0..len);
         let nexts = index.seek::<false>(&hits, |row| times[row]);
 
         let mut hits = hits.iter().zip(nexts).peekable();
         let mut pairs: Pairs = Both::from_fn(|_| Vec::with_capacity(hits.len()));
-        let (mut unmatched, mut waiting) = (Vec::new(), Vec::new());
+        let mut unmatched = Vec::new();
+        let mut waiting = Vec::new();
         for (row, &time) in (0..len).zip(times) {
             let best = hits.next_if(|(hit, _)| hit.row == row).and_then(|(hit, next)| {
                 let (start, end) = (hit.start as usize, hit.end as usize);

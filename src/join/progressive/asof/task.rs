@@ -6,7 +6,7 @@ use super::Shared;
 use super::partition::{Afterwards, Round, Terms};
 use super::piece::{Piece, bytes_of, load, may_stay, rows_of, store_again, table_bytes, take_last};
 use super::split::Split;
-use super::table::Table;
+use super::table::AsofTable;
 use crate::error::Result;
 use crate::output::Output;
 use crate::side::{Both, Side};
@@ -21,7 +21,7 @@ const WORKSPACE_MORSELS: usize = 3;
 pub(super) enum Task {
     Build(Round),
     Split(Box<Split>),
-    Probe(Arc<Table>, Vec<Piece>, Terms),
+    Probe(Arc<AsofTable>, Vec<Piece>, Terms),
 }
 
 /// What a task leaves behind.
@@ -30,7 +30,7 @@ pub(super) struct Outcome {
     pub tasks: Vec<Task>,
     /// Rows for a later round.
     pub pieces: Both<Vec<Piece>>,
-    pub table: Option<Arc<Table>>,
+    pub table: Option<Arc<AsofTable>>,
 }
 
 impl Task {
@@ -45,7 +45,7 @@ impl Task {
     /// Tasks that look up `left` in `table`, half a morsel each.
     pub fn probes(
         shared: &Shared,
-        table: &Arc<Table>,
+        table: &Arc<AsofTable>,
         mut left: Vec<Piece>,
         terms: Terms,
     ) -> Vec<Self> {
@@ -77,12 +77,15 @@ impl Task {
 }
 
 fn build(shared: &Shared, round: Round) -> Result<Outcome> {
-    let (context, terms, mut outcome) = (&shared.context, round.terms, Outcome::default());
+    let context = &shared.context;
+    let terms = round.terms;
+    let mut outcome = Outcome::default();
     if round.pieces[Side::Left].is_empty() && !matches!(terms.afterwards, Afterwards::Prune(_)) {
         return Ok(outcome);
     }
     let right = &round.pieces[Side::Right];
-    let (rows, bytes) = (rows_of(right), table_bytes(right));
+    let rows = rows_of(right);
+    let bytes = table_bytes(right);
     let keeps = terms.afterwards == Afterwards::KeepTable;
     let workspace = WORKSPACE_MORSELS * context.morsel_bytes;
     let is_too_large = bytes_of(right) > TABLE_BYTES || (rows > ROUND_ROWS && !keeps);
@@ -109,7 +112,7 @@ fn build(shared: &Shared, round: Round) -> Result<Outcome> {
         _ => load(&right)?,
     };
     drop(right);
-    let table = Arc::new(Table::new(shared, rows, reservation)?);
+    let table = Arc::new(AsofTable::new(shared, rows, reservation)?);
     if let Afterwards::Prune(floor) = terms.afterwards {
         let needed = table.needed(&shared.rule, floor);
         outcome.pieces[Side::Right] = store_again(context, Side::Right, &table.rows, needed)?;

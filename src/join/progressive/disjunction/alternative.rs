@@ -107,7 +107,8 @@ impl Alternative {
         for side in Side::BOTH {
             for &column in &self.flags[side] {
                 let field = whole.field(side, column)?;
-                let (name, data_type) = (field.name(), field.data_type());
+                let name = field.name();
+                let data_type = field.data_type();
                 if *data_type != DataType::Boolean {
                     let message = format!("the flag '{name}' is {data_type}, not Boolean");
                     return Err(Error::Invalid(message));
@@ -220,7 +221,8 @@ pub(super) struct Gate {
 impl Gate {
     /// Which rows of `batch` have it, unless nothing is needed.
     pub fn test(&self, side: Side, batch: &RecordBatch) -> Option<NullBuffer> {
-        let (flags, not_null) = (&self.flags[side], &self.not_null[side]);
+        let flags = &self.flags[side];
+        let not_null = &self.not_null[side];
         let known = flags.iter().chain(not_null).map(|&index| batch.column(index).logical_nulls());
         let set = flags.iter().map(|&index| batch.column(index).as_boolean().values().clone());
         known

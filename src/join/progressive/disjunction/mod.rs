@@ -44,7 +44,8 @@ pub(crate) fn start(
     for BranchSpec { join, gate } in branches {
         let parts = start_join(join, &workspace.share(branches.len()))?;
         for (worker, join) in workers.iter_mut().zip(parts) {
-            let (gate, progress) = (gate.clone(), Progress::Busy);
+            let gate = gate.clone();
+            let progress = Progress::Busy;
             worker.branches.push(Branch { join, gate, waiting: None, progress });
         }
     }

@@ -45,7 +45,8 @@ impl Tally {
     ) -> Self {
         let reports =
             |_| Reports { bits: Bits::new(0), rows: 0, reservation: budget.reservation() };
-        let (budget, reports) = (Arc::clone(budget), RwLock::new(Both::from_fn(reports)));
+        let budget = Arc::clone(budget);
+        let reports = RwLock::new(Both::from_fn(reports));
         Self { join_type, branches: branches as u64, output, budget, reports }
     }
 
@@ -57,7 +58,8 @@ impl Tally {
         let own = &mut self.reports.write()[side];
         let first = own.rows;
         own.rows += rows as u64;
-        let (bits, limit) = ((own.rows * self.branches) as usize, self.budget.limit() / 4);
+        let bits = (own.rows * self.branches) as usize;
+        let limit = self.budget.limit() / 4;
         if bits / 8 > limit {
             return Err(Problem::TooManyRowsToTrack { rows: own.rows, limit }.error(format!(
                 "remembering which of {} rows have matched takes more than {}; raise the memory limit",
@@ -108,7 +110,8 @@ impl Tally {
                 }
             });
         };
-        let (ids, marks) = (ids(0), added.get(1).map(AsArray::as_boolean));
+        let ids = ids(0);
+        let marks = added.get(1).map(AsArray::as_boolean);
         BooleanBuffer::collect_bool(ids.len(), |row| {
             match marks.map_or(self.join_type.returns_first_match(), |marks| marks.value(row)) {
                 true => is_first_match(side, ids.value(row)),

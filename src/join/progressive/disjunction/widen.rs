@@ -36,7 +36,8 @@ fn schema(input: &Schema) -> Arc<Schema> {
 pub(super) fn spec(whole: &JoinSpec) -> Result<JoinSpec> {
     let schemas = Both::from_fn(|side| schema(&whole.schemas[side]));
     let mut wide = JoinSpec { schemas, projection: None, ..whole.clone() };
-    let (mut wanted, all) = (whole.output()?.1, wide.output()?.1);
+    let mut wanted = whole.output()?.1;
+    let all = wide.output()?.1;
     if whole.join_type != JoinType::Inner {
         wanted.extend(Side::BOTH.map(|side| Source::Input(side as usize, id_column(whole, side))));
         wanted.push(Source::Mark);

@@ -14,7 +14,7 @@ use crate::error::Result;
 use crate::join::shared::{Index, JoinContext};
 use crate::kernel::coded::take_apart;
 use crate::kernel::stored::convert;
-use crate::kernel::table::{SharedTable, Table};
+use crate::kernel::table::{KeyTable, SharedTable};
 use crate::memory::{Reservation, ReservedBatch};
 use crate::output::Bits;
 use crate::row::{Rows, Segments};
@@ -26,7 +26,7 @@ pub(super) struct BuiltTable {
     pub rows: Segments,
     /// How many of the first rows were in chunks, and so in rounds.
     pub old_rows: usize,
-    table: Table,
+    table: KeyTable,
     reached: Option<Bits>,
     _memory: (Reservation, Vec<Arc<ReservedBatch>>),
 }
@@ -36,7 +36,7 @@ impl Index for BuiltTable {
         self.side
     }
 
-    fn table(&self) -> &Table {
+    fn table(&self) -> &KeyTable {
         &self.table
     }
 
@@ -139,7 +139,8 @@ impl TableBuild {
         if self.next_row == self.old_rows && self.running > 0 {
             return None;
         }
-        let (part, first_row) = (self.waiting.pop()?, self.next_row);
+        let part = self.waiting.pop()?;
+        let first_row = self.next_row;
         self.next_row += match &part {
             Part::Old(chunk) => chunk.len(),
             Part::New(rows) => rows.len(),
@@ -171,7 +172,7 @@ impl TableBuild {
             side,
             rows: Segments::new(parts, shape.bytes)?,
             old_rows: self.old_rows,
-            table: table.into_inner().map_or_else(Table::default, SharedTable::finish),
+            table: table.into_inner().map_or_else(KeyTable::default, SharedTable::finish),
             reached: context.plan.marks_by_key(side).then(|| Bits::new(shape.rows)),
             _memory: self.memory,
         })

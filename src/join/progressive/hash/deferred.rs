@@ -29,7 +29,8 @@ pub(super) struct DeferredBatch {
 impl DeferredBatch {
     /// There is none if the budget has no room.
     pub fn new(context: &JoinContext, rows: &Rows) -> Result<Option<Self>> {
-        let (bytes, norm_keys) = (rows.bytes(), key_bounds(rows.norm_keys()));
+        let bytes = rows.bytes();
+        let norm_keys = key_bounds(rows.norm_keys());
         let all = UInt32Array::from_iter_values(0..rows.len() as u32);
         let own = |(index, column): (usize, &ArrayRef)| {
             match ((index > 0).then(|| encode(column)).flatten(), views_of(column)) {

@@ -38,7 +38,8 @@ impl Flushing {
         if share.is_empty() {
             return None;
         }
-        (self.left.start, self.running) = (share.end, self.running + 1);
+        self.left.start = share.end;
+        self.running += 1;
         Some(Flush::new(self.side, Arc::clone(&self.chunks), share, None))
     }
 

@@ -205,7 +205,8 @@ impl ProgressiveHash {
         };
         loop {
             let scheduler = self.scheduler.lock();
-            let (only_probes, departed) = (scheduler.only_probes(), scheduler.departed());
+            let only_probes = scheduler.only_probes();
+            let departed = scheduler.departed();
             drop(scheduler);
             if only_probes {
                 self.probes.push_back(Probe::new(Rows::concat(parts)?, 0));
@@ -215,7 +216,8 @@ impl ProgressiveHash {
                 Some(values) => {
                     let rows = Rows::concat(parts)?;
                     let SortedOut { staying, gone } = values.sort_out(&rows);
-                    let (stored, staying) = (chunk(&rows.gather(gone)?)?, rows.gather(staying)?);
+                    let stored = chunk(&rows.gather(gone)?)?;
+                    let staying = rows.gather(staying)?;
                     match !all && 3 * staying.bytes() < rows.bytes() {
                         true => (stored, None, Some(staying)),
                         false => (stored, chunk(&staying)?, None),
@@ -304,7 +306,8 @@ impl ProgressiveHash {
             self.publish(Side::Right, true)?;
             return Ok(Progress::Busy);
         }
-        let (job, released) = (scheduler.next_assignment(stalled), scheduler.take_released());
+        let job = scheduler.next_assignment(stalled);
+        let released = scheduler.take_released();
         drop(scheduler);
         drop(released);
         match job {

@@ -3,7 +3,7 @@
 
 use super::build::TableShape;
 use crate::join::shared::JoinContext;
-use crate::kernel::table::{SharedTable, Table};
+use crate::kernel::table::{KeyTable, SharedTable};
 use crate::side::Both;
 
 /// A region is halved while its smaller input has more rows than a cached table holds.
@@ -55,12 +55,14 @@ pub(super) fn table_for(
     norm_keys: (i64, i64),
     probing: InputSize,
 ) -> Option<(TableShape, usize)> {
-    let (rows, bytes) = (built.rows, built.rows.saturating_mul(built.row_bytes));
+    let rows = built.rows;
+    let bytes = built.rows.saturating_mul(built.row_bytes);
     if rows == 0 || rows > SharedTable::MOST_ROWS {
         return None;
     }
-    let dense = Table::dense_bytes_for(rows, norm_keys).filter(|_| context.plan.layout.is_exact());
-    let index = dense.unwrap_or_else(|| Table::bytes_for(rows));
+    let dense =
+        KeyTable::dense_bytes_for(rows, norm_keys).filter(|_| context.plan.layout.is_exact());
+    let index = dense.unwrap_or_else(|| KeyTable::bytes_for(rows));
     let is_small = match dense {
         Some(_) => bytes <= BUILT_DENSE_BYTES,
         None => bytes + index <= BUILT_HASHED_BYTES,

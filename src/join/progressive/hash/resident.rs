@@ -44,7 +44,8 @@ impl Residents {
     /// `chunks` are all rows so far, and have met.
     pub fn new(chunks: Both<Vec<Chunk>>, bits: u32) -> Self {
         let met = Both::from_fn(|side| chunks[side].len());
-        let (departed, partitions) = (Arc::default(), 1 << bits);
+        let departed = Arc::default();
+        let partitions = 1 << bits;
         Self { departed, chunks, met, partitions, work: ResidentState::Idle, closed: false }
     }
 
@@ -109,7 +110,8 @@ impl Residents {
         if partitions.is_empty() {
             return None;
         }
-        (left.start, *running) = (partitions.end, *running + 1);
+        left.start = partitions.end;
+        *running += 1;
         Some(Both::from_fn(|side| {
             let list = |chunks: &[Chunk]| chunks.iter().map(|c| c.block_ref(&partitions)).collect();
             let (old, new) = self.chunks[side][..chunks[side]].split_at(self.met[side]);
@@ -121,7 +123,8 @@ impl Residents {
         if let ResidentState::Round { chunks, left, running, .. } = &mut self.work {
             *running -= 1;
             if *running == 0 && left.start == left.end {
-                (self.met, self.work) = (*chunks, ResidentState::Idle);
+                self.met = *chunks;
+                self.work = ResidentState::Idle;
             }
         }
     }
@@ -136,10 +139,13 @@ impl Residents {
             Arc::new(survey.map_or_else(Departed::everything, |s| s.evict(&self.departed)));
 
         let eviction = |side| {
-            let (chunks, departed) = (std::mem::take(&mut self.chunks[side]), &self.departed);
+            let chunks = std::mem::take(&mut self.chunks[side]);
+            let departed = &self.departed;
             let only = Some(Arc::clone(departed));
             let flush = Flush::new(side, chunks.as_slice().into(), 0..self.partitions, only);
-            let (departed, written, kept) = (Arc::clone(departed), Vec::new(), Vec::new());
+            let departed = Arc::clone(departed);
+            let written = Vec::new();
+            let kept = Vec::new();
             Eviction { side, departed, flush: Some(flush), chunks, written, kept }
         };
         self.work = ResidentState::Evicting(Side::BOTH.map(eviction).into(), Side::BOTH.len());

@@ -76,7 +76,8 @@ struct ValueBand {
 
 impl ValueBand {
     fn new(least: i64, sample: &[Sampled]) -> Self {
-        let (mut held, mut recent) = (Both([0.0; 2]), Both([0.0; 2]));
+        let mut held = Both([0.0; 2]);
+        let mut recent = Both([0.0; 2]);
         for row in sample {
             held[row.side] += 1.0;
             recent[row.side] += f64::from(row.recent);
@@ -104,7 +105,9 @@ impl Survey {
     pub fn new(mut chunks: Vec<(Side, &Chunk)>) -> Self {
         chunks.sort_by_key(|(_, chunk)| std::cmp::Reverse(chunk.arrival));
         let rows: usize = chunks.iter().map(|(_, chunk)| chunk.len()).sum();
-        let (mut sample, mut newer, mut arriving) = (Vec::new(), 0, Both([false; 2]));
+        let mut sample = Vec::new();
+        let mut newer = 0;
+        let mut arriving = Both([false; 2]);
         for (side, chunk) in chunks {
             let norm_keys =
                 chunk.batch.rows.norm_keys().iter().step_by(rows.div_ceil(SAMPLE_ROWS).max(1));
@@ -120,7 +123,8 @@ impl Survey {
         sample.sort_unstable_by_key(|row| row.norm_key);
 
         let usual = sample.len().div_ceil(BANDS).max(LEAST_BAND_ROWS);
-        let (mut bands, mut rest) = (Vec::<ValueBand>::new(), sample.as_slice());
+        let mut bands = Vec::<ValueBand>::new();
+        let mut rest = sample.as_slice();
         while let Some(first) = rest.first() {
             let last = rest[usual.min(rest.len()) - 1].norm_key;
             let (band, after) = rest.split_at(rest.partition_point(|row| row.norm_key <= last));

@@ -58,7 +58,8 @@ impl Prober {
     pub fn push(&mut self, batch: &RecordBatch) -> Result<()> {
         debug_assert!(self.is_idle());
         let began = Instant::now();
-        let (table, probing) = (&*self.table, self.table.side.other());
+        let table = &*self.table;
+        let probing = self.table.side.other();
         check_batch(InputName::Side(probing), &table.probe_schema, batch)?;
         let shared = table.limits.dictionary_bytes();
         let (rows, valid) = table.plan.layout.admit_sharing(probing, batch, shared)?;
@@ -97,7 +98,8 @@ impl Prober {
                 }
             }
         }
-        let (totalled, batch) = (self.output.totalled_rows(), self.output.next_batch()?);
+        let totalled = self.output.totalled_rows();
+        let batch = self.output.next_batch()?;
         if let Some(batch) = &batch {
             self.table.metrics.note_rows(self.phase, totalled.unwrap_or(batch.num_rows()));
         }
@@ -107,8 +109,10 @@ impl Prober {
 
     /// Answers for `rows` at once where their links say enough, and otherwise queues them.
     fn resolve(&mut self, rows: Rows, mut links: Vec<u32>) -> Result<()> {
-        let (table, probing) = (&*self.table, self.table.side.other());
-        let (join_type, hits) = (table.plan.join_type, rows_where(&links, |link| link != 0));
+        let table = &*self.table;
+        let probing = self.table.side.other();
+        let join_type = table.plan.join_type;
+        let hits = rows_where(&links, |link| link != 0);
         if table.plan.keys_decide() {
             if join_type.returns_unmatched(probing) && hits.len() < rows.len() {
                 let misses = rows_where(&links, |link| link == 0);
@@ -138,9 +142,12 @@ impl Prober {
 
     /// Makes about one batch of pairs.
     fn expand(&mut self, rows: Rows, mut waiting: VecDeque<Candidates>) -> Result<()> {
-        let (table, probing) = (&*self.table, self.table.side.other());
-        let (tested, limit) = (table.plan.join_type.tested(), self.output.pairs_at_once(0));
-        let (mut found, mut probes) = (Vec::with_capacity(limit), Vec::with_capacity(limit));
+        let table = &*self.table;
+        let probing = self.table.side.other();
+        let tested = table.plan.join_type.tested();
+        let limit = self.output.pairs_at_once(0);
+        let mut found = Vec::with_capacity(limit);
+        let mut probes = Vec::with_capacity(limit);
         let mut pair = |row: u32, positions: Range<u32>| {
             table.index.append_rows(positions, &mut found);
             probes.resize(found.len(), row);
@@ -162,8 +169,8 @@ impl Prober {
             // Rows of the table that have matched are passed over, lest a frequent key be quadratic.
             self.output.with_marks(table.side, &table.rows, |marks| {
                 while let Some(next) = waiting.front_mut().filter(|_| room > 0) {
-                    let (all, decided) =
-                        (table.index.rows_of(next.link), &table.decided[next.link as usize - 1]);
+                    let all = table.index.rows_of(next.link);
+                    let decided = &table.decided[next.link as usize - 1];
                     let known = all.start + decided.load(Relaxed);
                     let open = (known..all.end)
                         .find(|&position| !marks.has_matched(table.index.row_at(position)))
@@ -202,8 +209,8 @@ impl Prober {
 
     fn emit(&mut self, rows: &Rows, found: Vec<u32>, probes: Vec<u32>) -> Result<()> {
         let table = &*self.table;
-        let (rows, pairs) =
-            (Both::with(table.side, &table.rows, rows), Both::with(table.side, found, probes));
+        let rows = Both::with(table.side, &table.rows, rows);
+        let pairs = Both::with(table.side, found, probes);
         if table.plan.keys_decide() && table.plan.join_type.tested().is_none() {
             self.output.matches(rows, pairs, &[table.side]);
             return Ok(());
@@ -230,7 +237,8 @@ fn rows_where(links: &[u32], wanted: impl Fn(u32) -> bool) -> Vec<u32> {
     if count == links.len() {
         return (0..count as u32).collect();
     }
-    let (mut rows, mut next) = (vec![0; count + 1], 0);
+    let mut rows = vec![0; count + 1];
+    let mut next = 0;
     for (row, &link) in links.iter().enumerate() {
         rows[next] = row as u32;
         next += usize::from(wanted(link));

@@ -62,7 +62,8 @@ impl PipelinedJoin {
         batches: &[Buffered],
         most_hashed: usize,
     ) -> Result<Option<JoinTable>> {
-        let (layout, join_type) = (&self.plan.layout, self.plan.join_type);
+        let layout = &self.plan.layout;
+        let join_type = self.plan.join_type;
         let empty = RecordBatch::new_empty(Arc::clone(&self.schemas[side]));
         let batches =
             || batches.iter().map(Buffered::batch).chain(batches.is_empty().then_some(&empty));
@@ -75,7 +76,8 @@ impl PipelinedJoin {
             return Ok(None);
         };
 
-        let (mut parts, mut valid) = (Vec::new(), NullBufferBuilder::new(count));
+        let mut parts = Vec::new();
+        let mut valid = NullBufferBuilder::new(count);
         for batch in batches() {
             let (rows, nulls) = layout.admit(side, batch)?;
             match nulls {
@@ -84,7 +86,8 @@ impl PipelinedJoin {
             }
             parts.push(rows);
         }
-        let (mut rows, valid) = (Rows::concat(&parts)?, valid.finish());
+        let mut rows = Rows::concat(&parts)?;
+        let valid = valid.finish();
         drop(parts);
         if shared_string_bytes(&rows) > self.budget.limit() / SHARED_STRINGS {
             rows = rows.compact()?;

@@ -30,7 +30,8 @@ const STEPS_PER_LOOK: u64 = 32;
 pub(crate) fn start(context: &Arc<JoinContext>) -> Vec<Box<dyn JoinAlgorithm>> {
     let scheduler = Arc::new(TimedLock::new(SweepScheduler::new(context), &context.metrics));
     let worker = |_| {
-        let (context, scheduler) = (Arc::clone(context), Arc::clone(&scheduler));
+        let context = Arc::clone(context);
+        let scheduler = Arc::clone(&scheduler);
         Box::new(ProgressiveSweep {
             context,
             scheduler,

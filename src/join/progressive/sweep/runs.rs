@@ -4,7 +4,7 @@ use std::ops::{Index, IndexMut};
 
 use crate::join::shared::JoinContext;
 use crate::row::{KeyRange, SortKey};
-use crate::spill::Run;
+use crate::spill::SortedRun;
 
 /// A share of a job should have at least this many rows.
 const SHARE_ROWS: u64 = 16 << 10;
@@ -12,12 +12,12 @@ const SHARE_ROWS: u64 = 16 << 10;
 /// Runs of one input that are all old or all new.
 #[derive(Default)]
 pub(super) struct RunSet {
-    pub memory: Vec<Run>,
-    pub disk: Vec<Run>,
+    pub memory: Vec<SortedRun>,
+    pub disk: Vec<SortedRun>,
 }
 
 impl RunSet {
-    pub fn runs(&self) -> Vec<Run> {
+    pub fn runs(&self) -> Vec<SortedRun> {
         self.disk.iter().chain(&self.memory).cloned().collect()
     }
 }
@@ -56,15 +56,15 @@ impl IndexMut<Age> for RunsByAge {
     }
 }
 
-pub(super) fn total(runs: &[Run]) -> u64 {
-    runs.iter().map(Run::rows).sum()
+pub(super) fn total(runs: &[SortedRun]) -> u64 {
+    runs.iter().map(SortedRun::rows).sum()
 }
 
 /// Key ranges that cover everything, with about as many rows of `runs` in each.
-pub(super) fn key_ranges(context: &JoinContext, runs: &[Run]) -> Vec<KeyRange> {
+pub(super) fn key_ranges(context: &JoinContext, runs: &[SortedRun]) -> Vec<KeyRange> {
     let least = SHARE_ROWS.min(context.morsel_bytes as u64 / 16);
     let count = (total(runs) / least).clamp(1, 8 * context.workers as u64) as usize;
-    let segments = runs.iter().flat_map(Run::segments);
+    let segments = runs.iter().flat_map(SortedRun::segments);
     let stride = (segments.clone().count() / (64 * count)) | 1;
     let mut keys: Vec<&SortKey> = segments.step_by(stride).map(|segment| &segment.first).collect();
     keys.sort_unstable();

@@ -14,7 +14,7 @@ use crate::memory::ReservedBatch;
 use crate::operator::Progress;
 use crate::row::Rows;
 use crate::side::{Both, Side};
-use crate::spill::{BlockRef, Run, take_smallest};
+use crate::spill::{BlockRef, SortedRun, take_smallest};
 
 /// A round sorts all stored rows again. Up to this many, that hardly counts.
 const CHEAP_ROWS: u64 = 128 << 10;
@@ -49,12 +49,12 @@ struct Job {
     purpose: Purpose,
     waiting: Vec<Share>,
     running: usize,
-    merged: Vec<Run>,
+    merged: Vec<SortedRun>,
 }
 
 impl Job {
     fn new(purpose: Purpose, waiting: Vec<Share>) -> Self {
-        Self { purpose, merged: vec![Run::default(); waiting.len()], waiting, running: 0 }
+        Self { purpose, merged: vec![SortedRun::default(); waiting.len()], waiting, running: 0 }
     }
 
     fn of_merges(purpose: Purpose, merges: impl IntoIterator<Item = Merge>) -> Self {
@@ -166,7 +166,7 @@ impl SweepScheduler {
         self.job.is_none() && self.flush.is_none()
     }
 
-    pub fn finish(&mut self, ticket: Ticket, merged: Both<Run>) {
+    pub fn finish(&mut self, ticket: Ticket, merged: Both<SortedRun>) {
         let job = if ticket.is_flush { &mut self.flush } else { &mut self.job };
         if let Some(job) = job {
             job.running -= 1;
@@ -179,7 +179,7 @@ impl SweepScheduler {
         };
         match job.purpose {
             Purpose::Merge(side, age) => {
-                let mut run = Run::default();
+                let mut run = SortedRun::default();
                 job.merged.into_iter().for_each(|part| run.append(part));
                 let set = &mut self.sets[side][age];
                 self.round_policy.spilled |= run.is_on_disk();
@@ -232,14 +232,16 @@ impl SweepScheduler {
     /// Each wave of the `open` input merges again all runs of the ended one that it overlaps. Where
     /// rows arrive in the order of their extents those are few, so waves can be small.
     fn wave_is_due(&self, open: Side) -> bool {
-        let (waiting, ended) = (self.rows[open] - self.joined[open], self.rows[open.other()]);
+        let waiting = self.rows[open] - self.joined[open];
+        let ended = self.rows[open.other()];
         let is_local = || {
             let RunsByAge { old, new } = &self.sets[open.other()];
             let wave = &self.sets[open].new.memory;
             let runs = [old, new].into_iter().flat_map(|set| set.disk.iter().chain(&set.memory));
             let mut overlapped = runs.filter(|run| wave.iter().any(|own| own.may_overlap(run)));
-            let add =
-                |rows: u64, run: &Run| Some(rows + run.rows()).filter(|&rows| rows <= 2 * waiting);
+            let add = |rows: u64, run: &SortedRun| {
+                Some(rows + run.rows()).filter(|&rows| rows <= 2 * waiting)
+            };
             overlapped.try_fold(0, add).is_some_and(|rows| rows <= ended / 4)
         };
         // The runs are compared under the lock, so only while the wave is small.
@@ -251,7 +253,7 @@ impl SweepScheduler {
 
     fn bytes_in_memory(&self) -> usize {
         let runs = Self::all_sets().flat_map(|(side, age)| &self.sets[side][age].memory);
-        runs.flat_map(Run::segments).map(|segment| segment.block_ref.bytes()).sum()
+        runs.flat_map(SortedRun::segments).map(|segment| segment.block_ref.bytes()).sum()
     }
 
     fn all_sets() -> impl Iterator<Item = (Side, Age)> {
@@ -292,7 +294,7 @@ impl SweepScheduler {
         Some(self.merge(side, age, runs))
     }
 
-    fn merge(&self, side: Side, age: Age, runs: Vec<Run>) -> Job {
+    fn merge(&self, side: Side, age: Age, runs: Vec<SortedRun>) -> Job {
         let share = |range| Merge::of_one(&self.context, side, runs.clone()).within(range);
         let ranges = key_ranges(&self.context, &runs);
         Job::of_merges(Purpose::Merge(side, age), ranges.into_iter().map(share))
@@ -302,9 +304,9 @@ impl SweepScheduler {
         let [old, new] =
             [Age::Old, Age::New].map(|age| Both::from_fn(|side| self.sets[side][age].runs()));
         // Where rows arrive in the order of their extents, as events do, few runs overlap.
-        let meeting = |runs: &[Run], partners: &[&[Run]]| -> Vec<Run> {
+        let meeting = |runs: &[SortedRun], partners: &[&[SortedRun]]| -> Vec<SortedRun> {
             let partners = partners.iter().copied().flatten();
-            let meets = |run: &&Run| partners.clone().any(|partner| run.may_overlap(partner));
+            let meets = |run: &&SortedRun| partners.clone().any(|partner| run.may_overlap(partner));
             runs.iter().filter(meets).cloned().collect()
         };
         let (old, new) = (
@@ -312,8 +314,9 @@ impl SweepScheduler {
             Both::from_fn(|side| meeting(&new[side], &[&new[side.other()], &old[side.other()]])),
         );
         let all = Both::from_fn(|side| [old[side].clone(), new[side].clone()].concat());
-        let pairs =
-            |runs: &Both<Vec<Run>>| runs.iter().map(|runs| total(runs) as f64).product::<f64>();
+        let pairs = |runs: &Both<Vec<SortedRun>>| {
+            runs.iter().map(|runs| total(runs) as f64).product::<f64>()
+        };
         let mut merges = Vec::new();
         for range in key_ranges(&self.context, &all.0.concat()) {
             let of = |runs| Merge::of(&self.context, runs).joining();
@@ -347,7 +350,7 @@ impl SweepScheduler {
             if self.context.plan.join_type.returns_unmatched(side) {
                 waiting.extend(
                     runs.iter()
-                        .flat_map(Run::segments)
+                        .flat_map(SortedRun::segments)
                         .map(|segment| Share::EmitUnmatched(side, segment.block_ref.clone())),
                 );
             }

@@ -59,7 +59,8 @@ impl Offsets {
 pub(crate) fn start(context: &Arc<TimeContext>, offsets: Offsets) -> Vec<Box<dyn TimeAlgorithm>> {
     let scheduler = Arc::new(Mutex::new(Scheduler::new(context, offsets)));
     let worker = |number| {
-        let (context, scheduler) = (Arc::clone(context), Arc::clone(&scheduler));
+        let context = Arc::clone(context);
+        let scheduler = Arc::clone(&scheduler);
         Box::new(Worker { context, offsets, scheduler, number, task: None }) as _
     };
     (0..context.workers).map(worker).collect()

@@ -112,7 +112,8 @@ impl Scheduler {
             return Ok(true);
         };
         let parts: Vec<_> = victims.iter().map(|held| held.segment.rows.clone()).collect();
-        let (rows, store) = (Rows::concat(&parts)?, &mut self.stores[side]);
+        let rows = Rows::concat(&parts)?;
+        let store = &mut self.stores[side];
         for range in rows.cut(block_bytes) {
             let rows = rows.slice(range);
             let standing =
@@ -212,7 +213,8 @@ impl Scheduler {
 
     /// Drops rows of `side` before `bound`, or returns a task that must look at some first.
     fn expire(&mut self, worker: usize, side: Side, bound: i128, leisure: Leisure) -> Option<Task> {
-        let (store, join_type) = (&mut self.stores[side], self.context.plan.join_type);
+        let store = &mut self.stores[side];
+        let join_type = self.context.plan.join_type;
         let is_over = |standing: &Standing| standing.period.last < bound;
         let mut found = None;
         if join_type.returns_unmatched(side) {
@@ -252,7 +254,8 @@ impl Scheduler {
     }
 
     fn merge(&mut self, side: Side) -> Option<Task> {
-        let (store, budget) = (&mut self.stores[side], &self.context.budget);
+        let store = &mut self.stores[side];
+        let budget = &self.context.budget;
         let places = store.mergeable(self.offsets, SEGMENT_BYTES.min(budget.limit() / 8))?;
         let bytes = places.iter().map(|&place| store.memory[place].segment.bytes()).sum();
         let reservation = budget.try_reserve(bytes)?;

@@ -43,7 +43,8 @@ impl Segment {
 
     /// For each of `probing` that has partners here, their positions in the index.
     fn partners(&self, layout: &Layout, probing: &Rows, offsets: Offsets) -> Vec<Hit> {
-        let (index, times) = (self.index(layout), times(probing));
+        let index = self.index(layout);
+        let times = times(probing);
         let word = |time: i128| time.clamp(0, u64::MAX.into()) as u64;
         // The windows of these rows overlap the period, so to clamp their ends changes nothing.
         let near = word(self.period.first - offsets.most)..=word(self.period.last - offsets.least);
@@ -99,7 +100,8 @@ impl Meeting {
             self.hits.reverse();
         }
 
-        let (rows, limit) = (&target.index(&out.plan().layout).rows, out.pairs_at_once(0));
+        let rows = &target.index(&out.plan().layout).rows;
+        let limit = out.pairs_at_once(0);
         let mut pairs: Pairs =
             Both::from_fn(|_| Vec::with_capacity(limit.min(2 * self.hits.len())));
         while let Some(hit) = self.hits.last_mut().filter(|_| pairs[side].len() < limit) {

@@ -129,7 +129,8 @@ impl Store {
         let free = || self.memory.iter().filter(|held| !held.is_merging);
         let first = free().find(|held| held.segment.reservation.is_none()).or(free().next());
         let kind = |held: &InMemory| (held.segment.reservation.is_some(), held.standing.expired);
-        let (wanted, mut taken) = (first.map(kind), 0);
+        let wanted = first.map(kind);
+        let mut taken = 0;
         let is_victim = |held: &mut InMemory| {
             let size = held.segment.rows.bytes();
             let fits = taken == 0 || taken + size <= bytes;

@@ -18,7 +18,7 @@ use crate::memory::ReservedBatch;
 use crate::output::Output;
 use crate::row::{Annotation, KeyRange, Pending, Rows, SortKey};
 use crate::side::{Both, Side};
-use crate::spill::{BlockRef, Run, RunReader, Segment, next_frontier, take_smallest};
+use crate::spill::{BlockRef, RunReader, Segment, SortedRun, next_frontier, take_smallest};
 
 /// The most bytes in the two slabs: sorting them should stay in the second-level cache.
 const SLAB_BYTES: usize = 1 << 20;
@@ -44,7 +44,7 @@ pub(crate) struct Merge {
     tagged: bool,
     joins: bool,
     emits_unmatched: bool,
-    written: Option<Both<(Run, Pending)>>,
+    written: Option<Both<(SortedRun, Pending)>>,
     areas: Both<Area>,
     work: VecDeque<MergeStep>,
     sweep: Option<Sweep>,
@@ -53,7 +53,7 @@ pub(crate) struct Merge {
 
 impl Merge {
     /// A merge of `runs`, none of which has met another.
-    pub fn of(context: &Arc<JoinContext>, runs: Both<Vec<Run>>) -> Self {
+    pub fn of(context: &Arc<JoinContext>, runs: Both<Vec<SortedRun>>) -> Self {
         let merge = Self {
             context: Arc::clone(context),
             readers: Both::default(),
@@ -72,18 +72,18 @@ impl Merge {
     }
 
     /// A merge of runs of one input into one.
-    pub fn of_one(context: &Arc<JoinContext>, side: Side, runs: Vec<Run>) -> Self {
+    pub fn of_one(context: &Arc<JoinContext>, side: Side, runs: Vec<SortedRun>) -> Self {
         Self::of(context, Both::with(side, runs, Vec::new())).writing()
     }
 
     /// Adds runs that have met none.
-    pub fn with(self, runs: Both<Vec<Run>>) -> Self {
+    pub fn with(self, runs: Both<Vec<SortedRun>>) -> Self {
         let [left, right] = runs.0;
         self.with_met(Both([left, Vec::new()])).with_met(Both([Vec::new(), right]))
     }
 
     /// Adds runs whose left and right rows have all met each other.
-    pub fn with_met(mut self, runs: Both<Vec<Run>>) -> Self {
+    pub fn with_met(mut self, runs: Both<Vec<SortedRun>>) -> Self {
         self.tags += 1;
         self.tagged |= runs.iter().all(|runs| runs.iter().any(|run| run.rows() > 0));
         for (readers, runs) in self.readers.0.iter_mut().zip(runs.0) {
@@ -119,7 +119,7 @@ impl Merge {
     }
 
     /// The merged runs; empty ones unless it was [writing](Self::writing).
-    pub fn finish(self) -> Both<Run> {
+    pub fn finish(self) -> Both<SortedRun> {
         Both(self.written.unwrap_or_default().0.map(|(run, _)| run))
     }
 
@@ -189,7 +189,8 @@ impl Merge {
     /// Adds a slab to the merged run, in blocks of an even size.
     fn write(&mut self, side: Side, slab: Option<&Rows>) -> Result<()> {
         let Some(written) = &mut self.written else { return Ok(()) };
-        let (context, (run, pending)) = (&self.context, &mut written[side]);
+        let context = &self.context;
+        let (run, pending) = &mut written[side];
         if let Some(slab) = slab {
             pending.push(slab.without(Annotation::RunTag))?;
         }
@@ -223,7 +224,7 @@ impl Merge {
 /// A merge that brings the runs of both inputs together closer to `fan_in`, if they are more.
 pub(crate) fn reduce_runs(
     context: &Arc<JoinContext>,
-    runs: &mut Both<Vec<Run>>,
+    runs: &mut Both<Vec<SortedRun>>,
     fan_in: usize,
 ) -> Option<Merge> {
     let excess = runs
@@ -279,7 +280,8 @@ impl Task for Merge {
                 }
             }
             Some(MergeStep::Seed(side, block_ref, tag)) => {
-                let (rows, start) = (BlockRef::load(&[block_ref])?, self.range.start.as_ref());
+                let rows = BlockRef::load(&[block_ref])?;
+                let start = self.range.start.as_ref();
                 let len = start.map_or(0, |key| {
                     self.context.order().keys(&rows).search(0..rows.len(), key, Ordering::is_lt)
                 });

@@ -5,17 +5,17 @@ use std::sync::Arc;
 use super::merge::Merge;
 use crate::join::shared::context::JoinContext;
 use crate::side::Both;
-use crate::spill::Run;
+use crate::spill::SortedRun;
 
 #[derive(Default)]
-pub(crate) struct RunPairs(Vec<Both<Run>>);
+pub(crate) struct RunPairs(Vec<Both<SortedRun>>);
 
 impl RunPairs {
     pub fn len(&self) -> usize {
         self.0.len()
     }
 
-    pub fn push(&mut self, pair: Both<Run>) {
+    pub fn push(&mut self, pair: Both<SortedRun>) {
         if pair.iter().any(|run| run.rows() > 0) {
             self.0.push(pair);
         }
@@ -23,7 +23,7 @@ impl RunPairs {
 
     /// Joins up to `most` of the shortest pairs with each other, which makes them one pair.
     pub fn merge_smallest(&mut self, context: &Arc<JoinContext>, most: usize) -> Merge {
-        self.0.sort_by_key(|pair| std::cmp::Reverse(pair.iter().map(Run::rows).sum::<u64>()));
+        self.0.sort_by_key(|pair| std::cmp::Reverse(pair.iter().map(SortedRun::rows).sum::<u64>()));
         let count = most.min(context.fan_in() / 2);
         Self(self.0.split_off(self.0.len().saturating_sub(count)))
             .merge_all(context)
@@ -38,7 +38,8 @@ impl RunPairs {
     }
 
     pub fn merge_all(&mut self, context: &Arc<JoinContext>) -> Merge {
-        let add = |merge: Merge, pair: Both<Run>| merge.with_met(Both(pair.0.map(|run| vec![run])));
+        let add =
+            |merge: Merge, pair: Both<SortedRun>| merge.with_met(Both(pair.0.map(|run| vec![run])));
         self.0.drain(..).fold(Merge::of(context, Both::default()), add)
     }
 }

@@ -37,7 +37,8 @@ impl Cursor {
 
 impl Sweep {
     pub fn new(rows: Both<Rows>, out: &Output) -> Self {
-        let (order, skimming) = (out.plan().layout.order(), out.plan().join_type.tested());
+        let order = out.plan().layout.order();
+        let skimming = out.plan().join_type.tested();
         let cursor = Cursor::new(order, skimming);
         Self { ranks: ranks(order, &rows), rows, cursor, skimming, inverted: None }
     }
@@ -106,8 +107,9 @@ impl Sweep {
         if let Some(side) = self.skimming.filter(|_| self.is_at_end()) {
             let unmatched = out.unmatched(side, &self.rows[side]);
             self.rows[side] = self.rows[side].gather(unmatched)?;
-            (self.ranks, self.cursor, self.skimming) =
-                (ranks(order, &self.rows), Cursor::new(order, None), None);
+            self.ranks = ranks(order, &self.rows);
+            self.cursor = Cursor::new(order, None);
+            self.skimming = None;
         }
         Ok(())
     }

@@ -69,7 +69,8 @@ impl Timelines {
             rows: vec![0; rows.len()],
         };
         let homes = index.assign(layout, rows);
-        let (table, lines) = (&mut index.table, &mut index.lines);
+        let table = &mut index.table;
+        let lines = &mut index.lines;
         lines.shrink_to_fit();
         if lines.len() < table.capacity() / 8 {
             table.shrink_to_fit(|&line| hash(lines[line as usize].norm_key));
@@ -83,7 +84,8 @@ impl Timelines {
         let times = times(rows);
         for ((row, home), &time) in (0..).zip(homes).zip(times) {
             let end = &mut lines[home as usize].end;
-            (index.times[*end as usize], index.rows[*end as usize]) = (time, row);
+            index.times[*end as usize] = time;
+            index.rows[*end as usize] = row;
             *end += 1;
         }
         if !times.is_sorted() {
@@ -126,7 +128,8 @@ impl Timelines {
     fn sort(&mut self) {
         let mut scratch = Vec::new();
         for line in &self.lines {
-            let (times, rows) = (&mut self.times[line.range()], &mut self.rows[line.range()]);
+            let times = &mut self.times[line.range()];
+            let rows = &mut self.rows[line.range()];
             if !times.is_sorted() {
                 scratch.clear();
                 scratch.extend(times.iter().copied().zip(rows.iter().copied()));
@@ -149,7 +152,8 @@ impl Timelines {
                 } else if !replaces(rows[next] as usize, rows[last] as usize) {
                     continue;
                 }
-                (times[last], rows[last]) = (times[next], rows[next]);
+                times[last] = times[next];
+                rows[last] = rows[next];
             }
             line.end = last as u32 + 1;
         }
@@ -223,7 +227,8 @@ impl Timelines {
         };
         let mut found = Vec::with_capacity(hits.len());
         for hits in hits.chunks(LANES) {
-            let (mut lanes, mut longest) = ([(0, 0, 0); LANES], 0);
+            let mut lanes = [(0, 0, 0); LANES];
+            let mut longest = 0;
             let lanes = &mut lanes[..hits.len()];
             for (lane, hit) in lanes.iter_mut().zip(hits) {
                 debug_assert!(hit.start < hit.end);

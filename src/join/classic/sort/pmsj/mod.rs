@@ -20,7 +20,7 @@ use crate::output::Output;
 use crate::row::Rows;
 use crate::side::{Both, Side};
 use crate::spec::PmsjOptions;
-use crate::spill::Run;
+use crate::spill::SortedRun;
 
 /// How many of the first loads hold both inputs and are joined at once. Two of them make a spine as
 /// long as a leaf.
@@ -43,9 +43,9 @@ struct Pmsj {
     /// The fan-in of a regular node: a power of two that leaves room for the spine.
     fan_in: usize,
     load: Load,
-    spine: Both<Run>,
+    spine: Both<SortedRun>,
     spine_nodes: usize,
-    regular: Both<Vec<Run>>,
+    regular: Both<Vec<SortedRun>>,
     /// The rows of the longest leaf so far, which sets the size of each level of the tree.
     leaf_rows: u64,
     selections: Both<ReplacementSelection>,
@@ -75,7 +75,7 @@ pub(crate) fn start(context: &Arc<JoinContext>) -> Box<dyn JoinAlgorithm> {
 
 impl Pmsj {
     fn regular_rows(&self, side: Side) -> u64 {
-        self.regular[side].iter().map(Run::rows).sum()
+        self.regular[side].iter().map(SortedRun::rows).sum()
     }
 
     /// The rows of `side` outside the spine, as a share of those in it. At 1 a merge would double
@@ -100,8 +100,8 @@ impl Pmsj {
 
     fn spine_node_is_due(&self) -> bool {
         let sum = |rows: &dyn Fn(Side) -> u64| Side::BOTH.into_iter().map(rows).sum::<u64>() as f64;
-        let (spine, regular) =
-            (sum(&|side| self.spine[side].rows()), sum(&|side| self.regular_rows(side)));
+        let spine = sum(&|side| self.spine[side].rows());
+        let regular = sum(&|side| self.regular_rows(side));
         // A node that takes most of the input would only repeat the root. The variant without the
         // top intermediate nodes stops at the last full level below the root.
         let total = self.context.expected_rows.iter().copied().sum::<Option<u64>>();
@@ -115,8 +115,8 @@ impl Pmsj {
     }
 
     /// A full set of runs on one level of the tree, if there is one.
-    fn full_level(&mut self, side: Side) -> Option<Vec<Run>> {
-        let level = |run: &Run| {
+    fn full_level(&mut self, side: Side) -> Option<Vec<SortedRun>> {
+        let level = |run: &SortedRun| {
             (run.rows() as f64 / self.leaf_rows as f64).max(1.0).log(self.fan_in as f64).round()
                 as u32
         };
@@ -128,7 +128,7 @@ impl Pmsj {
         Some(runs.drain(start..start + self.fan_in).collect())
     }
 
-    fn join_during_merge(&mut self, unmet: Both<Vec<Run>>) -> Merge {
+    fn join_during_merge(&mut self, unmet: Both<Vec<SortedRun>>) -> Merge {
         let spine = Both(std::mem::take(&mut self.spine).0.map(|run| vec![run]));
         Merge::of(&self.context, unmet).with_met(spine).joining()
     }
@@ -145,7 +145,7 @@ impl Pmsj {
                 )
             } else {
                 let runs = self.load.take(side);
-                self.leaf_rows = self.leaf_rows.max(runs.iter().map(Run::rows).sum());
+                self.leaf_rows = self.leaf_rows.max(runs.iter().map(SortedRun::rows).sum());
                 (Merge::of_one(&self.context, side, runs), NodeKind::Regular)
             });
         }
@@ -174,7 +174,7 @@ impl Pmsj {
         Some((root.with(self.load.take_both()).emitting_unmatched(), NodeKind::Root))
     }
 
-    fn finish_node(&mut self, merged: Both<Run>, node: NodeKind) -> Result<()> {
+    fn finish_node(&mut self, merged: Both<SortedRun>, node: NodeKind) -> Result<()> {
         match node {
             NodeKind::Spine => (self.spine, self.spine_nodes) = (merged, self.spine_nodes + 1),
             NodeKind::Regular => merged

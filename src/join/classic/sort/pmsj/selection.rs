@@ -13,7 +13,7 @@ use crate::join::shared::JoinContext;
 use crate::join::shared::sorted::Merge;
 use crate::row::{KeyRange, Rows, SortKey};
 use crate::side::Side;
-use crate::spill::{BlockRef, Run};
+use crate::spill::{BlockRef, SortedRun};
 
 /// A stretch is about one in this many of the rows in memory.
 const STRETCHES: usize = 8;
@@ -22,7 +22,7 @@ const SAMPLES: usize = 8;
 
 #[derive(Default)]
 pub(super) struct ReplacementSelection {
-    run: Run,
+    run: SortedRun,
     /// The stretch being written, or the last one.
     stretch: KeyRange,
 }
@@ -31,7 +31,7 @@ impl ReplacementSelection {
     /// The merge that writes the next stretch of `side`.
     pub fn next_stretch(&mut self, context: &Arc<JoinContext>, side: Side, load: &Load) -> Merge {
         let mut samples: Vec<SortKey> = Vec::new();
-        for segment in load.runs(side).iter().flat_map(Run::segments) {
+        for segment in load.runs(side).iter().flat_map(SortedRun::segments) {
             if let BlockRef::Memory(batch, range) = &segment.block_ref {
                 let keys = context.order().keys(&batch.rows);
                 samples.extend(
@@ -39,7 +39,8 @@ impl ReplacementSelection {
                 );
             }
         }
-        let (start, length) = (self.stretch.end.take(), samples.len() / STRETCHES);
+        let start = self.stretch.end.take();
+        let length = samples.len() / STRETCHES;
         samples.retain(|key| Some(key) > start.as_ref());
         samples.sort_unstable();
         self.stretch = KeyRange { start, end: samples.into_iter().nth(length) };
@@ -51,9 +52,9 @@ impl ReplacementSelection {
         &mut self,
         context: &JoinContext,
         side: Side,
-        written: Run,
+        written: SortedRun,
         load: &mut Load,
-    ) -> Result<Run> {
+    ) -> Result<SortedRun> {
         self.run.append(written);
         for run in load.take(side) {
             let mut kept = Vec::new();
@@ -80,10 +81,10 @@ impl ReplacementSelection {
                 load.add(side, rest);
             }
         }
-        Ok(if self.stretch.end.is_none() { self.close() } else { Run::default() })
+        Ok(if self.stretch.end.is_none() { self.close() } else { SortedRun::default() })
     }
 
-    pub fn close(&mut self) -> Run {
+    pub fn close(&mut self) -> SortedRun {
         std::mem::take(self).run
     }
 }

@@ -84,8 +84,8 @@ impl HashScheduler {
                         * rows.len()
                 };
                 let parts = batches.iter().map(|one| &one.batch.rows);
-                let (parts, views) =
-                    (parts.chain(store.chunks().map(|c| &c.batch.rows)), view_columns(batches));
+                let parts = parts.chain(store.chunks().map(|c| &c.batch.rows));
+                let views = view_columns(batches);
                 let added = parts.flat_map(|rows| views.iter().map(|view| lacks_views(rows, view)));
                 store.bytes as usize + row_ids + 16 * added.sum::<usize>()
             }
@@ -112,7 +112,8 @@ impl HashScheduler {
             });
         }
         let BuildState::Planned(side, shape, bytes) = self.building else { return };
-        let (has_deferred, other) = (self.deferred.holds(side), side.other());
+        let has_deferred = self.deferred.holds(side);
+        let other = side.other();
         let is_stale = self.round_policy.complete[other]
             || self.deferred.holds(other)
             || (has_deferred && self.round_policy.spilled);

@@ -23,7 +23,8 @@ impl HashScheduler {
     /// Whether `side` looks set to end first, and to become a table within half of the budget.
     fn expects_table(&self, side: Side) -> bool {
         let Some(sizes) = self.round_policy.sizes() else { return false };
-        let (rows, other) = (sizes[side].max(self.round_policy.arrived[side]), side.other());
+        let rows = sizes[side].max(self.round_policy.arrived[side]);
+        let other = side.other();
         let table = self.table_for(side, rows, self.stores[side].norm_keys);
         !self.round_policy.spilled
             && self.ended[other] == 0

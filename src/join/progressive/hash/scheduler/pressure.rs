@@ -77,8 +77,8 @@ impl HashScheduler {
         } else {
             larger.other()
         };
-        let (chunks, workers) =
-            (self.stores[side].chunks().cloned().collect(), self.context.workers);
+        let chunks = self.stores[side].chunks().cloned().collect();
+        let workers = self.context.workers;
         debug_assert!(!self.any_busy(), "a round is reading the chunks");
         self.mode = Mode::Flushing(Flushing::new(side, chunks, ends[side], self.bits, workers));
     }
@@ -96,7 +96,8 @@ impl HashScheduler {
 
     /// Work on the residents, or the wait for such work to end.
     pub(super) fn resident_assignment(&mut self, stalled: bool) -> Option<Assignment> {
-        let (closing, busy) = (self.is_closing(), self.any_busy());
+        let closing = self.is_closing();
+        let busy = self.any_busy();
         let residents = self.residents.as_mut()?;
         if (stalled || closing) && !residents.is_busy() {
             let joining = residents.start_round(&self.context);

@@ -127,7 +127,8 @@ impl HashScheduler {
         self.turn = index + 1;
 
         let last = Both::from_fn(|side| self.is_last_round(side));
-        let (region, stores) = (&mut self.regions[index], &mut self.stores);
+        let region = &mut self.regions[index];
+        let stores = &mut self.stores;
         let operands = Both::from_fn(|side| {
             let emits_unmatched = last[side] && self.context.plan.join_type.returns_unmatched(side);
             let wanted = emits_unmatched || stores[side.other()].has_new_rows(&region.partitions);
@@ -137,9 +138,11 @@ impl HashScheduler {
         for side in Side::BOTH {
             debug_assert!(region.seen[side] <= stores[side].end(), "rectangles only grow");
             stores[side].note_round(&region.partitions, last[side]);
-            (region.seen[side], region.rows[side]) = (stores[side].end(), stores[side].rows);
+            region.seen[side] = stores[side].end();
+            region.rows[side] = stores[side].rows;
         }
-        (region.finished, region.busy) = (last, true);
+        region.finished = last;
+        region.busy = true;
         Assignment::Round(Round::Region(region.partitions.start), operands)
     }
 

@@ -1,0 +1,41 @@
+//! The spill files of our operators that are no joins, on DataFusion's disk and with its metrics.
+
+use datafusion::arrow::array::{Array, ArrayRef, UInt32Array};
+use datafusion::arrow::compute::take;
+use datafusion::arrow::datatypes::Field;
+use datafusion::error::{DataFusionError, Result};
+use datafusion::execution::TaskContext;
+use datafusion::physical_plan::metrics::SpillMetrics;
+use earlyjoin::internals::{BatchSpill, SpilledBatch, compact};
+
+use super::spill::ManagedDisk;
+
+pub(crate) struct MeteredSpill {
+    spill: BatchSpill,
+    metrics: SpillMetrics,
+}
+
+impl MeteredSpill {
+    pub fn new(context: &TaskContext, metrics: SpillMetrics) -> Self {
+        metrics.spill_file_count.add(1);
+        Self { spill: BatchSpill::new(ManagedDisk::of(context)), metrics }
+    }
+
+    pub fn write(&self, columns: &[ArrayRef], rows: usize) -> Result<SpilledBatch> {
+        let full =
+            |cause| DataFusionError::ResourcesExhausted(format!("memory is full, and {cause}"));
+        let batch = self.spill.write(columns, rows).map_err(full)?;
+        self.metrics.spilled_rows.add(rows);
+        self.metrics.spilled_bytes.add(batch.stored_bytes());
+        Ok(batch)
+    }
+}
+
+/// Copies of some rows that keep no other row's bytes alive.
+pub(crate) fn copy_rows(columns: &[ArrayRef], rows: &UInt32Array) -> Result<Vec<ArrayRef>> {
+    let copy = |column: &ArrayRef| {
+        let field = Field::new("", column.data_type().clone(), true);
+        Ok(compact(&take(column, rows, None)?, &field)?)
+    };
+    columns.iter().map(copy).collect()
+}
