@@ -67,16 +67,23 @@ pub mod internals {
     pub use crate::operators::time::relay::{Relayed, Remote};
     pub use crate::operators::time::{Matching, TimeJoinExec, TimeJoinSpec};
     pub use crate::optimizer::event_times::{EVENT_TIME_RULE, UseEventTimes};
+    pub use crate::optimizer::read_ahead::read_ahead_everywhere;
     pub use crate::plan::physical::is_local_source;
     pub use crate::portable::sample::{InputSample, projected};
     pub use crate::portable::stand_in::{StandIn, stand_in};
     pub use crate::portable::{scalar_functions, trusted_footer};
+    pub use crate::scan::is_local;
+    pub use crate::scan::remote::file_scan;
+    pub use crate::scan::remote::link::Link;
     pub use crate::sql::parse::parse_statement;
     pub use crate::sql::plan_statement;
 
     /// The names of the rules whose plan nodes work only within one process.
-    pub const LOCAL_RULES: [&str; 2] =
-        [crate::optimizer::fit_memory::RULE, crate::optimizer::share::RULE];
+    pub const LOCAL_RULES: [&str; 3] = [
+        crate::optimizer::fit_memory::RULE,
+        crate::optimizer::read_ahead::RULE,
+        crate::optimizer::share::RULE,
+    ];
 }
 
 type Plan = std::sync::Arc<dyn datafusion::physical_plan::ExecutionPlan>;

@@ -2,6 +2,7 @@
 
 use std::any::Any;
 use std::fmt;
+use std::num::NonZero;
 use std::str::FromStr;
 
 use datafusion::common::config::{ConfigEntry, ConfigExtension, ConfigOptions, ExtensionOptions};
@@ -60,12 +61,17 @@ pub struct EarlyJoinOptions {
     /// `auto` keeps DataFusion's join when one input is known to have at most this many rows. With
     /// zero, the default, it never does.
     pub small_input_rows: usize,
-    /// Whether the keys of a join filter the scans below it, and local Parquet files below a join
-    /// are decoded only as far as their rows pass.
+    /// Whether the keys of a join filter the scans below it, and Parquet files below a join are
+    /// read by our own scan, which fetches ahead and decodes only the rows that pass.
     pub filter_scans: bool,
     /// Whether a part of a query that is read several times is computed once where that only saves
     /// work. One whose runs could differ always is.
     pub share_subplans: bool,
+    /// The most requests that one scan of remote files has under way, beside a few repeated ones.
+    pub requests_in_flight: usize,
+    /// The most bytes that the remote scans on one memory pool fetch ahead of their decoding. Each
+    /// partition may always have one row group.
+    pub read_ahead_bytes: usize,
     /// See [`earlyjoin::PmsjOptions::skip_top_nodes`].
     pub pmsj_skip_top_nodes: bool,
     /// See [`earlyjoin::PmsjOptions::replacement_selection`].
@@ -79,6 +85,8 @@ impl Default for EarlyJoinOptions {
             small_input_rows: 0,
             filter_scans: true,
             share_subplans: true,
+            requests_in_flight: 64,
+            read_ahead_bytes: 256 << 20,
             pmsj_skip_top_nodes: false,
             pmsj_replacement_selection: false,
         }
@@ -121,6 +129,11 @@ impl ExtensionOptions for EarlyJoinOptions {
             "small_input_rows" => self.small_input_rows = parse(key, value, "a number of rows")?,
             "filter_scans" => self.filter_scans = parse(key, value, "true or false")?,
             "share_subplans" => self.share_subplans = parse(key, value, "true or false")?,
+            "requests_in_flight" => {
+                self.requests_in_flight =
+                    parse::<NonZero<usize>>(key, value, "a number from 1 up")?.get()
+            }
+            "read_ahead_bytes" => self.read_ahead_bytes = parse(key, value, "a number of bytes")?,
             "pmsj_skip_top_nodes" => self.pmsj_skip_top_nodes = parse(key, value, "true or false")?,
             "pmsj_replacement_selection" => {
                 self.pmsj_replacement_selection = parse(key, value, "true or false")?
@@ -156,6 +169,16 @@ impl ExtensionOptions for EarlyJoinOptions {
                 "share_subplans",
                 self.share_subplans.to_string(),
                 "a CTE or an aggregate that a query reads several times is computed once",
+            ),
+            entry(
+                "requests_in_flight",
+                self.requests_in_flight.to_string(),
+                "the most requests that one scan of remote files has under way",
+            ),
+            entry(
+                "read_ahead_bytes",
+                self.read_ahead_bytes.to_string(),
+                "the most bytes that remote scans fetch ahead of their decoding",
             ),
             entry(
                 "pmsj_skip_top_nodes",

@@ -43,7 +43,7 @@ pub fn remove_all() {
     }
 }
 
-/// Cleans up and exits on Ctrl-C, `SIGTERM` or `SIGHUP`, unless it is ignored. The runtime that
+/// Cleans up and exits on Ctrl-C, `SIGTERM` or, unless `nohup` has it ignored, `SIGHUP`. The runtime that
 /// this returns does the watching, on a thread that no query can keep busy.
 #[cfg(unix)]
 pub fn watch_signals() -> std::io::Result<Runtime> {
@@ -52,8 +52,8 @@ pub fn watch_signals() -> std::io::Result<Runtime> {
     let runtime =
         tokio::runtime::Builder::new_multi_thread().worker_threads(1).enable_io().build()?;
     let _entered = runtime.enter();
-    let kinds = [SignalKind::interrupt(), SignalKind::terminate(), SignalKind::hangup()];
-    for kind in kinds.into_iter().filter(|kind| !is_ignored(kind.as_raw_value())) {
+    let hangup = (!is_ignored(libc::SIGHUP)).then(SignalKind::hangup);
+    for kind in [SignalKind::interrupt(), SignalKind::terminate()].into_iter().chain(hangup) {
         let mut signals = signal(kind)?;
         runtime.spawn(async move {
             while signals.recv().await.is_some()

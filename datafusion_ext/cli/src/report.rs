@@ -6,7 +6,8 @@ use std::time::{Duration, Instant};
 
 use datafusion::physical_plan::ExecutionPlan;
 use earlyjoin_datafusion::EarlyJoinExec;
-use earlyjoin_datafusion::internals::TimeJoinExec;
+use earlyjoin_datafusion::internals::{TimeJoinExec, file_scan};
+use earlyjoin_sources::internals::source_name;
 use parking_lot::Mutex;
 use serde_json::{Value, json};
 
@@ -51,6 +52,8 @@ impl Report {
     pub fn to_json(&self, plan: &Arc<dyn ExecutionPlan>, first_pass: Duration) -> String {
         let mut joins = Vec::new();
         collect_joins(plan, &mut joins);
+        let mut remote_scans = Vec::new();
+        collect_remote_scans(plan, &mut remote_scans);
         let report = json!({
             "rows": self.rows,
             "seconds": self.seconds,
@@ -58,6 +61,7 @@ impl Report {
             "late_rows": late_rows(plan),
             "timeline": self.timeline,
             "joins": joins,
+            "remote_scans": remote_scans,
         });
         format!("{report}\n")
     }
@@ -76,6 +80,21 @@ fn collect_joins(plan: &Arc<dyn ExecutionPlan>, joins: &mut Vec<Value>) {
         }));
     }
     plan.children().into_iter().for_each(|child| collect_joins(child, joins));
+}
+
+fn collect_remote_scans(plan: &Arc<dyn ExecutionPlan>, scans: &mut Vec<Value>) {
+    let metrics = plan.metrics().unwrap_or_default();
+    if let Some(scan) = file_scan(plan).filter(|_| metrics.sum_by_name("requests").is_some()) {
+        let named = |name| metrics.sum_by_name(name).map_or(0, |value| value.as_usize());
+        scans.push(json!({
+            "source": source_name(scan),
+            "requests": named("requests"),
+            "repeated_requests": named("repeated_requests"),
+            "bytes": named("bytes_scanned"),
+            "wait_seconds": Duration::from_nanos(named("wait_time") as u64).as_secs_f64(),
+        }));
+    }
+    plan.children().into_iter().for_each(|child| collect_remote_scans(child, scans));
 }
 
 /// The rows that all joins have dropped so far because they were late.

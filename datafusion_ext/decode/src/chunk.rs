@@ -1,4 +1,4 @@
-//! Reads a column chunk from a local file, a window at a time, so that skipped pages cost no I/O.
+//! Reads a column chunk from a file, a window at a time, so that skipped pages cost no I/O.
 
 use std::fs::File;
 use std::io::{Read, Seek, SeekFrom};
@@ -20,6 +20,18 @@ const WINDOW: u64 = 64 << 10;
 /// This much is read beyond a page, which usually covers the header of the next.
 const NEXT_HEADER: u64 = 256;
 
+/// The bytes of a Parquet file, or of the parts of it that have been fetched.
+pub trait FileBytes: Send + Sync {
+    fn size(&self) -> u64;
+
+    fn read(&self, range: Range<u64>) -> Result<Bytes>;
+
+    /// Fails if someone has written to the file since it was opened.
+    fn check_unchanged(&self) -> Result<()> {
+        Ok(())
+    }
+}
+
 /// An open Parquet file, and a function that counts the bytes read from it.
 pub struct LocalFile {
     file: Mutex<File>,
@@ -37,16 +49,21 @@ impl LocalFile {
             note_read: Box::new(note_read),
         }
     }
+}
 
-    /// Fails if someone has written to the file since it was opened.
-    pub fn check_unchanged(&self) -> Result<()> {
+impl FileBytes for LocalFile {
+    fn size(&self) -> u64 {
+        self.size
+    }
+
+    fn check_unchanged(&self) -> Result<()> {
         match modified(&self.file.lock()) == self.modified {
             true => Ok(()),
             false => Err(ParquetError::General("the file changed while it was being read".into())),
         }
     }
 
-    pub fn read(&self, range: Range<u64>) -> Result<Bytes> {
+    fn read(&self, range: Range<u64>) -> Result<Bytes> {
         if range.start > range.end || range.end > self.size {
             return Err(damaged("a column lies outside it"));
         }
@@ -75,7 +92,7 @@ fn modified(file: &File) -> Option<SystemTime> {
 pub struct Chunk(Arc<Window>);
 
 struct Window {
-    file: Arc<LocalFile>,
+    file: Arc<dyn FileBytes>,
     /// Where the chunk ends in the file.
     end: u64,
     limit: PageLimit,
@@ -84,7 +101,7 @@ struct Window {
 }
 
 impl Chunk {
-    pub fn new(file: Arc<LocalFile>, chunk: &ColumnChunkMetaData) -> Self {
+    pub fn new(file: Arc<dyn FileBytes>, chunk: &ColumnChunkMetaData) -> Self {
         let start = chunk.dictionary_page_offset().unwrap_or(chunk.data_page_offset());
         let end = start.saturating_add(chunk.compressed_size()).max(0) as u64;
         Self(Arc::new(Window { file, end, limit: PageLimit::of([chunk]), held: Mutex::default() }))
@@ -104,7 +121,7 @@ impl Chunk {
 
 impl Length for Chunk {
     fn len(&self) -> u64 {
-        self.0.file.size
+        self.0.file.size()
     }
 }
 

@@ -13,7 +13,7 @@ use parquet::errors::ParquetError;
 use parquet::file::metadata::ColumnChunkMetaData;
 use parquet::file::serialized_reader::SerializedPageReader;
 
-use super::chunk::{Chunk, LocalFile};
+use super::chunk::{Chunk, FileBytes};
 use super::hybrid::Hybrid;
 use super::validity::{Validity, spread};
 use super::values::{ValueType, Values};
@@ -91,7 +91,7 @@ impl ColumnReader {
 
     /// A reader of `chunk`, which [`Self::can_read`] accepts and which has `rows` rows.
     pub fn new(
-        file: &Arc<LocalFile>,
+        file: &Arc<dyn FileBytes>,
         chunk: &ColumnChunkMetaData,
         rows: u32,
         value_type: ValueType,

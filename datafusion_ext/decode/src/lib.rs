@@ -22,7 +22,7 @@ use std::ops::Range;
 
 use parquet::errors::ParquetError;
 
-pub use self::chunk::{Chunk, LocalFile};
+pub use self::chunk::{Chunk, FileBytes, LocalFile};
 pub use self::column::{ColumnReader, Decoded};
 pub use self::header::PageLimit;
 pub use self::passed::{look_up, passed_rows};

@@ -12,7 +12,7 @@ use parquet::file::metadata::{ParquetMetaData, ParquetMetaDataReader};
 use parquet::file::properties::{WriterProperties, WriterVersion};
 use rand::prelude::*;
 
-use super::{ColumnReader, LocalFile, Picks, Result, ValueType};
+use super::{ColumnReader, FileBytes, LocalFile, Picks, Result, ValueType};
 
 fn column(random: &mut StdRng) -> ArrayRef {
     use DataType::*;
@@ -91,7 +91,7 @@ fn read(
 ) -> Result<()> {
     let mut file = tempfile::tempfile().unwrap();
     file.write_all(bytes).unwrap();
-    let file = Arc::new(LocalFile::new(file, bytes.len() as u64, |_| {}));
+    let file: Arc<dyn FileBytes> = Arc::new(LocalFile::new(file, bytes.len() as u64, |_| {}));
     let (chunk, rows) = (footer.row_group(0).column(0), footer.row_group(0).num_rows() as u32);
     assert!(ColumnReader::can_read(chunk));
     let value_type = ValueType::of(chunk.column_descr(), data_type).unwrap();

@@ -44,6 +44,7 @@ pub use session::{Session, SessionBuilder};
 pub mod internals {
     pub use crate::formats::nested::{children, map_children};
     pub use crate::session::connection::{Connection, Prepared};
+    pub use crate::session::naming::source_name;
     pub use crate::session::size::parse_size;
     pub use crate::session::table_options::{
         data_type, decimal, delimiter, encoding, line, quote_escape, span, with_option,

@@ -37,6 +37,7 @@ use crate::optimizer::fit_memory::FitMemoryLimit;
 use crate::optimizer::fuse::FuseAggregates;
 use crate::optimizer::keep_moving::KeepRowsMoving;
 use crate::optimizer::key_filters::PlaceKeyFilters;
+use crate::optimizer::read_ahead::ReadAhead;
 use crate::optimizer::replace::ReplaceJoins;
 use crate::optimizer::share::ShareSubplans;
 use crate::optimizer::standalone::EarlyJoinRule;
@@ -145,12 +146,14 @@ pub(super) fn physical(pool: PoolSize) -> Vec<Step<Physical>> {
         Insert(LastWithout(REQUIREMENTS), Arc::new(EarlyJoinRule::new())),
         // Key filters go by the positions of columns, which no later rule changes.
         Insert(LastWith(REQUIREMENTS), Arc::new(PlaceKeyFilters)),
-        // The other rules know only DataFusion's aggregate, so these two come last.
+        // The other rules know only DataFusion's aggregate, so these two come after them.
         Insert(LastWith(REQUIREMENTS), Arc::new(FuseAggregates)),
     ];
     if let PoolSize::Bytes(limit) = pool {
         steps.push(Insert(LastWith(REQUIREMENTS), Arc::new(FitMemoryLimit { limit })));
     }
+    // It takes over the scans that have key filters, and hides their files from later rules.
+    steps.push(Insert(LastWith(REQUIREMENTS), Arc::new(ReadAhead)));
     steps
 }
 

@@ -4,21 +4,18 @@ use std::sync::Arc;
 
 use datafusion::arrow::datatypes::SchemaRef;
 use datafusion::common::config::ConfigOptions;
-use datafusion::datasource::physical_plan::FileScanConfig;
-use datafusion::datasource::source::DataSourceExec;
 use datafusion::error::Result;
 use datafusion::physical_plan::ExecutionPlanProperties;
 use datafusion::physical_plan::streaming::StreamingTableExec;
 
 use super::shared::SharedExec;
 use crate::Plan;
+use crate::scan::is_local;
+use crate::scan::remote::file_scan;
 
 /// Whether `plan` reads a stream or a network.
 pub fn may_stall(plan: &Plan) -> bool {
-    let scan = plan
-        .downcast_ref::<DataSourceExec>()
-        .and_then(|scan| scan.data_source().downcast_ref::<FileScanConfig>());
-    scan.is_some_and(|scan| !scan.object_store_url.as_str().starts_with("file:"))
+    file_scan(plan).is_some_and(|scan| !is_local(&scan.object_store_url))
         || is_stream(plan)
         || plan.downcast_ref().is_some_and(|shared: &SharedExec| shared.may_stall)
         || plan.children().into_iter().any(may_stall)

@@ -153,7 +153,8 @@ fn publishers(join: &JoinSpec, below: &mut [Vec<Descending>]) -> Result<Vec<KeyS
             let name =
                 own.downcast_ref().map_or_else(|| own.to_string(), |c: &Column| c.name().into());
             let null_equals_null = join.null_equality == NullEquality::NullEqualsNull;
-            let keys = PublishedKeys::new(name, own.data_type(&schema)?, null_equals_null);
+            let rows = join.expected_rows[side as usize].filter(|_| side == join.smaller_side());
+            let keys = PublishedKeys::new(name, own.data_type(&schema)?, null_equals_null, rows);
             let test = KeyTest::of(keys);
             if let Some(test) = test.through(partner, &other) {
                 sources.push(KeySource { side, key, published: Arc::clone(&test.keys) });

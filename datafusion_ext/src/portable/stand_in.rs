@@ -3,7 +3,6 @@
 
 use std::sync::Arc;
 
-use datafusion::datasource::physical_plan::FileScanConfig;
 use datafusion::datasource::source::DataSourceExec;
 
 use crate::Plan;
@@ -11,6 +10,7 @@ use crate::operators::key_filter::KeyFilterExec;
 use crate::operators::pass_through::PassThroughExec;
 use crate::operators::time::event_time::EventTimeMark;
 use crate::scan::filtered::FilteredParquet;
+use crate::scan::remote::file_scan;
 
 /// What gives the same result in the place of a node.
 pub enum StandIn {
@@ -25,8 +25,7 @@ pub fn stand_in(node: &Plan) -> Option<StandIn> {
     if node.is::<KeyFilterExec>() || node.is::<PassThroughExec<EventTimeMark>>() {
         return Some(StandIn::Input);
     }
-    let scan = node.downcast_ref::<DataSourceExec>()?;
-    let mut config = scan.data_source().downcast_ref::<FileScanConfig>()?.clone();
+    let mut config = file_scan(node)?.clone();
     config.file_source =
         Arc::new(config.file_source.downcast_ref::<FilteredParquet>()?.parquet.clone());
     Some(StandIn::Stock(DataSourceExec::from_data_source(config)))

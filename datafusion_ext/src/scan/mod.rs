@@ -7,3 +7,11 @@ pub(crate) mod key_filter;
 pub(crate) mod parquet;
 pub(crate) mod pipeline;
 mod reader;
+pub(crate) mod remote;
+
+use datafusion::execution::object_store::ObjectStoreUrl;
+
+/// Whether the files of `store` are on this machine.
+pub fn is_local(store: &ObjectStoreUrl) -> bool {
+    store.as_str().starts_with("file:")
+}

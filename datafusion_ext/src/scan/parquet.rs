@@ -99,7 +99,7 @@ impl ParquetScan {
     /// Fetches the footers and page indexes. Those and all later reads are added to `bytes_read`.
     pub async fn open(self, bytes_read: Count, context: Arc<TaskContext>) -> Result<OpenTable> {
         let store = context.runtime_env().object_store(&self.config.object_store_url)?;
-        let is_local = self.config.object_store_url.as_str().starts_with("file:");
+        let is_local = super::is_local(&self.config.object_store_url);
         // A file that is split among partitions is taken once, and whole.
         let files = self.config.file_groups.iter().flat_map(FileGroup::iter);
         let files = files.filter(|file| file.range.as_ref().is_none_or(|range| range.start == 0));

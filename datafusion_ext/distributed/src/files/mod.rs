@@ -25,7 +25,7 @@ use datafusion::error::{DataFusionError, Result};
 use datafusion::execution::TaskContext;
 use datafusion::execution::object_store::ObjectStoreUrl;
 use datafusion::object_store::ObjectMeta;
-use earlyjoin_datafusion::internals::{PassThrough, PassThroughExec};
+use earlyjoin_datafusion::internals::{PassThrough, PassThroughExec, is_local};
 
 use self::reader::Readers;
 use crate::Plan;
@@ -52,10 +52,6 @@ fn parquet_scan(node: &Plan) -> Option<(&FileScanConfig, &ParquetSource)> {
 
 fn files(scan: &FileScanConfig) -> impl Iterator<Item = &PartitionedFile> {
     scan.file_groups.iter().flat_map(FileGroup::iter)
-}
-
-fn is_local(store: &ObjectStoreUrl) -> bool {
-    store.as_str().starts_with("file:")
 }
 
 fn tail(file: &ObjectMeta) -> std::ops::Range<u64> {

@@ -3,7 +3,7 @@
 pub(crate) mod connection;
 mod hard_limit;
 mod host;
-mod naming;
+pub(crate) mod naming;
 mod pool;
 pub(crate) mod size;
 pub(crate) mod table;
@@ -19,6 +19,7 @@ use datafusion::execution::memory_pool::{MemoryPool, UnboundedMemoryPool};
 use datafusion::execution::runtime_env::RuntimeEnvBuilder;
 use datafusion::physical_plan::ExecutionPlan;
 use datafusion::prelude::{DataFrame, SessionConfig, SessionContext};
+use earlyjoin_datafusion::internals::read_ahead_everywhere;
 use earlyjoin_datafusion::{Choice, EarlyJoinOptions, SessionStateBuilderExt};
 use parking_lot::Mutex;
 use tempfile::TempDir;
@@ -270,7 +271,8 @@ impl Session {
     /// The physical plan of `frame`, in which an error of a scan names its file. The plan is for
     /// this process only: it cannot be sent to workers.
     pub async fn physical_plan(&self, frame: DataFrame) -> Result<Arc<dyn ExecutionPlan>> {
-        Ok(name_sources(frame.create_physical_plan().await?)?)
+        let plan = frame.create_physical_plan().await?;
+        Ok(name_sources(read_ahead_everywhere(plan, self.context.copied_config().options())?)?)
     }
 }
 

@@ -5,12 +5,11 @@ use std::sync::Arc;
 
 use datafusion::common::tree_node::{Transformed, TransformedResult, TreeNode};
 use datafusion::datasource::physical_plan::FileScanConfig;
-use datafusion::datasource::source::DataSourceExec;
 use datafusion::error::Result;
 use datafusion::execution::SendableRecordBatchStream;
 use datafusion::physical_plan::ExecutionPlan;
 use datafusion::physical_plan::stream::RecordBatchStreamAdapter;
-use earlyjoin_datafusion::internals::{PassThrough, PassThroughExec};
+use earlyjoin_datafusion::internals::{PassThrough, PassThroughExec, file_scan};
 use futures::StreamExt;
 
 use crate::error::Error;
@@ -20,10 +19,7 @@ type Plan = Arc<dyn ExecutionPlan>;
 /// A finished plan, with a name on each of its file scans.
 pub fn name_sources(plan: Plan) -> Result<Plan> {
     plan.transform_up(|node| {
-        let scan = node
-            .downcast_ref::<DataSourceExec>()
-            .and_then(|scan| scan.data_source().downcast_ref());
-        Ok(match scan.map(source_name) {
+        Ok(match file_scan(&node).map(source_name) {
             Some(name) => Transformed::yes(PassThroughExec::above(node, NameErrors(name))?),
             None => Transformed::no(node),
         })
@@ -32,7 +28,7 @@ pub fn name_sources(plan: Plan) -> Result<Plan> {
 }
 
 /// The scan's one file, or the folder that holds all of them.
-fn source_name(scan: &FileScanConfig) -> String {
+pub fn source_name(scan: &FileScanConfig) -> String {
     let mut paths =
         scan.file_groups.iter().flat_map(|group| group.iter()).map(|file| file.path().as_ref());
     let mut common: Vec<&str> = paths.next().unwrap_or_default().split('/').collect();

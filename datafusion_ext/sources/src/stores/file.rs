@@ -24,6 +24,8 @@ use crate::redact::redact;
 
 /// This many bytes at the start of a file tell its format.
 const MAGIC_BYTES: u64 = 8;
+/// No more memory is set aside for a response before it comes, whatever length a footer claims.
+const TRUSTED_BYTES: u64 = 16 << 20;
 
 #[derive(Clone)]
 pub(super) enum Address {
@@ -160,7 +162,7 @@ impl File {
     pub async fn read_ranges(&self, ranges: &[Range<u64>]) -> Result<Vec<Bytes>> {
         let fetch = |range: Range<u64>| async move {
             let length = range.end.saturating_sub(range.start);
-            let mut bytes = Vec::new();
+            let mut bytes = Vec::with_capacity(length.min(TRUSTED_BYTES) as usize);
             let mut body = self.stream(range.start, Some(range.end));
             while length > 0
                 && let Some(part) = body.try_next().await?

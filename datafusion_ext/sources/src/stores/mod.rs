@@ -13,8 +13,10 @@ mod version;
 use std::collections::HashMap;
 use std::sync::Arc;
 
+use bytes::Bytes;
 use datafusion::execution::object_store::{ObjectStoreRegistry, ObjectStoreUrl};
 use datafusion::prelude::SessionContext;
+use earlyjoin_datafusion::internals::Link;
 use futures::TryStreamExt;
 use object_store::path::Path;
 use object_store::{ObjectMeta, ObjectStore, ObjectStoreExt};
@@ -26,6 +28,7 @@ use self::http::Server;
 use self::s3::Bucket;
 use self::version::Version;
 use crate::error::{Error, Result};
+use crate::redact::redact;
 
 #[derive(Debug, Clone)]
 enum Backend {
@@ -147,6 +150,17 @@ impl Store {
             }
             _ => Err(Error::unsupported(format!("{} is no HTTP server", self.url))),
         }
+    }
+
+    /// The version of the document at `url` that the server has now and its last `length` bytes, if
+    /// the server gives both in one response.
+    pub async fn document_by_tail(&self, url: &Url, length: u64) -> Result<Option<(File, Bytes)>> {
+        let Backend::Http(server) = &self.backend else { return Ok(None) };
+        let link = Link::to(self.url.as_str());
+        let answer = link.request(length, || server.tail(url, length)).await?;
+        let address = Address::Http(Arc::clone(server), url.clone());
+        let name = redact(url.as_str());
+        Ok(answer.map(|(version, tail)| (File::new(name, address, version), tail.into())))
     }
 
     /// Gives `file` a path by which a plan can name it, and which holds no secret.

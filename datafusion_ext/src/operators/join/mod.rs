@@ -7,6 +7,7 @@ pub(crate) mod adaptive;
 pub(crate) mod alternatives;
 pub(crate) mod builder;
 mod by_alternatives;
+mod early_scans;
 pub(crate) mod filter;
 mod input;
 pub(crate) mod keys;

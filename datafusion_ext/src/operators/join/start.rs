@@ -9,6 +9,7 @@ use earlyjoin::{Algorithm, Side};
 use futures::FutureExt;
 
 use super::adaptive::merge::Candidate;
+use super::early_scans::EarlyScans;
 use super::filter::precomputed;
 use super::input::Input;
 use super::keys::KeyedInput;
@@ -20,6 +21,7 @@ use crate::Expr;
 use crate::host::launch::Start;
 use crate::host::pool::PoolShare;
 use crate::host::stream::{BatchStream, from_core};
+use crate::operators::stalls::may_stall;
 
 pub(super) fn prepare(
     exec: &EarlyJoinExec,
@@ -56,6 +58,10 @@ pub(super) fn prepare(
         run.count_in(core.metrics());
         return lookup::start(join, exec.algorithm, core, run.keyed, bytes_read, context);
     }
+    let mut scans = EarlyScans::default();
+    for input in join.inputs.iter().filter(|input| may_stall(input)) {
+        scans.start(input, context)?;
+    }
     let inputs = Side::BOTH.map(|side| Input::new(&run, side));
     if let Some(candidate) = Candidate::of(&run) {
         let start = async move {
@@ -67,10 +73,10 @@ pub(super) fn prepare(
         return Ok(start.boxed());
     }
     // A join that is sure to be progressive claims its share of the pool before any join starts.
-    match join.wait != Wait::Never || join.null_aware {
-        true => Ok(run.start(inputs).boxed()),
-        false => run.progressively(inputs),
-    }
+    Ok(scans.held_by(match join.wait != Wait::Never || join.null_aware {
+        true => run.start(inputs).boxed(),
+        false => run.progressively(inputs)?,
+    }))
 }
 
 impl JoinRun {

@@ -32,7 +32,7 @@ use self::rebuild::{Rebuilder, early_aggregate};
 use self::statistics::Estimator;
 use self::statistics::cardinality::Cardinalities;
 use crate::Plan;
-use crate::operators::stalls::may_stall;
+use crate::operators::stalls::reads_stream;
 use crate::options::{Choice, EarlyJoinOptions};
 
 /// Orders every tree of joins in `plan`, which has no exchanges yet.
@@ -64,10 +64,10 @@ pub(super) fn order_joins(
 /// All of `plan` in order, if it begins with joins or with an aggregate that can be moved.
 fn order_top(plan: &Plan, estimator: &Estimator, config: &ConfigOptions) -> Result<Option<Plan>> {
     let order = |plan| order_joins(plan, estimator, config);
-    // Below a join, an aggregate would keep it from working while a source stalls. And whoever names
+    // Below a join, an aggregate would keep it from working while a stream stalls. And whoever names
     // an algorithm wants to see it join all the rows.
     let mut aggregate = first_phase(plan)
-        .filter(|_| EarlyJoinOptions::of(config).algorithm == Choice::Auto && !may_stall(plan));
+        .filter(|_| EarlyJoinOptions::of(config).algorithm == Choice::Auto && !reads_stream(plan));
     if let Some(sets) = aggregate.take_if(|aggregate| aggregate.group_expr().has_grouping_set()) {
         return group_once_for_all_sets(sets, estimator)?.map(order).transpose();
     }

@@ -1,13 +1,13 @@
-//! A scan of local Parquet files that filters while it decodes.
+//! A scan of Parquet files that filters while it decodes.
 //!
 //! It tests the keys that joins have published, and the scan's own predicate, a column at a time,
 //! and decodes the other columns only for the rows that pass. The predicate is still applied in
 //! full above the scan. A file that [`earlyjoin_decode`] cannot read goes to DataFusion's reader, and
-//! is filtered afterwards.
+//! is filtered afterwards. So does a remote file, unless [`remote`](super::remote) fetches it.
 
-mod file;
+pub(super) mod file;
 mod layout;
-mod row_group;
+pub(super) mod row_group;
 pub(crate) mod zones;
 
 use std::fmt;
@@ -29,7 +29,7 @@ use datafusion::physical_plan::DisplayFormatType;
 use datafusion::physical_plan::filter_pushdown::FilterPushdownPropagation;
 use datafusion::physical_plan::metrics::ExecutionPlanMetricsSet;
 
-use self::file::Opener;
+use self::file::{Opener, Partition};
 use super::key_filter::{KeyTest, explain};
 use crate::{Expr, Plan};
 
@@ -43,22 +43,19 @@ const LEAST_PIECE: u64 = 8 << 20;
 pub(crate) struct FilteredParquet {
     pub parquet: ParquetSource,
     /// Their columns are those of the table, before the projection.
-    tests: Vec<KeyTest>,
+    pub(super) tests: Vec<KeyTest>,
     batch_rows: usize,
     partitions: usize,
 }
 
 impl FilteredParquet {
-    /// `scan` with this source, if it reads local Parquet files. `tests` are of its output.
+    /// `scan` with this source, if it reads Parquet files. `tests` are of its output.
     pub fn wrap(scan: &DataSourceExec, tests: Vec<KeyTest>) -> Result<Option<Plan>> {
         let Some((config, parquet)) = scan.downcast_to_file_source::<ParquetSource>() else {
             return Ok(None);
         };
         // With a limit or with `pushdown_filters`, the plan above counts on exactly the scan's rows.
-        if !config.object_store_url.as_str().starts_with("file:")
-            || config.limit.is_some()
-            || parquet.table_parquet_options().global.pushdown_filters
-        {
+        if config.limit.is_some() || parquet.table_parquet_options().global.pushdown_filters {
             return Ok(None);
         }
         let table = parquet.table_schema().table_schema();
@@ -88,7 +85,11 @@ impl FilteredParquet {
         }
     }
 
-    fn column(&self, index: usize) -> Column {
+    pub(super) fn with_batch_rows(&self, batch_rows: usize) -> Self {
+        Self { batch_rows, ..self.clone() }
+    }
+
+    pub(super) fn column(&self, index: usize) -> Column {
         Column::new(self.table_schema().table_schema().field(index).name(), index)
     }
 }
@@ -100,7 +101,7 @@ impl FileSource for FilteredParquet {
         config: &FileScanConfig,
         partition: usize,
     ) -> Result<Arc<dyn FileOpener>> {
-        Ok(Arc::new(Opener::new(self.clone(), store, config, partition)?))
+        Ok(Arc::new(Opener(Arc::new(Partition::new(self.clone(), store, config, partition)?))))
     }
 
     fn table_schema(&self) -> &TableSchema {
@@ -108,7 +109,7 @@ impl FileSource for FilteredParquet {
     }
 
     fn with_batch_size(&self, batch_rows: usize) -> Arc<dyn FileSource> {
-        Arc::new(Self { batch_rows, ..self.clone() })
+        Arc::new(self.with_batch_rows(batch_rows))
     }
 
     fn filter(&self) -> Option<Expr> {

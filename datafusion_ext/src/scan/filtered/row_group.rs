@@ -13,7 +13,7 @@ use datafusion::datasource::physical_plan::ParquetFileMetrics;
 use datafusion::error::Result;
 use datafusion::parquet::file::metadata::ParquetMetaData;
 use datafusion::physical_plan::metrics::Count;
-use earlyjoin_decode::{ColumnReader, Decoded, LocalFile, Picks, ValueType, look_up, passed_rows};
+use earlyjoin_decode::{ColumnReader, Decoded, FileBytes, Picks, ValueType, look_up, passed_rows};
 
 use super::layout::{RowTest, ScanLayout};
 use crate::host::stream::make_batch;
@@ -24,12 +24,11 @@ const MOST_BATCHES: usize = 8;
 /// What a test costs for each row beside reading its columns, in the same unit: stored bytes.
 const TEST_COST: f64 = 3.0;
 
-pub(super) struct OpenFile {
-    pub bytes: Arc<LocalFile>,
-    pub footer: Arc<ParquetMetaData>,
+pub(crate) struct OpenFile {
+    pub(super) footer: Arc<ParquetMetaData>,
     /// By their position in the table.
-    pub columns: HashMap<usize, ColumnOrigin>,
-    pub metrics: ParquetFileMetrics,
+    pub(super) columns: HashMap<usize, ColumnOrigin>,
+    pub(super) metrics: ParquetFileMetrics,
 }
 
 pub(super) enum ColumnOrigin {
@@ -56,6 +55,7 @@ impl FilterState {
 
 pub(super) struct RowGroupScan {
     number: usize,
+    bytes: Arc<dyn FileBytes>,
     /// The rows that no slice has covered yet.
     rest: Range<u32>,
     readers: HashMap<usize, ColumnReader>,
@@ -94,18 +94,24 @@ impl Slice {
 }
 
 impl RowGroupScan {
-    pub fn new(file: &OpenFile, layout: &ScanLayout, number: usize) -> Self {
+    pub fn new(
+        file: &OpenFile,
+        bytes: Arc<dyn FileBytes>,
+        layout: &ScanLayout,
+        number: usize,
+    ) -> Self {
         let group = file.footer.row_group(number);
-        let bytes = |column: &usize| match &file.columns[column] {
+        let size = |column: &usize| match &file.columns[column] {
             ColumnOrigin::Leaf(leaf, _) => group.column(*leaf).uncompressed_size().max(0) as f64,
             ColumnOrigin::Path(_) => 0.0,
         };
         let cost = |test: &RowTest| {
             TEST_COST
-                + test.columns().iter().map(bytes).sum::<f64>() / group.num_rows().max(1) as f64
+                + test.columns().iter().map(size).sum::<f64>() / group.num_rows().max(1) as f64
         };
         Self {
             number,
+            bytes,
             rest: 0..group.num_rows() as u32,
             readers: HashMap::new(),
             costs: layout.tests.iter().map(cost).collect(),
@@ -153,7 +159,7 @@ impl RowGroupScan {
         }
 
         if self.is_done() {
-            file.bytes.check_unchanged()?;
+            self.bytes.check_unchanged()?;
         }
         let rows = slice.rows().len();
         file.metrics.pushdown_rows_matched.add(rows);
@@ -229,7 +235,7 @@ impl RowGroupScan {
                     Entry::Vacant(new) => {
                         let chunk = group.column(*leaf);
                         let rows = group.num_rows() as u32;
-                        new.insert(ColumnReader::new(&file.bytes, chunk, rows, value_type.clone())?)
+                        new.insert(ColumnReader::new(&self.bytes, chunk, rows, value_type.clone())?)
                     }
                 };
                 reader.read(&slice.rows())?

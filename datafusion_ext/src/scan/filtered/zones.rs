@@ -11,7 +11,7 @@ use datafusion::datasource::source::DataSourceExec;
 use datafusion::error::Result;
 use datafusion::execution::TaskContext;
 use datafusion::parquet::arrow::arrow_reader::statistics::StatisticsConverter;
-use datafusion::parquet::file::metadata::RowGroupMetaData;
+use datafusion::parquet::file::metadata::{PageIndexPolicy, RowGroupMetaData};
 use futures::StreamExt;
 
 use super::FilteredParquet;
@@ -19,6 +19,7 @@ use crate::expr::physical::plain_column;
 use crate::expr::types::cast_is_lossless;
 use crate::host::stream::{BatchStream, execute_merged};
 use crate::scan::footer::without_signed_bounds;
+use crate::scan::is_local;
 use crate::scan::pipeline::Pipeline;
 use crate::{Expr, Plan};
 
@@ -54,7 +55,8 @@ impl ZonedScan {
         let files: Vec<_> = groups.into_iter().flat_map(FileGroup::into_inner).collect();
         (config.output_ordering, config.output_partitioning) = Default::default();
         // An adapter may give a column other values than those that the statistics describe.
-        let is_plain = config.expr_adapter_factory.is_none()
+        let is_plain = is_local(&config.object_store_url)
+            && config.expr_adapter_factory.is_none()
             && config.limit.is_none()
             && files.iter().all(|file| file.extensions.is_empty() && file.arrow_schema.is_none());
         is_plain.then(|| Self { plan: Arc::clone(plan), pipeline, config, files, source })
@@ -91,7 +93,8 @@ impl ZonedScan {
         let store = context.runtime_env().object_store(&self.config.object_store_url)?;
         let mut zones: Vec<Zone> = Vec::new();
         for file in &self.files {
-            let (footer, schema) = self.source.footer(&store, file, 0).await?;
+            let (footer, schema) =
+                self.source.footer(&store, file, 0, PageIndexPolicy::Skip).await?;
             let footer = without_signed_bounds(footer)?;
             let leaves = footer.file_metadata().schema_descr();
             let column = StatisticsConverter::try_new(name, &schema, leaves).ok();

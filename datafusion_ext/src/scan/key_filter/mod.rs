@@ -20,6 +20,7 @@ use datafusion::arrow::array::{ArrayRef, BooleanArray, RecordBatch, UInt32Array}
 use datafusion::arrow::buffer::BooleanBuffer;
 use datafusion::arrow::compute::{filter_record_batch, take};
 use datafusion::arrow::datatypes::Schema;
+use datafusion::common::ScalarValue;
 use datafusion::error::Result;
 use datafusion::logical_expr::Operator;
 use datafusion::physical_expr::expressions::{BinaryExpr, CastExpr, Column, Literal};
@@ -99,6 +100,12 @@ impl KeyTest {
     /// A condition on `column`, which is this test's, that statistics can be compared with.
     pub fn range(&self, column: Expr) -> Option<Expr> {
         self.keys.get()?.range(key_for_range(self.transform.as_ref(), column)?)
+    }
+
+    /// The only values that the column can match with, if they are few. They have the key's type.
+    pub fn list(&self) -> Option<Arc<[ScalarValue]>> {
+        key_for_range(self.transform.as_ref(), Arc::new(Column::new("key", 0)))?;
+        self.keys.get()?.list.clone()
     }
 
     /// The same test of the column at another position.

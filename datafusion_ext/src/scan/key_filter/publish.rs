@@ -2,6 +2,7 @@
 //!
 //! The keys are taken from the batches on their way into the join, so they cover spilled rows too.
 
+use std::cmp::Ordering;
 use std::sync::{Arc, Weak};
 
 use datafusion::arrow::array::{Array, ArrayRef};
@@ -15,14 +16,19 @@ use datafusion::physical_expr::expressions::{BinaryExpr, DynamicFilterPhysicalEx
 use earlyjoin::internals::{KeyFilter, KeyFilterBuilder};
 use earlyjoin::{MemoryPool, Side};
 use parking_lot::{Mutex, RwLock};
+use tokio::sync::watch;
 
 use crate::Expr;
+use crate::expr::types::orders_as_it_matches;
 use crate::host::stream::from_core;
 
 /// The most memory for one set of keys. A larger one misses the cache as often as the join would.
 const GREATEST_SET: usize = 16 << 20;
 /// Finding the range of more keys than this takes a noticeable time.
 const MANY_KEYS: u64 = 1 << 20;
+
+/// An input of up to this many rows also publishes its keys as a list, if a remote scan wants that.
+const LISTED_KEYS: usize = 4096;
 
 /// A key of one input of a join, and where to publish its values.
 #[derive(Clone)]
@@ -38,7 +44,10 @@ pub(crate) struct PublishedKeys {
     name: String,
     data_type: DataType,
     null_equals_null: bool,
+    /// The rows that are expected of the input, if it is the one that is read first.
+    expected_rows: Option<u64>,
     demand: Mutex<Demand>,
+    is_closed: watch::Sender<bool>,
     /// The run of the join owns the keys, so that they go when its streams do.
     current: RwLock<Weak<Keys>>,
 }
@@ -49,14 +58,28 @@ struct Demand {
     /// The rows of the largest source that would test its rows.
     tested_rows: u64,
     wants_range: bool,
+    wants_list: bool,
     /// Filters in sources that are not ours, each with the key as that source computes it.
     dynamic: Vec<(Arc<DynamicFilterPhysicalExpr>, Expr)>,
 }
 
 impl PublishedKeys {
-    pub fn new(name: String, data_type: DataType, null_equals_null: bool) -> Arc<Self> {
-        let (demand, current) = Default::default();
-        Arc::new(Self { name, data_type, null_equals_null, demand, current })
+    pub fn new(
+        name: String,
+        data_type: DataType,
+        null_equals_null: bool,
+        expected_rows: Option<u64>,
+    ) -> Arc<Self> {
+        let (demand, is_closed, current) = Default::default();
+        Arc::new(Self {
+            name,
+            data_type,
+            null_equals_null,
+            expected_rows,
+            demand,
+            is_closed,
+            current,
+        })
     }
 
     pub fn name(&self) -> &str {
@@ -88,6 +111,25 @@ impl PublishedKeys {
         demand.dynamic.extend(dynamic);
     }
 
+    pub fn want_list(&self) {
+        self.demand.lock().wants_list = self.has_range();
+    }
+
+    /// Whether they should come early, and be few enough to rule out parts of a file.
+    pub fn are_expected_few(&self) -> bool {
+        self.has_range() && self.expected_rows.is_some_and(|rows| rows <= 4 * LISTED_KEYS as u64)
+    }
+
+    pub fn is_closed(&self) -> bool {
+        *self.is_closed.borrow()
+    }
+
+    /// Ends once the keys are published, or it is known that this run will publish none.
+    pub fn until_closed(&self) -> impl Future<Output = ()> + use<> {
+        let mut is_closed = self.is_closed.subscribe();
+        async move { _ = is_closed.wait_for(|&is_closed| is_closed).await }
+    }
+
     pub fn get(&self) -> Option<Arc<Keys>> {
         self.current.read().upgrade()
     }
@@ -99,11 +141,13 @@ impl PublishedKeys {
     /// Forgets the keys of an earlier run.
     pub fn clear(&self) -> Result<()> {
         *self.current.write() = Weak::new();
+        self.is_closed.send_replace(false);
         self.demand.lock().dynamic.iter().try_for_each(|(filter, _)| filter.update(lit(true)))
     }
 
     /// Tells the sources that this run will publish nothing more.
     pub fn close(&self) {
+        self.is_closed.send_replace(true);
         self.demand.lock().dynamic.iter().for_each(|(filter, _)| filter.mark_complete());
     }
 }
@@ -113,6 +157,8 @@ pub(crate) struct Keys {
     set: Option<(KeyFilter, Memory)>,
     /// The least and the greatest, which are null if there is no key.
     bounds: Option<[ScalarValue; 2]>,
+    /// All of them in ascending order, if they are few.
+    pub list: Option<Arc<[ScalarValue]>>,
 }
 
 impl Keys {
@@ -163,6 +209,7 @@ pub(crate) struct KeyCollector {
     published: Arc<PublishedKeys>,
     set: Option<(KeyFilterBuilder, Memory)>,
     bounds: Option<(MinAccumulator, MaxAccumulator)>,
+    list: Option<Vec<ScalarValue>>,
 }
 
 impl KeyCollector {
@@ -194,7 +241,8 @@ impl KeyCollector {
             false => None,
         };
         let is_wanted = set.is_some() || bounds.is_some();
-        Ok(is_wanted.then(|| Self { published: Arc::clone(published), set, bounds }))
+        let list = demand.wants_list.then(Vec::new);
+        Ok(is_wanted.then(|| Self { published: Arc::clone(published), set, bounds, list }))
     }
 
     pub fn add(&mut self, column: &ArrayRef) -> Result<()> {
@@ -206,12 +254,18 @@ impl KeyCollector {
             least.update_batch(std::slice::from_ref(column))?;
             greatest.update_batch(std::slice::from_ref(column))?;
         }
+        self.list.take_if(|list| list.len() + column.len() > LISTED_KEYS);
+        if let Some(list) = &mut self.list {
+            for row in 0..column.len() {
+                list.push(ScalarValue::try_from_array(column, row)?);
+            }
+        }
         Ok(())
     }
 
     /// Publishes the keys, once all have been added. They stay published while the result lives.
     pub fn publish(self) -> Result<Arc<Keys>> {
-        let Self { published, set, bounds } = self;
+        let Self { published, set, bounds, list } = self;
         let set = set.and_then(|(set, mut memory)| {
             let filter = set.finish(published.null_equals_null)?;
             memory.shrink_to(filter.bytes());
@@ -221,7 +275,7 @@ impl KeyCollector {
             Some((mut least, mut greatest)) => Some([least.evaluate()?, greatest.evaluate()?]),
             None => None,
         };
-        let keys = Arc::new(Keys { set, bounds });
+        let keys = Arc::new(Keys { set, bounds, list: list.and_then(sorted_list) });
         *published.current.write() = Arc::downgrade(&keys);
         for (filter, key) in &published.demand.lock().dynamic {
             keys.range(Arc::clone(key)).map_or(Ok(()), |range| filter.update(range))?;
@@ -229,4 +283,17 @@ impl KeyCollector {
         published.close();
         Ok(keys)
     }
+}
+
+/// The different `values` that are not null in ascending order, if they have one type that sorts.
+pub(crate) fn sorted_list(mut values: Vec<ScalarValue>) -> Option<Arc<[ScalarValue]>> {
+    values.retain(|value| !value.is_null());
+    if let Some(data_type) = values.first().map(ScalarValue::data_type)
+        && (!orders_as_it_matches(&data_type) || values.iter().any(|v| v.data_type() != data_type))
+    {
+        return None;
+    }
+    values.sort_by(|a, b| a.partial_cmp(b).unwrap_or(Ordering::Equal));
+    values.dedup();
+    Some(values.into())
 }

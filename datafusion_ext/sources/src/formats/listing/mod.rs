@@ -8,6 +8,7 @@ use std::collections::HashSet;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
+use bytes::Bytes;
 use datafusion::prelude::SessionContext;
 use futures::{StreamExt, TryStreamExt, stream};
 use url::Url;
@@ -20,7 +21,9 @@ use crate::stores::Store;
 use crate::stores::file::File;
 
 /// How many files are asked at once for their first bytes, their footer or their schema.
-pub(super) const CONCURRENT_FILES: usize = 32;
+pub(super) const CONCURRENT_FILES: usize = 64;
+/// So many bytes at the end of a remote file are fetched at once, in the hope that they hold its footer.
+pub(super) const TAIL_BYTES: u64 = 512 << 10;
 
 pub(crate) enum Found {
     /// A named pipe or a device, which can be read only once.
@@ -35,6 +38,8 @@ pub(crate) struct Listing {
     pub files: Vec<File>,
     /// For each file, the folders between the table's root and itself.
     pub folders: Vec<Vec<String>>,
+    /// The last bytes of its only file, if they came with the first response.
+    pub tail: Option<Bytes>,
 }
 
 struct Candidate {
@@ -70,13 +75,7 @@ pub(super) async fn find(context: &SessionContext, location: &str) -> Result<Fou
         let store = Store::of(context, &url)?;
         let candidates = match (url.scheme(), url.to_file_path()) {
             ("file", Ok(path)) => on_disk(&path.to_string_lossy())?,
-            ("http" | "https", _) => {
-                let (file, magic) = store.document(&url).await?;
-                let format = Format::detect(&file.name, &magic)?;
-                let listing =
-                    Listing { store, format, files: vec![file], folders: vec![Vec::new()] };
-                return Ok(Found::Files(listing));
-            }
+            ("http" | "https", _) => return document(store, &url).await.map(Found::Files),
             _ => in_bucket(&store, location).await?,
         };
         (store, candidates)
@@ -87,6 +86,20 @@ pub(super) async fn find(context: &SessionContext, location: &str) -> Result<Fou
         (Store::of(context, &Url::parse("file:///").expect("it is a URL"))?, on_disk(location)?)
     };
     of_one_format(store, candidates).await.map(Found::Files)
+}
+
+async fn document(store: Arc<Store>, url: &Url) -> Result<Listing> {
+    let folders = vec![Vec::new()];
+    if Format::by_name(url.path()) == Some(Format::Parquet)
+        && let Some((file, tail)) = store.document_by_tail(url, TAIL_BYTES).await?
+        && tail.ends_with(b"PAR1")
+    {
+        let format = Format::Parquet;
+        return Ok(Listing { store, format, files: vec![file], folders, tail: Some(tail) });
+    }
+    let (file, magic) = store.document(url).await?;
+    let format = Format::detect(&file.name, &magic)?;
+    Ok(Listing { store, format, files: vec![file], folders, tail: None })
 }
 
 async fn of_one_format(store: Arc<Store>, candidates: Vec<Candidate>) -> Result<Listing> {
@@ -110,7 +123,7 @@ async fn of_one_format(store: Arc<Store>, candidates: Vec<Candidate>) -> Result<
         return Err(mixed_formats(first, &other.file.name));
     }
     let (files, folders) = found.into_iter().map(|(found, _)| (found.file, found.folders)).unzip();
-    Ok(Listing { store, format, files, folders })
+    Ok(Listing { store, format, files, folders, tail: None })
 }
 
 pub(super) fn mixed_formats(one: &str, other: &str) -> Error {

@@ -10,6 +10,7 @@ use std::sync::Arc;
 use datafusion::arrow::datatypes::{Schema, SchemaRef};
 use datafusion::execution::object_store::ObjectStoreUrl;
 use datafusion::physical_expr_adapter::PhysicalExprAdapterFactory;
+use earlyjoin_datafusion::internals::Link;
 use futures::{StreamExt, TryStreamExt, stream};
 use object_store::ObjectMeta;
 use tokio::sync::OnceCell;
@@ -18,7 +19,7 @@ use self::provider::{ParquetTable, Summary};
 use self::reader::footer::{Footer, Int96};
 use self::reader::{Reader, Readers};
 use self::rename::Spellings;
-use super::listing::{CONCURRENT_FILES, Listing};
+use super::listing::{CONCURRENT_FILES, Listing, TAIL_BYTES};
 use super::merge::Merged;
 use super::open_table::OpenTable;
 use super::partitions::Partitions;
@@ -64,8 +65,13 @@ struct Opened {
 }
 
 async fn read_footers(listing: &Listing) -> Result<Vec<Opened>> {
+    let link = &Link::to(listing.store.url.as_str());
     let read = |file: File| async move {
-        let footer = Footer::read(&file).await.map_err(|cause| cause.in_file(&file.name))?;
+        let footer = match file.local_path().is_none() && listing.tail.is_none() {
+            true => link.request(TAIL_BYTES, || Footer::read(&file, None)).await,
+            false => Footer::read(&file, listing.tail.clone()).await,
+        };
+        let footer = footer.map_err(|cause| cause.in_file(&file.name))?;
         Ok::<_, Error>((file, footer))
     };
     let mut footers = stream::iter(listing.files.clone()).map(read).buffered(CONCURRENT_FILES);

@@ -22,7 +22,7 @@ use datafusion::parquet::arrow::ProjectionMask;
 use datafusion::parquet::arrow::arrow_reader::{
     ArrowReaderMetadata, ArrowReaderOptions, ParquetRecordBatchReaderBuilder,
 };
-use earlyjoin_decode::{Chunk, LocalFile};
+use earlyjoin_decode::{Chunk, FileBytes, LocalFile};
 
 use super::bounds::Bounds;
 
@@ -62,7 +62,7 @@ pub(crate) enum Storage {
 }
 
 pub(crate) struct Footer {
-    file: Arc<LocalFile>,
+    file: Arc<dyn FileBytes>,
     metadata: ArrowReaderMetadata,
 }
 

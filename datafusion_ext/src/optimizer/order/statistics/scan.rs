@@ -18,16 +18,14 @@ use crate::optimizer::order::estimate::Estimate;
 use crate::optimizer::order::estimate::bounds::Bounds;
 use crate::optimizer::order::estimate::column::{ColumnEstimate, Origin};
 use crate::optimizer::order::estimate::sample::{Sample, Storage};
+use crate::scan::is_local;
+use crate::scan::remote::file_scan;
 
 /// A source that says nothing of its size is taken to be large, so that it is streamed.
 const UNKNOWN_ROWS: f64 = 1e7;
 
 /// The bytes of a value in a file that has no row count.
 const STORED_VALUE_BYTES: f64 = 8.0;
-
-fn file_scan(plan: &Plan) -> Option<&FileScanConfig> {
-    plan.downcast_ref::<DataSourceExec>()?.data_source().downcast_ref()
-}
 
 /// A file that is split among partitions comes once.
 fn files(scan: &FileScanConfig) -> impl Iterator<Item = &PartitionedFile> {
@@ -89,7 +87,7 @@ impl Estimator {
         let mut estimate = self.table(&statistics, schema, Some(stored_bytes(scan) / row_bytes));
 
         if let Some(parquet) = parquet {
-            if scan.object_store_url.as_str().starts_with("file:") {
+            if is_local(&scan.object_store_url) {
                 let sample = self.file_sample(scan, estimate.rows);
                 let stored = estimate.columns.iter_mut().take(scan.file_schema().fields().len());
                 for (index, column) in stored.enumerate() {

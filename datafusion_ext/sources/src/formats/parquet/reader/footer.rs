@@ -3,6 +3,7 @@
 
 use std::sync::Arc;
 
+use bytes::Bytes;
 use datafusion::arrow::array::{Array, ArrayData, StructArray};
 use datafusion::arrow::datatypes::{DataType, Field, Schema, TimeUnit};
 use datafusion::datasource::physical_plan::parquet::{Int96Coercer, transform_schema_to_view};
@@ -20,11 +21,9 @@ use futures::StreamExt;
 
 use super::Reader;
 use crate::error::{Error, Result};
+use crate::formats::listing::TAIL_BYTES;
 use crate::formats::nested::{children, map_children};
 use crate::stores::file::File;
-
-/// So many bytes at the end of a file are fetched at once, in the hope that they hold the footer.
-const REMOTE_PREFETCH: usize = 512 << 10;
 
 /// The key under which an Arrow field names its extension type.
 const EXTENSION_NAME: &str = "ARROW:extension:name";
@@ -37,7 +36,8 @@ pub(crate) struct Footer {
 }
 
 impl Footer {
-    pub async fn read(file: &File) -> Result<Self> {
+    /// `tail` is the end of `file`, if that has been fetched.
+    pub async fn read(file: &File, tail: Option<Bytes>) -> Result<Self> {
         let size = match file.version.size.filter(|_| file.has_ranges) {
             Some(0) => return Err(Error::malformed("it is empty")),
             Some(size) => size,
@@ -49,8 +49,9 @@ impl Footer {
         };
         let loader = ParquetMetaDataReader::new()
             .with_page_index_policy(PageIndexPolicy::Optional)
-            .with_prefetch_hint(file.local_path().is_none().then_some(REMOTE_PREFETCH));
-        let metadata = loader.load_and_finish(&mut Reader::new(file), size).await?;
+            .with_prefetch_hint(file.local_path().is_none().then_some(TAIL_BYTES as usize));
+        let metadata =
+            loader.load_and_finish(&mut Reader { tail, ..Reader::new(file) }, size).await?;
 
         // The decoder makes no batch larger than the file's row count, which some writers leave at 0.
         let rows: i64 = metadata.row_groups().iter().map(|group| group.num_rows()).sum();

@@ -31,24 +31,41 @@ pub(super) struct Reader {
     footer: Option<Arc<ParquetMetaData>>,
     /// It is known once the footer has been asked for, which comes before any page.
     page_limit: Option<PageLimit>,
+    /// The last bytes of the file, while its footer is read from them.
+    tail: Option<Bytes>,
     bytes_read: Count,
 }
 
 impl Reader {
     pub fn new(file: &File) -> Self {
-        Self { file: file.clone(), footer: None, page_limit: None, bytes_read: Count::new() }
+        Self {
+            file: file.clone(),
+            footer: None,
+            page_limit: None,
+            tail: None,
+            bytes_read: Count::new(),
+        }
     }
 
     pub fn with_footer(self, footer: Option<Arc<ParquetMetaData>>) -> Self {
         Self { footer, ..self }
     }
 
+    fn in_tail(&self, range: &Range<u64>) -> Option<Bytes> {
+        let tail = self.tail.as_ref()?;
+        let start = self.file.version.size? - tail.len() as u64;
+        let [from, to] =
+            [range.start, range.end].map(|at| at.checked_sub(start).map(|at| at as usize));
+        Some(tail.slice_ref(tail.get(from?..to?)?))
+    }
+
     pub async fn footer(&self) -> Result<Arc<ParquetMetaData>, Error> {
         match &self.footer {
             Some(footer) => Ok(Arc::clone(footer)),
-            None => {
-                Ok(Footer::read(&self.file).await.map_err(|e| e.in_file(&self.file.name))?.metadata)
-            }
+            None => Ok(Footer::read(&self.file, None)
+                .await
+                .map_err(|e| e.in_file(&self.file.name))?
+                .metadata),
         }
     }
 }
@@ -59,6 +76,9 @@ fn external(error: Error) -> ParquetError {
 
 impl AsyncFileReader for Reader {
     fn get_bytes(&mut self, range: Range<u64>) -> BoxFuture<'_, Result<Bytes>> {
+        if let Some(bytes) = self.in_tail(&range) {
+            return async { Ok(bytes) }.boxed();
+        }
         self.get_byte_ranges(vec![range]).map(|bytes| Ok(bytes?.swap_remove(0))).boxed()
     }
 
