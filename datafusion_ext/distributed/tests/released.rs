@@ -132,3 +132,16 @@ async fn the_error_of_a_failed_worker_holds_its_address() -> Result<()> {
     assert_eq!(cause.worker, url.origin().ascii_serialization());
     Ok(())
 }
+
+/// Compiles only while what commit c1f2942 added is unchanged.
+#[expect(dead_code, reason = "it only has to compile")]
+async fn credentials_and_errors(
+    listener: tokio::net::TcpListener,
+    error: earlyjoin_distributed::WorkerError,
+) -> datafusion::error::Result<()> {
+    use earlyjoin_distributed::{Credentials, serve_using, with_workers_using};
+    let _: (String, String) = (error.worker, error.message);
+    let credentials = Credentials::new().token("word")?.authority("pem").identity("pem", b"key");
+    _ = with_workers_using(Default::default(), Vec::new(), credentials.clone()).build();
+    serve_using(listener, Default::default(), credentials)?.await
+}

@@ -18,6 +18,7 @@ mod library;
 mod network;
 mod pipes;
 mod released;
+mod released_items;
 mod shell;
 mod text;
 mod time;

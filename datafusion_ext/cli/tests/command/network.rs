@@ -25,9 +25,12 @@ impl Request {
     pub fn answer(&self, file: &[u8], tag: &str) -> Vec<u8> {
         let range =
             self.header("range").and_then(|range| range.strip_prefix("bytes=")?.split_once('-'));
-        let (start, end) =
-            range.map_or((0, file.len() - 1), |(a, b)| (a.parse().unwrap(), b.parse().unwrap()));
-        let (size, end) = (file.len(), end.min(file.len() - 1));
+        let size = file.len();
+        let (start, end) = match range {
+            None => (0, size - 1),
+            Some(("", last)) => (size.saturating_sub(last.parse().unwrap()), size - 1),
+            Some((first, last)) => (first.parse().unwrap(), (size - 1).min(last.parse().unwrap())),
+        };
         let headers = format!(
             "Content-Length: {}\r\nContent-Range: bytes {start}-{end}/{size}\r\nETag: \"{tag}\"\r\n\
              Last-Modified: Mon, 01 Jan 2024 00:00:00 GMT\r\n",
@@ -148,6 +151,39 @@ fn a_url_is_sent_as_it_is_and_its_secrets_are_never_shown() {
     {
         let message = String::from_utf8(folder.run(path, options, JOIN).stderr).unwrap();
         assert!(message.starts_with("error") && !message.contains("hush"), "{message}");
+    }
+}
+
+#[test]
+fn the_footer_comes_with_the_first_response_if_the_server_allows_it() {
+    let (folder, read) = files(100);
+    let requests = Arc::new(AtomicUsize::new(0));
+    let counted_requests = Arc::clone(&requests);
+    let url = serve(move |request| {
+        counted_requests.fetch_add(1, Relaxed);
+        let is_suffix = request.header("range").unwrap().starts_with("bytes=-");
+        match request.target().split('/').nth(1).unwrap().parse() {
+            Ok(status) if is_suffix => response(status, "", &read(request)),
+            _ => request.answer(&read(request), "1"),
+        }
+    });
+    success(folder.run(&format!("{url}/r.parquet"), "", "DESCRIBE r"));
+    assert_eq!(requests.load(Relaxed), 1);
+    for status in [200, 206, 400, 416, 501] {
+        assert_eq!(folder.csv(&format!("{url}/{status}/r.parquet"), "", COUNT), counted(50..100));
+    }
+}
+
+#[test]
+fn the_report_counts_the_requests_of_a_remote_scan_with_or_without_a_join() {
+    let (folder, read) = files(1000);
+    let url = serve(move |request| request.answer(&read(request), "1")) + "/r.parquet";
+    for sql in [JOIN, "SELECT sum(k) FROM r"] {
+        let report = success(folder.run(&url, "--format none --report /dev/stdout", sql));
+        let report: serde_json::Value = serde_json::from_str(&report).unwrap();
+        let scan = &report["remote_scans"][0];
+        assert_eq!(scan["source"], url);
+        assert!(scan["requests"].as_u64() > Some(0) && scan["bytes"].as_u64() > Some(0), "{scan}");
     }
 }
 

@@ -29,6 +29,10 @@ use crate::scan::footer::without_signed_bounds;
 /// In a smaller file, the page index cannot save the time of a request for it.
 const INDEXED_BYTES: u64 = 8 << 20;
 
+/// Until it is read, a scan may have this part of its requests under way. It then does not crowd out
+/// the scans that the query is waiting for.
+const EARLY_PART: usize = 4;
+
 /// What the requests of one scan share.
 pub(super) struct Fetcher {
     pub partition: Partition,
@@ -59,12 +63,19 @@ impl Fetcher {
             link: Link::to(config.object_store_url.as_str()),
             window: Window::new(context.memory_pool(), options.read_ahead_bytes, readers),
             most_requests,
-            in_flight: Semaphore::new(most_requests),
+            in_flight: Semaphore::new(most_requests.div_ceil(EARLY_PART)),
             readers: partition.source.readers(&partition.store),
             requests: counter("requests"),
             repeated_requests: counter("repeated_requests"),
             partition,
         })
+    }
+
+    /// A partition asks for a row group.
+    pub fn note_read(&self) {
+        if self.window.note_read() {
+            self.in_flight.add_permits(self.most_requests - self.most_requests.div_ceil(EARLY_PART));
+        }
     }
 }
 

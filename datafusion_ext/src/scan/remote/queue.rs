@@ -116,8 +116,7 @@ impl Queue {
     /// Waits for a part, unless all have been taken. It holds no lock while it waits, so a partition
     /// that is not polled again keeps no other from going on.
     pub async fn next(&self) -> Result<Option<Part>> {
-        let window = &self.fetcher.window;
-        window.note_read();
+        self.fetcher.note_read();
         let mut changes = self.inbox.subscribe();
         loop {
             let mut next = None;
@@ -129,7 +128,7 @@ impl Queue {
                 return next;
             }
             if !self.progress.lock().taken.is_empty() {
-                window.note_starved();
+                self.fetcher.window.note_starved();
             }
             _ = changes.changed().await;
         }

@@ -111,11 +111,13 @@ impl Window {
         Some(Lease { window: Arc::clone(self), bytes, reservation })
     }
 
-    /// A partition asks for a row group.
-    pub fn note_read(&self) {
-        if !std::mem::replace(&mut self.state.lock().is_read, true) {
+    /// A partition asks for a row group. Says whether that is the first time.
+    pub fn note_read(&self) -> bool {
+        let is_first = !std::mem::replace(&mut self.state.lock().is_read, true);
+        if is_first {
             self.wake();
         }
+        is_first
     }
 
     /// Waits until a partition has asked for a row group.

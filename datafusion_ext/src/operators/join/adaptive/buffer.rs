@@ -29,6 +29,8 @@ use crate::plan::physical::combines_inputs;
 const AFTER_FIRST_ROW: Duration = Duration::from_millis(25);
 /// An input that is silent for this long counts as stalled, and the other is read meanwhile.
 const SILENCE: Duration = Duration::from_millis(200);
+/// The same where nothing waits for early rows. Remote scans fetch the other input meanwhile anyway.
+const LONG_SILENCE: Duration = Duration::from_secs(1);
 
 /// How much of an input may be buffered in all.
 #[derive(Clone, Copy)]
@@ -40,8 +42,8 @@ pub(super) struct Allowance {
 /// When to give up on an input that has not ended.
 #[derive(Clone, Copy)]
 pub(super) struct Patience {
-    /// When it has been silent for a while.
-    minds_silence: bool,
+    /// When it has been silent for this long.
+    silence: Option<Duration>,
     /// Soon after its first row.
     wants_early_rows: bool,
 }
@@ -50,11 +52,11 @@ impl Patience {
     pub fn with(input: &Plan, wait: Wait) -> Self {
         // An input that computes something before its first row is silent without being stalled.
         let blocks = |node: &Plan| Ok(node.is::<AggregateExec>() || node.is::<SortExec>());
-        let minds_silence = match wait {
-            Wait::Briefly => !input.exists(blocks).unwrap_or(false),
-            other => other == Wait::UntilStall,
+        let silence = match wait {
+            Wait::Briefly => (!input.exists(blocks).unwrap_or(false)).then_some(SILENCE),
+            other => (other == Wait::UntilStall).then_some(LONG_SILENCE),
         };
-        Self { minds_silence, wants_early_rows: wait == Wait::Briefly }
+        Self { silence, wants_early_rows: wait == Wait::Briefly }
     }
 }
 
@@ -183,12 +185,10 @@ impl Reading {
     /// Stops the readers when the input has kept the join waiting for too long.
     async fn time_out(&self) {
         let silence = async {
-            if !self.patience.minds_silence {
-                return pending().await;
-            }
+            let Some(silence) = self.patience.silence else { return pending().await };
             let mut seen = None;
             while seen.replace(self.rows.load(Relaxed)) != seen {
-                Delay::new(SILENCE).await;
+                Delay::new(silence).await;
             }
         };
         let lateness = async {
