@@ -70,8 +70,9 @@ pub mod internals {
     pub use crate::optimizer::read_ahead::read_ahead_everywhere;
     pub use crate::plan::physical::is_local_source;
     pub use crate::portable::sample::{InputSample, projected};
+    pub use crate::portable::scalar_functions;
     pub use crate::portable::stand_in::{StandIn, stand_in};
-    pub use crate::portable::{scalar_functions, trusted_footer};
+    pub use crate::scan::footer::without_signed_bounds;
     pub use crate::scan::is_local;
     pub use crate::scan::remote::file_scan;
     pub use crate::scan::remote::link::Link;

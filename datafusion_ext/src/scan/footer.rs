@@ -8,7 +8,7 @@ use datafusion::parquet::file::metadata::{ColumnChunkMetaData, ParquetMetaData};
 
 /// `metadata` without the statistics that would mislead: bounds that were taken in the wrong order,
 /// and those that do not say whether there are nulls.
-pub(crate) fn without_signed_bounds(
+pub fn without_signed_bounds(
     metadata: Arc<ParquetMetaData>,
 ) -> ParquetResult<Arc<ParquetMetaData>> {
     let is_false = |chunk: &ColumnChunkMetaData| {

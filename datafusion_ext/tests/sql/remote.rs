@@ -85,7 +85,12 @@ fn any_layout(rng: &mut StdRng) -> WriterPropertiesBuilder {
 }
 
 /// Returns the size of the file.
-async fn put(store: &SlowStore, path: &str, rows: &RecordBatch, how: WriterPropertiesBuilder) -> u64 {
+async fn put(
+    store: &SlowStore,
+    path: &str,
+    rows: &RecordBatch,
+    how: WriterPropertiesBuilder,
+) -> u64 {
     let mut writer = ArrowWriter::try_new(Vec::new(), rows.schema(), Some(how.build())).unwrap();
     writer.write(rows).unwrap();
     let bytes = writer.into_inner().unwrap();
@@ -203,7 +208,8 @@ const ALL_ROWS: &str = "SELECT count(v) FROM big JOIN range(20000) r ON big.k = 
 
 #[tokio::test(flavor = "multi_thread")]
 async fn a_response_that_never_comes_is_asked_for_again() {
-    let (context, store, _) = with_big_table("late", (0..20_000).collect(), in_groups_of(500)).await;
+    let (context, store, _) =
+        with_big_table("late", (0..20_000).collect(), in_groups_of(500)).await;
     store.traffic.lock().hanging = 20..21;
     let got = answer(&context, ALL_ROWS).await;
     assert_eq!(got.rows, ["20000"]);
@@ -212,7 +218,8 @@ async fn a_response_that_never_comes_is_asked_for_again() {
 
 #[tokio::test(flavor = "multi_thread")]
 async fn a_refused_request_fails_the_query() {
-    let (context, store, _) = with_big_table("down", (0..20_000).collect(), in_groups_of(500)).await;
+    let (context, store, _) =
+        with_big_table("down", (0..20_000).collect(), in_groups_of(500)).await;
     for first in [0, 7, 39] {
         *store.traffic.lock() = Traffic { failing: first..usize::MAX, ..Traffic::default() };
         let failure = context.sql(ALL_ROWS).await.unwrap().collect().await.unwrap_err();
@@ -223,7 +230,8 @@ async fn a_refused_request_fails_the_query() {
 
 #[tokio::test(flavor = "multi_thread")]
 async fn rows_come_during_a_stall_and_a_dropped_result_ends_its_requests() {
-    let (context, store, _) = with_big_table("stall", (0..20_000).collect(), in_groups_of(100)).await;
+    let (context, store, _) =
+        with_big_table("stall", (0..20_000).collect(), in_groups_of(100)).await;
     set(&context, "earlyjoin.requests_in_flight = 5").await;
     store.traffic.lock().hanging = 20..usize::MAX;
     let sql = "SELECT v FROM big JOIN range(20000) r ON big.k = r.value";

@@ -8,8 +8,8 @@ use async_trait::async_trait;
 use datafusion::object_store::memory::InMemory;
 use datafusion::object_store::path::Path;
 use datafusion::object_store::{
-    CopyOptions, Error, GetOptions, GetResult, ListResult, MultipartUpload, ObjectMeta, ObjectStore,
-    PutMultipartOptions, PutOptions, PutPayload, PutResult, Result,
+    CopyOptions, Error, GetOptions, GetResult, ListResult, MultipartUpload, ObjectMeta,
+    ObjectStore, PutMultipartOptions, PutOptions, PutPayload, PutResult, Result,
 };
 use futures::stream::BoxStream;
 use parking_lot::Mutex;
@@ -78,7 +78,8 @@ impl ObjectStore for SlowStore {
         }
         let is_head = options.head;
         let answer = self.objects.get_opts(location, options).await?;
-        self.traffic.lock().bytes += if is_head { 0 } else { answer.range.end - answer.range.start };
+        self.traffic.lock().bytes +=
+            if is_head { 0 } else { answer.range.end - answer.range.start };
         Ok(answer)
     }
 

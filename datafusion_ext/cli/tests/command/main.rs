@@ -16,6 +16,7 @@ mod imports;
 mod layering;
 mod library;
 mod network;
+mod orders;
 mod pipes;
 mod released;
 mod released_items;

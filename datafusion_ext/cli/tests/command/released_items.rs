@@ -44,17 +44,18 @@ const _: fn() = || {
     _ = (error::<Error>, error::<FooterError>, default::<Alternative>, default::<SessionBuilder>);
 };
 
-const _: fn(JoinBuilder, &Field, &Metrics) -> earlyjoin::Result<JoinStream> = |join, time, metrics| {
-    let _: (Duration, u64) = (metrics.locked_time(), metrics.late_rows());
-    _ = [Direction::Backward, Direction::Forward];
-    let asof = Asof::new(0, Direction::Nearest, 1).strict(true).tolerance(-Span::ticks(1));
-    let event_time = EventTime::new(0).lateness(1).announced_only().drop_late_rows(true);
-    event_time.check_field(time)?;
-    let join = join.asof(asof).window(Window::new(0, 1).before(1).after(0.5));
-    let events = || stream::iter([Ok::<_, earlyjoin::Error>(Event::Watermark(1))]);
-    let _: fn(RecordBatch) -> Event = Event::Batch;
-    join.event_time(Side::Left, event_time).build()?.stream_events(events(), events())
-};
+const _: fn(JoinBuilder, &Field, &Metrics) -> earlyjoin::Result<JoinStream> =
+    |join, time, metrics| {
+        let _: (Duration, u64) = (metrics.locked_time(), metrics.late_rows());
+        _ = [Direction::Backward, Direction::Forward];
+        let asof = Asof::new(0, Direction::Nearest, 1).strict(true).tolerance(-Span::ticks(1));
+        let event_time = EventTime::new(0).lateness(1).announced_only().drop_late_rows(true);
+        event_time.check_field(time)?;
+        let join = join.asof(asof).window(Window::new(0, 1).before(1).after(0.5));
+        let events = || stream::iter([Ok::<_, earlyjoin::Error>(Event::Watermark(1))]);
+        let _: fn(RecordBatch) -> Event = Event::Batch;
+        join.event_time(Side::Left, event_time).build()?.stream_events(events(), events())
+    };
 
 const _: fn([JoinBuilder; 3], Band, Residual, [Batches; 4]) -> earlyjoin::Result<PushJoin> =
     |joins, band, residual, [a, b, c, d]| {

@@ -197,3 +197,12 @@ fn no_row_is_cut_where_one_block_of_a_file_meets_the_next() {
         );
     }
 }
+
+#[test]
+fn json_escapes_give_the_characters_of_every_plane() {
+    let json =
+        r#"{"a":"\ud842\udfb7\uD83D\uDE00\u00e9\u00e9\\ud842\\\udbff\udffd","b":["\ud880\udc00"]}"#;
+    let rows = success(read("r.jsonl", json, "", "SELECT concat(a, b[1]) AS text FROM r"));
+    let row: serde_json::Value = serde_json::from_str(&rows).unwrap();
+    assert_eq!(row["text"], "\u{20BB7}\u{1F600}éé\\ud842\\\u{10FFFD}\u{30000}");
+}

@@ -22,7 +22,7 @@ use datafusion::parquet::file::metadata::{
     PageIndexPolicy, ParquetMetaData, ParquetMetaDataReader,
 };
 use datafusion::physical_plan::metrics::{Count, ExecutionPlanMetricsSet};
-use earlyjoin_datafusion::internals::trusted_footer;
+use earlyjoin_datafusion::internals::without_signed_bounds;
 use futures::future::BoxFuture;
 use futures::{FutureExt, TryFutureExt};
 
@@ -149,6 +149,7 @@ impl AsyncFileReader for Reader {
             .with_page_index_policy(PageIndexPolicy::Optional)
             .with_prefetch_hint(self.footer_size_hint);
         let size = self.planned.size;
-        async move { trusted_footer(loader.load_and_finish(self, size).await?) }.boxed()
+        async move { without_signed_bounds(Arc::new(loader.load_and_finish(self, size).await?)) }
+            .boxed()
     }
 }

@@ -31,17 +31,24 @@ fn cgroup_limit(groups: &str, mount: &Path) -> Option<u64> {
         let (root, files): (_, &[&str]) = match controllers {
             "" => (mount.to_owned(), &["memory.max", "memory.high"]),
             _ if controllers.split(',').any(|name| name == "memory") => {
-                (mount.join("memory"), &["memory.limit_in_bytes"])
+                (mount.join("memory"), &["memory.limit_in_bytes", "memory.stat"])
             }
             _ => return None,
         };
         let folders = Path::new(group.trim_start_matches('/')).ancestors();
         folders
             .flat_map(|folder| files.iter().map(move |file| folder.join(file)))
-            .filter_map(|file| read_to_string(root.join(file)).ok()?.trim().parse().ok())
+            .filter_map(|file| limit_in(&read_to_string(root.join(file)).ok()?))
             .min()
     };
     groups.lines().filter_map(limit_of).min()
+}
+
+/// The number that is all of `text`, or else the limit among the statistics of a group of cgroup v1.
+/// That one includes the limits of ancestors, which a container cannot see.
+fn limit_in(text: &str) -> Option<u64> {
+    let inherited = text.lines().find_map(|line| line.strip_prefix("hierarchical_memory_limit "));
+    inherited.unwrap_or(text).trim().parse().ok()
 }
 
 /// The bytes of this process that are in physical memory now, where the system tells.
@@ -98,6 +105,7 @@ mod tests {
             ("pod/memory.max", "3000\n"),
             ("other/memory.high", "10\n"),
             ("memory/memory.limit_in_bytes", "5000\n"),
+            ("memory/child/memory.stat", "cache 1\nhierarchical_memory_limit 4000\nrss 2\n"),
             ("memory/job/memory.limit_in_bytes", "9223372036854771712\n"),
         ] {
             let path = mount.path().join(file);
@@ -108,6 +116,7 @@ mod tests {
             ("0::/pod/job\n", Some(3000)),
             ("0::/other\n", Some(10)),
             ("0::/\n", None),
+            ("4:memory:/child\n", Some(4000)),
             ("5:cpu:/pod\n4:memory:/job\n0::/\n", Some(5000)),
             ("4:cpuacct,memory:/docker/not-mounted-here\n", Some(5000)),
         ] {

@@ -74,7 +74,8 @@ impl Fetcher {
     /// A partition asks for a row group.
     pub fn note_read(&self) {
         if self.window.note_read() {
-            self.in_flight.add_permits(self.most_requests - self.most_requests.div_ceil(EARLY_PART));
+            self.in_flight
+                .add_permits(self.most_requests - self.most_requests.div_ceil(EARLY_PART));
         }
     }
 }

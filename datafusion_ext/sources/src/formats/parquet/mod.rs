@@ -1,5 +1,6 @@
 //! Parquet tables. We list the files and read their footers, and DataFusion's own scan reads them.
 
+mod order;
 mod provider;
 mod reader;
 mod rename;

@@ -9,21 +9,22 @@ use datafusion::catalog::{Session, TableProvider};
 use datafusion::common::stats::Precision;
 use datafusion::common::{ColumnStatistics, ScalarValue, Statistics, project_schema};
 use datafusion::datasource::listing::PartitionedFile;
-use datafusion::datasource::physical_plan::parquet::metadata::{
-    DFParquetMetadata, ordering_from_parquet_metadata,
-};
+use datafusion::datasource::physical_plan::parquet::metadata::DFParquetMetadata;
 use datafusion::datasource::physical_plan::{FileGroup, FileScanConfigBuilder, ParquetSource};
 use datafusion::datasource::source::DataSourceExec;
 use datafusion::datasource::table_schema::TableSchemaBuilder;
 use datafusion::error::Result;
 use datafusion::logical_expr::{Expr, TableProviderFilterPushDown, TableType};
 use datafusion::parquet::file::metadata::ColumnChunkMetaData;
-use datafusion::physical_expr::LexOrdering;
+use datafusion::physical_expr::expressions::Column;
+use datafusion::physical_expr::{LexOrdering, PhysicalSortExpr};
 use datafusion::physical_plan::ExecutionPlan;
 use datafusion::physical_plan::empty::EmptyExec;
 use datafusion_datasource::compute_all_files_statistics;
+use earlyjoin_datafusion::internals::without_signed_bounds;
 use futures::{StreamExt, TryStreamExt, stream};
 
+use super::order::proven_order;
 use super::{Files, ParquetFile};
 use crate::formats::listing::CONCURRENT_FILES;
 use crate::formats::partitions::PartitionValues;
@@ -72,7 +73,7 @@ impl ParquetTable {
             }
         }
         if file.schema.fields() == self.files.schema.fields() {
-            let ordering = ordering_from_parquet_metadata(&footer, &file.schema)?;
+            let ordering = proven_order(&*without_signed_bounds(footer)?, &file.schema);
             return Ok(Summary { statistics: Arc::new(own), ordering });
         }
         let column = |(field, place): (&FieldRef, &Option<usize>)| {
@@ -112,7 +113,21 @@ fn common_ordering(files: &[PartitionedFile]) -> Option<LexOrdering> {
         let shared = common.iter().zip(file.ordering.as_ref()?.iter()).take_while(|(a, b)| a == b);
         common.truncate(shared.count());
     }
-    LexOrdering::new(common)
+    // DataFusion reads files one after another if their bounds are in order.
+    let is_bounded = |key: &PhysicalSortExpr| {
+        let Some(column) = key.expr.downcast_ref().map(Column::index) else { return false };
+        files.len() == 1 || files.iter().all(|file| bounds_hold_every_value(file, column))
+    };
+    LexOrdering::new(common.into_iter().take_while(is_bounded))
+}
+
+/// Bounds leave out nulls and NaN.
+fn bounds_hold_every_value(file: &PartitionedFile, column: usize) -> bool {
+    let known = file.statistics.as_ref().and_then(|all| all.column_statistics.get(column));
+    known.is_some_and(|known| {
+        known.null_count == Precision::Exact(0)
+            && known.min_value.get_value().is_some_and(|least| !least.data_type().is_floating())
+    })
 }
 
 #[async_trait]

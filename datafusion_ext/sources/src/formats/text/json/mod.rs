@@ -2,6 +2,7 @@
 
 mod shape;
 mod split;
+mod surrogates;
 pub(crate) mod survey;
 
 use std::collections::HashMap;
@@ -173,7 +174,8 @@ impl ChunkReader {
         let builder = ReaderBuilder::new(Arc::clone(&self.decoded)).with_coerce_primitive(true);
         let mut batches = Vec::new();
         let mut rows_before = 0;
-        for decoded in builder.with_batch_size(BATCH_ROWS).build(&chunk.bytes[..])? {
+        let json = surrogates::without_surrogates(&chunk.bytes);
+        for decoded in builder.with_batch_size(BATCH_ROWS).build(&json[..])? {
             let decoded = decoded?;
             let mut arrays = decoded.columns().iter();
             let array = |(is_there, column): &(bool, Column)| match is_there
