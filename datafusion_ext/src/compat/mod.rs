@@ -5,6 +5,7 @@
 //! `algorithm = 'stock'`.
 
 pub(crate) mod aggregates;
+pub(crate) mod circular_equalities;
 pub(crate) mod comparisons;
 pub(crate) mod computed_keys;
 pub(crate) mod distinct_sums;

@@ -7,6 +7,7 @@ use datafusion::physical_optimizer::PhysicalOptimizerRule;
 
 use super::place::{Place, Step};
 use crate::compat::aggregates::ReplaceAggregates;
+use crate::compat::circular_equalities::HideCircularEqualities;
 use crate::compat::comparisons::WidenComparisons;
 use crate::compat::computed_keys::{QualifyKeys, TryFieldPushdown};
 use crate::compat::distinct_sums::KeepTypes;
@@ -112,6 +113,8 @@ pub(super) fn logical() -> Vec<Step<Logical>> {
         Remove("push_down_leaf_projections"),
         // The keys have stopped moving by now.
         Insert(LastWith(KEYS), Arc::new(ExtractNullSafeKeys)),
+        // Such an equality may only come about as a filter moves through a projection.
+        Insert(Last, Arc::new(HideCircularEqualities)),
         // It names the keys as the physical planner will find them.
         Insert(Last, Arc::new(QualifyKeys)),
     ]

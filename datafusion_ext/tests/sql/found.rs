@@ -114,3 +114,19 @@ async fn a_key_may_become_the_same_constant_on_both_sides() {
     )
     .await;
 }
+
+#[tokio::test]
+async fn a_column_that_equals_a_function_of_itself_can_be_sorted_by() {
+    let ranks = "SELECT row_number() OVER (PARTITION BY k ORDER BY id) FROM";
+    let sorted = "(SELECT *, k * k AS square FROM a ORDER BY k LIMIT 9)";
+    check(
+        &with_tables(&[A]).await,
+        &[
+            &format!("{ranks} {sorted} WHERE k * k = k => 1 2"),
+            &format!("{ranks} {sorted} WHERE k * id = k AND g = 0 => 1"),
+            &format!("{ranks} (SELECT *, abs(k) AS size FROM {sorted}) WHERE size = k => 1 1 2"),
+            &format!("{ranks} {sorted} WHERE square = k => 1 2"),
+        ],
+    )
+    .await;
+}

@@ -210,6 +210,8 @@ const ALL_ROWS: &str = "SELECT count(v) FROM big JOIN range(20000) r ON big.k = 
 async fn a_response_that_never_comes_is_asked_for_again() {
     let (context, store, _) =
         with_big_table("late", (0..20_000).collect(), in_groups_of(500)).await;
+    // Were all under way at once, a pause of the machine could use up the credit for repeats.
+    set(&context, "earlyjoin.requests_in_flight = 2").await;
     store.traffic.lock().hanging = 20..21;
     let got = answer(&context, ALL_ROWS).await;
     assert_eq!(got.rows, ["20000"]);

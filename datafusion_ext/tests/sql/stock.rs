@@ -24,15 +24,23 @@ const CASES: &[(&str, &str, &str)] = &[
     ),
     ("aggregates/sum", "SELECT sum(9e37::decimal(38, 0)) FROM range(4)", ERROR),
     (
+        "circular_equalities",
+        "SELECT row_number() OVER (PARTITION BY k ORDER BY id) \
+         FROM (SELECT * FROM p ORDER BY k LIMIT 9) WHERE abs(k) = k",
+        "1 1 2",
+    ),
+    (
         "comparisons",
         "SELECT day > at FROM (VALUES (DATE '9999-12-31', TIMESTAMP '2020-01-01 00:00:00')) v (day, at)",
         "true",
     ),
     (
         "computed_keys",
-        "SELECT p.id FROM p JOIN q ON p.k % 2 = q.id \
-         AND CAST(p.k AS INT) % CAST(2 AS INT) = CAST(q.k AS INT)",
-        "1 2 4",
+        "SELECT z.value FROM range(2) z LEFT JOIN range(2) a ON z.value = a.value \
+         LEFT JOIN (SELECT d.value AS v FROM range(2) c LEFT JOIN range(2) d ON c.value = d.value \
+         WHERE d.value < 3) s ON (a.value IS NULL) = (s.v IS NULL) AND s.v = z.value \
+         WHERE a.value < 3",
+        "0 1",
     ),
     (
         "distinct_sums",
@@ -54,8 +62,8 @@ const CASES: &[(&str, &str, &str)] = &[
     (
         "implicit_groups",
         "SELECT z.id, count(*) FROM (SELECT l.id, q.k FROM (SELECT id, max(g) AS g FROM p GROUP BY id) l \
-         JOIN q ON l.g = q.g GROUP BY l.id, q.k) z GROUP BY z.id",
-        "1,2 2,2 3,1",
+         JOIN q ON l.g = q.g GROUP BY l.id, q.k) z GROUP BY z.id, z.k",
+        "1,1 1,1 2,1 2,1 3,1",
     ),
     (
         "null_safe",
