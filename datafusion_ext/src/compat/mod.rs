@@ -15,6 +15,7 @@ pub(crate) mod filtered_totals;
 pub(crate) mod implicit_groups;
 pub(crate) mod null_safe;
 pub(crate) mod null_structs;
+pub(crate) mod outer_types;
 pub(crate) mod parquet_statistics;
 pub(crate) mod property_mask;
 pub(crate) mod sort_keys;

@@ -17,6 +17,7 @@ use crate::compat::filtered_totals::AboveTotals;
 use crate::compat::implicit_groups::DropImplicitGroups;
 use crate::compat::null_safe::{ExtractNullSafeKeys, ExtractPlainKeys};
 use crate::compat::null_structs::NullStructFields;
+use crate::compat::outer_types::RetypeOuterColumns;
 use crate::compat::parquet_statistics::{DoubtFileBounds, SoundPruning};
 use crate::compat::property_mask::MaskProperties;
 use crate::compat::sort_keys::ComputeSortKeys;
@@ -63,6 +64,8 @@ pub(super) fn analyzer(sharing: &Sharing) -> Vec<Step<Analyzer>> {
         Insert(First, Arc::new(KeepSubqueryOrder)),
         // The later rules then meet each definition where it is inlined, or when it is planned.
         Insert(First, Arc::new(ResolveCtes(sharing.clone()))),
+        // Every rule that picks a type for an outer column has to know its true one.
+        Insert(Before(COERCION), Arc::new(RetypeOuterColumns)),
         // It looks for two casts as they were written, and coercion adds others.
         Insert(Before(COERCION), Arc::new(KeepLocalTimes)),
         // It picks the types of comparisons before coercion picks narrower ones.

@@ -130,3 +130,25 @@ async fn a_column_that_equals_a_function_of_itself_can_be_sorted_by() {
     )
     .await;
 }
+
+#[tokio::test]
+async fn an_outer_column_has_the_type_of_all_its_branches() {
+    let union = "(SELECT 1::int AS x UNION SELECT 1.5) u";
+    let case = "(SELECT CASE WHEN id = 1 THEN 1::int ELSE 1.5 END AS x FROM b WHERE id < 3) u";
+    for outer in [union, case] {
+        let with =
+            format!("WITH c AS (SELECT * FROM {outer}) SELECT c.x FROM c JOIN c d ON c.x = d.x");
+        check(
+            &with_tables(&[B]).await,
+            &[
+                &format!("SELECT x, (SELECT max(k) FROM b WHERE id::int = x) FROM {outer} => 1.0,1 1.5,∅"),
+                &format!("SELECT x FROM {outer} WHERE EXISTS (SELECT 1 FROM b WHERE id = 1 AND x = 1) => 1.0"),
+                &format!("SELECT y FROM {outer}, LATERAL (SELECT x * 2 AS y) => 2.0 3.0"),
+                &format!("SELECT (SELECT (SELECT count(*) FROM b WHERE id < x) + k FROM b WHERE id = 1) FROM {outer} => 1 2"),
+                &format!("SELECT x FROM {outer} WHERE 3 IN (SELECT id * x FROM b WHERE id = 2) => 1.5"),
+                &format!("{with} WHERE EXISTS (SELECT 1 FROM b WHERE id = c.x) => 1.0"),
+            ],
+        )
+        .await;
+    }
+}

@@ -36,11 +36,11 @@ const CASES: &[(&str, &str, &str)] = &[
     ),
     (
         "computed_keys",
-        "SELECT z.value FROM range(2) z LEFT JOIN range(2) a ON z.value = a.value \
+        "SELECT z.value, a.value, s.v FROM range(2) z LEFT JOIN range(2) a ON z.value = a.value \
          LEFT JOIN (SELECT d.value AS v FROM range(2) c LEFT JOIN range(2) d ON c.value = d.value \
          WHERE d.value < 3) s ON (a.value IS NULL) = (s.v IS NULL) AND s.v = z.value \
          WHERE a.value < 3",
-        "0 1",
+        "0,0,0 1,1,1",
     ),
     (
         "distinct_sums",
@@ -71,6 +71,11 @@ const CASES: &[(&str, &str, &str)] = &[
         "1 2 3",
     ),
     ("null_structs", "SELECT home['zip'] FROM homes", "7 ∅"),
+    (
+        "outer_types",
+        "SELECT x FROM (SELECT 1 AS x UNION ALL SELECT 1.5) v WHERE EXISTS (SELECT 1 FROM q WHERE q.id::int = v.x)",
+        "1.0",
+    ),
     ("parquet_statistics", "SELECT k FROM floats WHERE k <> 2.5", "NaN"),
     (
         "property_mask",
