@@ -39,6 +39,7 @@ use crate::optimizer::fit_memory::FitMemoryLimit;
 use crate::optimizer::fuse::FuseAggregates;
 use crate::optimizer::keep_moving::KeepRowsMoving;
 use crate::optimizer::key_filters::PlaceKeyFilters;
+use crate::optimizer::ordered_distinct::UnlimitOrderedDistinct;
 use crate::optimizer::read_ahead::ReadAhead;
 use crate::optimizer::replace::ReplaceJoins;
 use crate::optimizer::share::ShareSubplans;
@@ -150,6 +151,8 @@ pub(super) fn physical(pool: PoolSize) -> Vec<Step<Physical>> {
         Insert(Last, Arc::new(SoundPruning)),
         // In a list of the user's own, one rule does what it safely can of all this.
         Insert(LastWithout(REQUIREMENTS), Arc::new(EarlyJoinRule::new())),
+        // No later rule gives rows an order.
+        Insert(Last, Arc::new(UnlimitOrderedDistinct)),
         // Key filters go by the positions of columns, which no later rule changes.
         Insert(LastWith(REQUIREMENTS), Arc::new(PlaceKeyFilters)),
         // The other rules know only DataFusion's aggregate, so these two come after them.

@@ -9,6 +9,7 @@ mod inputs;
 pub(crate) mod keep_moving;
 pub(crate) mod key_filters;
 mod order;
+pub(crate) mod ordered_distinct;
 pub(crate) mod read_ahead;
 pub(crate) mod replace;
 pub(crate) mod share;

@@ -7,7 +7,7 @@ use datafusion::parquet::arrow::ArrowWriter;
 use datafusion::parquet::file::properties::WriterProperties;
 use datafusion::prelude::{ParquetReadOptions, col};
 
-use crate::standard::{check, with_tables};
+use crate::standard::{check, rows, with_tables};
 
 const A: &str = "a(id, k, g) = (1, 1, 0), (2, 1, 0), (3, NULL, 1), (4, 5, NULL)";
 const B: &str = "b(id, k, g) = (1, 1, 0), (2, 2, 0), (3, NULL, 1)";
@@ -151,4 +151,16 @@ async fn an_outer_column_has_the_type_of_all_its_branches() {
         )
         .await;
     }
+}
+
+#[tokio::test]
+async fn a_limited_distinct_may_read_a_join_that_has_an_order() {
+    let context = with_tables(&[A, B]).await;
+    for setting in
+        ["earlyjoin.algorithm = 'sort-merge'", "datafusion.execution.target_partitions = 1"]
+    {
+        context.sql(&format!("SET {setting}")).await.unwrap();
+    }
+    let distinct = "SELECT DISTINCT a.id, b.k, a.g FROM a JOIN b ON a.g = b.g LIMIT 2";
+    assert_eq!(rows(&context, &format!("SELECT count(*) FROM ({distinct})")).await.unwrap(), "2");
 }
