@@ -20,6 +20,7 @@ use datafusion::logical_expr::{
 use datafusion::optimizer::AnalyzerRule;
 use datafusion::optimizer::analyzer::type_coercion::TypeCoercion;
 
+use super::disjoint_uses::with_disjoint_uses;
 use super::shared_table::{Sharing, SharingPolicy, can_stand_alone, needs_sharing, scan_of};
 use crate::compat::subquery_order::keeping_order;
 use crate::options::is_stock;
@@ -227,7 +228,9 @@ impl AnalyzerRule for ResolveCtes {
         if !any_node(&plan, |node| Cte::of(node).is_some()) {
             return Ok(plan);
         }
-        Resolver { policy: self.0.policy(config), config, resolved: HashMap::new() }.resolve(plan)
+        let disjoint = with_disjoint_uses(&plan, |node| Some(Cte::of(node)?.id));
+        let policy = self.0.policy(config);
+        Resolver { policy, config, disjoint, resolved: HashMap::new() }.resolve(plan)
     }
 
     fn name(&self) -> &str {
@@ -238,6 +241,8 @@ impl AnalyzerRule for ResolveCtes {
 struct Resolver<'a> {
     policy: SharingPolicy,
     config: &'a ConfigOptions,
+    /// The CTEs whose uses each read other rows.
+    disjoint: HashSet<u64>,
     resolved: HashMap<u64, Node>,
 }
 
@@ -268,6 +273,12 @@ impl Resolver<'_> {
             SharingPolicy::Never => false,
             _ if cte.materialize == Materialize::Always => true,
             SharingPolicy::WhereNeeded => false,
+            // Each use then computes only its own rows, so nothing is done twice.
+            SharingPolicy::WhereCheaper
+                if self.disjoint.contains(&cte.id) && passes_filters(&definition) =>
+            {
+                is_cheaper_to_share(&definition, Materialize::IfNeeded)
+            }
             SharingPolicy::WhereCheaper => is_cheaper_to_share(&definition, cte.materialize),
         };
         // The types tell whether a sum is one of floats.
@@ -277,6 +288,12 @@ impl Resolver<'_> {
             false => Ok(definition),
         }
     }
+}
+
+/// Whether a filter on the rows of `definition` is likely to reach its tables.
+fn passes_filters(definition: &LogicalPlan) -> bool {
+    use LogicalPlan::{Limit, RecursiveQuery, Window};
+    !any_node(definition, |node| matches!(node, Limit(_) | RecursiveQuery(_) | Window(_)))
 }
 
 /// Where a definition is inlined, each use reads only its own columns and the rows that its own

@@ -2,6 +2,7 @@
 
 pub(crate) mod asof;
 pub(crate) mod cte;
+mod disjoint_uses;
 pub(crate) mod null_safe_keys;
 pub(crate) mod sample;
 pub(crate) mod sets;

@@ -141,3 +141,23 @@ async fn a_step_may_name_its_query_anywhere() {
     )
     .await;
 }
+
+#[tokio::test(flavor = "multi_thread")]
+async fn uses_that_read_different_rows_each_compute_their_own() {
+    let (context, oracle) = (ours(2, "auto").await, oracle().await);
+    for (total, condition, readers) in [
+        ("count(*)", "x.g = 1 AND 1 + 1 = y.g", 0),
+        ("count(*)", "x.g = 1 AND y.g = 1", 2),
+        ("count(*)", "x.g = 1 AND y.k = 2", 2),
+        ("count(*)", "x.g = 1 OR y.g = 2", 2),
+        ("sum(id / 2.0)", "x.g = 1 AND y.g = 2", 2),
+    ] {
+        let sql = format!(
+            "WITH c AS (SELECT g, k, {total} AS n FROM r GROUP BY g, k) \
+             SELECT x.n, y.n FROM c x JOIN c y ON x.k = y.k WHERE {condition}"
+        );
+        let got = standard_answer(&context, &sql).await;
+        got.assert_like(&answer(&oracle, &sql).await, &sql);
+        assert_eq!(got.explain().matches("SharedExec").count(), readers, "{}", got.explain());
+    }
+}
