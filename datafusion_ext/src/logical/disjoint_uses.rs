@@ -24,7 +24,7 @@ pub(super) fn with_disjoint_uses(
         let LogicalPlan::Filter(filter) = node else { return false };
         let terms = split_conjunction(&filter.predicate);
         for table in inner_joined(&filter.input) {
-            let Some(id) = id_of(without_aliases(table)) else { continue };
+            let Some(id) = id_of(below_renames(table)) else { continue };
             let own = terms.iter().copied().filter_map(equated);
             let own = own.filter(|(column, _)| table.schema().has_column(column));
             let own = own.map(|(column, value)| (column.name.clone(), value.clone()));
@@ -73,9 +73,9 @@ fn inner_joined(plan: &LogicalPlan) -> Vec<&LogicalPlan> {
     tables
 }
 
-fn without_aliases(mut plan: &LogicalPlan) -> &LogicalPlan {
-    while let LogicalPlan::SubqueryAlias(alias) = plan {
-        plan = &alias.input;
+fn below_renames(mut plan: &LogicalPlan) -> &LogicalPlan {
+    while let LogicalPlan::SubqueryAlias(_) | LogicalPlan::Projection(_) = plan {
+        plan = plan.inputs()[0];
     }
     plan
 }
