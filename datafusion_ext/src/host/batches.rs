@@ -1,8 +1,10 @@
 //! The spill files of our operators that are no joins, on DataFusion's disk and with its metrics.
 
-use datafusion::arrow::array::{Array, ArrayRef, UInt32Array};
+use std::sync::Arc;
+
+use datafusion::arrow::array::{Array, ArrayRef, AsArray, UInt32Array};
 use datafusion::arrow::compute::take;
-use datafusion::arrow::datatypes::Field;
+use datafusion::arrow::datatypes::{DataType, Field};
 use datafusion::error::{DataFusionError, Result};
 use datafusion::execution::TaskContext;
 use datafusion::physical_plan::metrics::SpillMetrics;
@@ -35,7 +37,14 @@ impl MeteredSpill {
 pub(crate) fn copy_rows(columns: &[ArrayRef], rows: &UInt32Array) -> Result<Vec<ArrayRef>> {
     let copy = |column: &ArrayRef| {
         let field = Field::new("", column.data_type().clone(), true);
-        Ok(compact(&take(column, rows, None)?, &field)?)
+        let taken = take(column, rows, None)?;
+        // `compact` would let two halves share one buffer, which a sort then counts twice.
+        let taken: ArrayRef = match taken.data_type() {
+            DataType::Utf8View => Arc::new(taken.as_string_view().gc()),
+            DataType::BinaryView => Arc::new(taken.as_binary_view().gc()),
+            _ => taken,
+        };
+        Ok(compact(&taken, &field)?)
     };
     columns.iter().map(copy).collect()
 }
